@@ -1,0 +1,43 @@
+"""Chance constraints for Pyomo. Importing the package registers its transformations and solver.
+
+Only the names listed here are public.
+"""
+
+import pyomo.environ  # noqa: F401
+
+from . import solver, transforms  # noqa: F401
+from .analysis.check import check
+from .components.chance_constraint import ChanceConstraint
+from .components.make_chance import make_chance
+from .components.quantile_objective import QuantileObjective
+from .components.random_param import RandomParam
+from .distributions.base import Distribution
+from .distributions.copula import GaussianCopula
+from .distributions.elliptical import Moments
+from .distributions.empirical import Empirical
+from .distributions.mixture import GaussianMixture
+from .distributions.sampler import Sampler
+from .errors import ChanceError, ChanceWarning, IrregularKernelError
+from .geometry.kernel import kernel
+from .solver.frontier import frontier
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "ChanceConstraint",
+    "ChanceError",
+    "ChanceWarning",
+    "Distribution",
+    "Empirical",
+    "GaussianCopula",
+    "GaussianMixture",
+    "IrregularKernelError",
+    "Moments",
+    "QuantileObjective",
+    "RandomParam",
+    "Sampler",
+    "check",
+    "frontier",
+    "kernel",
+    "make_chance",
+]

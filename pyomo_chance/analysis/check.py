@@ -1,0 +1,208 @@
+"""``check``: the probability that each chance constraint achieves at the present values."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .. import limits
+from ..arrays import Array, row_norms
+from ..components import lookup
+from ..components.chance_constraint import ChanceConstraintData
+from ..components.quantile_objective import QuantileBound
+from ..components.random_param import RandomParam
+from ..components.source import Source
+from ..distributions.law import Law
+from ..errors import ChanceError, blaming
+from ..progress import report_progress, showing_progress
+from .probability import (
+    Achieved,
+    confidence_interval,
+    exact_joint_probability,
+    exact_probabilities,
+    simulated_probabilities,
+)
+from .report import Report, ReportRow
+
+# The share of the risk that counts as numerical error in a computed probability.
+_RISK_NOISE = 1e-3
+
+
+class _Case(NamedTuple):
+    constraint: ChanceConstraintData
+    rows: Array
+    #: The rows with the solver's tolerance taken off.
+    eased: Array
+
+
+def check(
+    model: Any,
+    distribution: Any = None,
+    *,
+    tolerance: float | None = None,
+    samples: int | None = None,
+    seed: int = 0,
+    confidence: float = 0.999,
+    progress: bool = True,
+) -> Report:
+    """Report the probability that each chance constraint achieves at the present values.
+
+    It uses the law itself and never the rows, so it can catch a transformation's mistakes.
+
+    Args:
+        model: A model, a Block, a chance constraint or a list of them, transformed or not.
+        distribution: Other data or another law, for a held-out test. With several RandomParams,
+            give a dict or pairs from each RandomParam (or matrix-form constraint) to its own.
+        tolerance: By how much an inequality may be exceeded and still count as held. By default
+            a solver's feasibility tolerance, about 1e-6, or less if the random term is tiny.
+        samples: How many fresh draws to use where no exact figure exists.
+        seed: The seed of those draws.
+        confidence: The level of the confidence intervals.
+        progress: Whether long work shows progress on a terminal.
+    """
+    with blaming("check()"):
+        samples = None if samples is None else limits.sample_count(samples)
+        seed = limits.seed_number(seed)
+        if not limits.positive_number("confidence", confidence) < 1:
+            raise ChanceError(f"confidence={confidence} is no probability. Give one such as 0.99.")
+        tolerance = tolerance and limits.positive_number("tolerance", tolerance)
+    is_block = hasattr(model, "component_objects") and not model.is_indexed()
+    if isinstance(model, list) and model and hasattr(model[0], "ctype"):
+        constraints = lookup.targeted(model[0].model(), model)
+    elif is_block or not hasattr(model, "ctype"):
+        constraints = lookup.enforced(model, include_absorbed=True)
+    else:
+        constraints = lookup.targeted(model.model(), model)
+    replaced = _replacements(constraints, distribution)
+    with showing_progress("check", progress):
+        by_law: dict[Law, list[_Case]] = defaultdict(list)
+        for constraint in filter(_is_selected, constraints):
+            with blaming(constraint):
+                law = constraint.form.law(replaced)
+                by_law[law].append(_case(constraint, law, tolerance))
+        rows = []
+        for law, cases in by_law.items():
+            report_progress(f"{len(rows):,} of {len(constraints):,} constraints")
+            for case, achieved in zip(cases, _achieved(law, cases, samples, seed)):
+                rows.append(_row(case, law, achieved, replaced, confidence))
+    return Report(rows)
+
+
+def _is_selected(constraint: ChanceConstraintData) -> bool:
+    """Whether every Disjunct around the constraint is chosen."""
+    for disjunct in lookup.enclosing_disjuncts(constraint):
+        chosen = disjunct.binary_indicator_var.value
+        if chosen is None:
+            raise ChanceError(
+                f"{constraint.title}: '{disjunct.indicator_var.name}' has no value. Solve the "
+                "model first, or give it one."
+            )
+        if chosen < 0.5:
+            return False
+    return True
+
+
+def _case(constraint: ChanceConstraintData, law: Law, tolerance: float | None) -> _Case:
+    rows, sizes = constraint.form.evaluated()
+    allowed = np.full(len(rows), tolerance or 0.0)
+    if tolerance is None:
+        centre, factor = law.frame
+        allowed = 1e-6 + 1e-7 * (sizes[:, 0] + sizes[:, 1:] @ np.abs(centre))
+        scales = np.r_[0, row_norms(factor)]
+        for k, (_, columns, values) in enumerate(constraint.form.inequalities):
+            # The tolerance must not swallow a random term that is itself tiny.
+            at_unit_decisions = np.abs(values * scales[columns]).max(initial=0)
+            if at_unit_decisions > 0:
+                allowed[k] = min(allowed[k], 1e-4 * max(at_unit_decisions, sizes[k] @ scales))
+    eased = rows.copy()
+    eased[:, 0] -= allowed
+    return _Case(constraint, rows, eased)
+
+
+def _achieved(law: Law, cases: list[_Case], samples: int | None, seed: int) -> list[Achieved]:
+    found: dict[int, Achieved | None] = {}
+    single = [k for k, case in enumerate(cases) if len(case.rows) == 1 and law.method != "sampling"]
+    if single:
+        rows = np.vstack([cases[k].eased for k in single])
+        found.update(zip(single, exact_probabilities(law, rows)))
+    for k, case in enumerate(cases):
+        found[k] = found.get(k) or exact_joint_probability(law, case.eased)
+    if rest := [k for k in found if found[k] is None]:
+        risk = min(1 - cases[k].constraint.p for k in rest)
+        width = max(law.dimension, sum(len(cases[k].rows) for k in rest))
+        wanted = min(max(5e5, 5000 / risk), limits.MAX_SAMPLES, max(2e8 / width, 200 / risk))
+        groups = [cases[k].eased for k in rest]
+        found.update(zip(rest, simulated_probabilities(law, groups, samples or int(wanted), seed)))
+    return [achieved for _, achieved in sorted(found.items()) if achieved is not None]
+
+
+def _row(
+    case: _Case, law: Law, achieved: Achieved, replaced: dict[int, Source], confidence: float
+) -> ReportRow:
+    constraint, p = case.constraint, case.constraint.p
+    sources = [source for source, _ in constraint.form.quantities]
+    in_sample = any(_is_in_sample(source, replaced.get(id(source), source)) for source in sources)
+    if law.observations and not in_sample and not achieved.trials:
+        achieved = Achieved(achieved.probability, "held-out", law.observations)
+    lower, upper = confidence_interval(achieved, confidence)
+    noise = 1e-10 if achieved.trials or achieved.method == "enumeration" else _RISK_NOISE * (1 - p)
+    name = (constraint.objective if isinstance(constraint, QuantileBound) else constraint).name
+    return ReportRow(
+        name,
+        p,
+        achieved.probability,
+        lower,
+        upper,
+        achieved.method,
+        in_sample,
+        len(case.rows) > 1,
+        upper >= p - noise,
+        law,
+        case.rows,
+    )
+
+
+def _is_in_sample(declared: Source, used: Source) -> bool:
+    for old, new in zip(declared.laws, used.laws):
+        if old.from_data and (old is new or _same_points(old, new)):
+            return True
+    return False
+
+
+def _same_points(old: Law, new: Law) -> bool:
+    if old.atoms is None or new.atoms is None:
+        return False
+    first, second = old.atoms.points, new.atoms.points
+    return first.shape == second.shape and np.array_equal(np.sort(first, 0), np.sort(second, 0))
+
+
+def _replacements(constraints: list[ChanceConstraintData], given: Any) -> dict[int, Source]:
+    """The sources to use in place of the declared ones, by the ``id`` of those."""
+    if given is None or not constraints:
+        return {}
+    sources = {id(s): s for constraint in constraints for s, _ in constraint.form.quantities}
+    pairs = list(given.items()) if hasattr(given, "keys") and not hasattr(given, "iloc") else given
+    is_pairs = isinstance(pairs, (list, tuple)) and len(pairs) > 0
+    if not is_pairs or not all(isinstance(x, tuple) and hasattr(x[0], "ctype") for x in pairs):
+        declared = {id(source.given) for source in sources.values()}
+        if len(sources) > 1 and (len(declared) > 1 or any(s.owner_name for s in sources.values())):
+            raise ChanceError(
+                "check(): the model has several RandomParams, so say which one this is for: "
+                "check(model, {model.name_of_random_param: distribution})."
+            )
+        with blaming("check(), the other distribution"):
+            return {key: source.like(given) for key, source in sources.items()}
+    replaced = {}
+    for owner, distribution in pairs:
+        is_matrix_form = isinstance(owner, ChanceConstraintData) and owner.expr is None
+        source = owner.form.quantities[0][0] if is_matrix_form else getattr(owner, "source", None)
+        if id(source) not in sources or not (is_matrix_form or isinstance(owner, RandomParam)):
+            raise ChanceError(
+                f"check(): '{owner.name}' is not a RandomParam of these constraints. Give one that "
+                "is, or a constraint in matrix form."
+            )
+        with blaming(owner):
+            replaced[id(source)] = sources[id(source)].like(distribution)
+    return replaced

@@ -1,0 +1,103 @@
+"""What ``check`` returns."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Array
+from ..distributions.law import Law
+from ..errors import ChanceError
+from ..tables import ResultTable, shown_fields
+
+
+@dataclass(frozen=True)
+class ReportRow:
+    """One chance constraint at the values that were checked."""
+
+    #: The name of the constraint.
+    name: str
+    #: The probability asked for.
+    p: float
+    #: The probability achieved.
+    achieved: float
+    #: The lower end of the confidence interval; ``achieved`` itself if that is exact.
+    lower: float
+    #: The upper end.
+    upper: float
+    #: ``formula``, ``convolution``, ``enumeration``, ``worst case``, ``simulation`` or ``held-out``.
+    method: str
+    #: Whether the figure comes from the data that the model was built on.
+    in_sample: bool
+    #: Whether it is the probability of several inequalities together.
+    joint: bool
+    #: False if the constraint is shown to fall short of ``p``.
+    ok: bool
+    _law: Law = field(repr=False, compare=False)
+    _rows: Array = field(repr=False, compare=False)
+
+
+class Report(ResultTable[ReportRow]):
+    """One :class:`ReportRow` for each chance constraint, worst first.
+
+    Index it by position, by name or by the constraint itself.
+    """
+
+    _HEADINGS = ("constraint", "asked", "achieved", "interval", "method", "verdict")
+
+    def __init__(self, rows: Sequence[ReportRow]) -> None:
+        super().__init__(sorted(rows, key=lambda row: (row.ok, (row.achieved - 1) / (1 - row.p))))
+
+    @property
+    def ok(self) -> bool:
+        """Whether no constraint is shown to fall short."""
+        return all(row.ok for row in self.rows)
+
+    def __bool__(self) -> bool:
+        return self.ok
+
+    def __getitem__(self, key: Any) -> ReportRow:
+        if isinstance(key, (int, np.integer)):
+            return self.rows[key]
+        name = key if isinstance(key, str) else key.name
+        for row in self.rows:
+            if row.name == name:
+                return row
+        raise KeyError(f"The report has no chance constraint '{name}'.")
+
+    def plot(self, constraint: Any = 0, ax: Any = None) -> Any:
+        """Draw the distribution of a constraint's slack, and return the axes.
+
+        Args:
+            constraint: A position, a name or a constraint. By default the worst one.
+            ax: Matplotlib axes to draw on.
+        """
+        from ..plots import plot_slack
+
+        if not self.rows:
+            raise ChanceError("The report is empty, since the model has no chance constraints.")
+        row = self[constraint]
+        return plot_slack(row, row._law, row._rows, ax)
+
+    def _columns(self) -> list[str]:
+        return shown_fields(ReportRow)
+
+    def _cells(self, row: ReportRow) -> Sequence[str]:
+        digits = max(4, 2 - math.floor(math.log10(1 - row.p) + 1e-9))
+        estimated = row.lower < row.upper
+        interval = f"{row.lower:.{digits}f} to {row.upper:.{digits}f}" if estimated else "exact"
+        method = row.method + ", joint" * row.joint + ", in-sample" * row.in_sample
+        verdict = "ok (within noise)" if estimated and row.achieved < row.p else "ok"
+        achieved = f"{row.achieved:.{digits}f}"
+        return row.name, f"{row.p:.10g}", achieved, interval, method, verdict if row.ok else "FAILS"
+
+    def _summary(self) -> str:
+        failing = sum(not row.ok for row in self.rows)
+        if not self.rows:
+            return "The model has no chance constraints in force."
+        counted = f"{len(self.rows):,} chance constraint{'s' * (len(self.rows) > 1)}"
+        return f"{counted}: {f'{failing:,} FAILING' if failing else 'ok'}"

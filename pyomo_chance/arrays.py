@@ -1,0 +1,76 @@
+"""Small array helpers that every layer uses."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from .lazy import scipy
+from .errors import ChanceError
+
+Array = np.ndarray
+Matrix = Any  # a dense array, or a SciPy sparse array
+
+_NUMBERS_AT_ONCE = 2_000_000
+
+
+def dense(matrix: Matrix) -> Array:
+    """``matrix`` as a NumPy array."""
+    return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
+
+
+def row_norms(matrix: Matrix) -> Array:
+    """The length of each row."""
+    if isinstance(matrix, np.ndarray):
+        return np.sqrt(np.einsum("...i,...i->...", matrix, matrix))
+    return np.sqrt(np.asarray(matrix.multiply(matrix).sum(axis=1)).ravel())
+
+
+def unit_rows(rows: Array) -> Array:
+    """Each row scaled to length one. Rows of zeros stay zero."""
+    lengths = row_norms(rows)
+    return rows / np.where(lengths > 0, lengths, 1)[..., None]
+
+
+def chunks(count: int, width: int, numbers: int = _NUMBERS_AT_ONCE) -> Iterator[slice]:
+    """Slices over ``count`` rows of ``width`` numbers, each small enough to hold at once."""
+    step = max(1, numbers // max(width, 1))
+    for start in range(0, count, step):
+        yield slice(start, min(start + step, count))
+
+
+def block_diagonal(blocks: Sequence[Matrix], positions: Sequence[Array], size: int) -> Matrix:
+    """Blocks side by side, with the rows of each at its positions. Sparse when large."""
+    rows, columns, values, width = [np.empty(0, int)], [np.empty(0, int)], [np.empty(0)], 0
+    for block, where in zip(blocks, positions):
+        if isinstance(block, np.ndarray):
+            row, column = block.nonzero()
+            values.append(block[row, column])
+        else:
+            entries = block.tocoo()
+            row, column = entries.row, entries.col
+            values.append(entries.data)
+        rows.append(where[row])
+        columns.append(width + column)
+        width += block.shape[1]
+    index = np.concatenate(rows), np.concatenate(columns)
+    if size > 256:
+        return scipy.sparse.csr_array((np.concatenate(values), index), shape=(size, width))
+    matrix = np.zeros((size, width))
+    matrix[index] = np.concatenate(values)
+    return matrix
+
+
+def finite_array(name: str, given: Any) -> Array:
+    """A copy of the argument ``name`` as floats, all finite."""
+    try:
+        if np.iscomplexobj(given):
+            raise TypeError("they are complex")
+        values = np.array(given.toarray() if hasattr(given, "toarray") else given, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise ChanceError(f"{name} must be an array of real numbers ({error}).") from None
+    if not np.isfinite(values).all():
+        raise ChanceError(f"{name} holds a NaN or infinite value. Give finite numbers.")
+    return values

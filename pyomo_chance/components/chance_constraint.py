@@ -1,0 +1,408 @@
+"""The ChanceConstraint component."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Callable, Hashable
+from typing import Any
+
+from pyomo.common.gc_manager import PauseGC
+from pyomo.core import Block, Constraint, NonNegativeIntegers, value
+from pyomo.core.base.component import ModelComponentFactory
+from pyomo.core.base.initializer import ConstantInitializer, Initializer
+
+from .. import limits
+from ..arrays import Array
+from ..distributions.convert import describe
+from ..distributions.product import independent
+from ..errors import ChanceError, blaming, warn
+from . import pyomo_private as private
+from .declaration import add_beside, constructing
+from .expansion import Expansion
+from .form import Form
+from .guard import INSTRUCTION, Guard, Instructive
+from .matrix_form import MATRIX_ARGUMENTS, Bilinear, from_matrices, to_matrices
+from .reader import read, sides
+
+
+class ChanceConstraintData(private.Member):
+    """One chance constraint: a scalar one, or an entry of an indexed one."""
+
+    __slots__ = ("_expansion", "_expr", "_form", "_p", "_sides")
+
+    def __init__(self, component: Any = None) -> None:
+        private.Member.__init__(self, component)
+        self._expansion: Expansion | None = None
+        self._expr: Any = None
+        self._sides: Any = None
+        self._p: Any = None
+        self._form: Form | None = None
+
+    @property
+    def title(self) -> str:
+        return self.parent_component().title_of(self.name)
+
+    @property
+    def form(self) -> Form:
+        if self._form is None:
+            raise ChanceError(f"{self.title} is empty. Give it expr= or rule=.")
+        if not self._form.is_current:
+            with blaming(self):
+                self._form = read(self._sides)
+        return self._form
+
+    @property
+    def expr(self) -> Any:
+        """The inequality as it was given, or the list of them. None in the matrix form."""
+        return self._expr
+
+    @property
+    def is_joint(self) -> bool:
+        """Whether several inequalities must hold together."""
+        return len(self.form.inequalities) > 1
+
+    @property
+    def expansion(self) -> Expansion | None:
+        """What the transformation wrote, or None before it is applied."""
+        return self._expansion
+
+    @property
+    def p(self) -> float:
+        """The probability of holding. Assigning to it withdraws the rows written for the old one."""
+        if type(self._p) is float:
+            return self._p
+        with blaming(self):
+            return limits.probability(value(self._p))
+
+    @p.setter
+    def p(self, p: Any) -> None:
+        self.set_probability(p)
+        self.parent_component().warn_if_unlikely([self])
+
+    def set_probability(self, p: Any) -> None:
+        with blaming(self):
+            p = _stored_probability(p)
+        self.check_rows_can_change()
+        self._p = p
+        if self._expansion is not None:
+            self.activate()
+
+    @property
+    def p_is_mutable(self) -> bool:
+        return type(self._p) is not float
+
+    @property
+    def distribution(self) -> Any:
+        """The distribution of ξ: as it was given, or the joint one of several RandomParams."""
+        sources = [source for source, _ in self.form.quantities]
+        if len(sources) == 1:
+            return sources[0].given
+        return independent([law for source in sources for law in source.laws])
+
+    @distribution.setter
+    def distribution(self, given: Any) -> None:
+        self.check_rows_can_change()
+        with blaming(self):
+            if self._sides is not None:
+                raise ChanceError("its distribution belongs to its RandomParams. Assign it there.")
+            source = self.form.quantities[0][0]
+            form = self.form
+            self._form = Form(form.features, [(source.like(given), range(source.size))], form.inequalities)
+        if self._expansion is not None:
+            self.activate()
+
+    @property
+    def variables(self) -> list[Any]:
+        """The decisions u, in the order of ``alpha`` and of the rows of ``theta``."""
+        return list(self.form.variables)
+
+    def _bilinear(self) -> Bilinear:
+        with blaming(self):
+            return to_matrices(self.form)
+
+    @property
+    def alpha(self) -> Array:
+        """α in αᵀu + βᵀξ + uᵀΘξ + γ ≤ 0, at the present values of the Params."""
+        return self._bilinear().alpha
+
+    @property
+    def beta(self) -> Array:
+        """β, with one entry for every index of each RandomParam used."""
+        return self._bilinear().beta
+
+    @property
+    def theta(self) -> Array:
+        """Θ, with one row a variable and one column a random quantity."""
+        return self._bilinear().theta
+
+    @property
+    def gamma(self) -> Any:
+        """γ. For a joint constraint, all four have a leading axis with one entry an inequality."""
+        return self._bilinear().gamma
+
+    def set_value(self, expr: Any) -> None:
+        """Replace the inequality."""
+        self.check_rows_can_change()
+        with blaming(self):
+            expr = list(expr) if inspect.isgenerator(expr) else expr
+            pairs = sides(expr)
+            self._form, self._sides, self._expr = read(pairs), pairs, expr
+        if self._expansion is not None:
+            self.activate()
+
+    def activate(self) -> None:
+        """Enforce the constraint again. It then awaits transformation."""
+        self._withdraw()
+        super().activate()
+
+    def deactivate(self) -> None:
+        """Stop enforcing the constraint, and remove any rows written for it."""
+        self._withdraw()
+        super().deactivate()
+
+    def check_rows_can_change(self) -> None:
+        if self._expansion is not None and self.is_absorbed():
+            raise ChanceError(
+                f"{self.title}: its rows have been copied by a GDP transformation and cannot be "
+                "replaced. Make the change on a copy of the model from before that step."
+            )
+
+    def is_absorbed(self) -> bool:
+        block = self.parent_block()
+        while block is not None and getattr(block, "transformation_block", None) is None:
+            block = block.parent_block()
+        return block is not None
+
+    def _withdraw(self) -> None:
+        if self._expansion is not None:
+            self.check_rows_can_change()
+            block, self._expansion = self._expansion.block, None
+            del block.parent_component()[block.index()]
+
+    def begin_expansion(self, transformation: str, pinned: bool) -> Expansion:
+        """Hand the constraint over to a new, empty block of rows."""
+        self.deactivate()
+        block = self.parent_component().new_block()
+        self._expansion = Expansion(self, block, transformation, pinned)
+        return self._expansion
+
+
+@ModelComponentFactory.register("Constraints that must hold with a given probability.")
+class ChanceConstraint(private.Container, metaclass=Instructive):
+    """An inequality that must hold with probability at least ``p``.
+
+    Each index is a constraint of its own, with its own risk. To make several inequalities hold
+    *together*, give a list of them, or a ranged one.
+
+    Args:
+        *sets: The index sets, as for ``Constraint``.
+        expr: An inequality that is linear in its RandomParams, a ranged one, or a list.
+        rule: A function ``(model, *index)`` that returns one of those, or ``Constraint.Skip``.
+        p: A number, or a dict, Param or rule by index.
+        **kwargs: ``name`` and ``doc``; or, in place of ``expr``, the matrix form
+            P{αᵀu + βᵀξ + uᵀΘξ + γ ≤ 0} ≥ p, as ``variables``, ``alpha``, ``beta``, ``theta``
+            (dense or sparse), ``gamma`` and ``distribution``. Omitted parts are zero.
+    """
+
+    def __new__(cls, *sets: Any, **kwargs: Any) -> Any:
+        if cls is ChanceConstraint:
+            scalar = private.is_scalar_declaration(sets)
+            cls = ScalarChanceConstraint if scalar else IndexedChanceConstraint
+        return super().__new__(cls)
+
+    def __init__(
+        self, *sets: Any, expr: Any = None, rule: Any = None, p: Any = None, **kwargs: Any
+    ) -> None:
+        matrices = {name: kwargs.pop(name) for name in MATRIX_ARGUMENTS if name in kwargs}
+        self._matrices = {name: part for name, part in matrices.items() if part is not None}
+        self._unknown = {name: kwargs.pop(name) for name in set(kwargs) - {"name", "doc"}}
+        self._given = [list(x) if inspect.isgenerator(x) else x for x in (expr, rule) if x is not None]
+        self._p_rule = p
+        self.expansion_blocks: Any = None
+        private.Container.__init__(self, *sets, ctype=ChanceConstraint, **kwargs)
+
+    def title_of(self, name: str) -> str:
+        return f"ChanceConstraint '{name}'"
+
+    def construct(self, data: Any = None) -> None:
+        if not private.begin_construction(self):
+            return
+        with constructing(self), PauseGC():
+            with blaming(self.title_of(self.name)):
+                self._check_declaration()
+                if self._matrices:
+                    self._p, self._form = self._p_at(None), from_matrices(**self._matrices)
+                    self._matrices = {}
+                    private.store(self, None, self)
+            if self._given:
+                rule = _as_rule(self._given[0])
+                listed = rule.contains_indices()
+                for index in rule.indices() if listed else self.index_set():
+                    self._add(index, rule(self.parent_block(), index))
+            self.warn_if_unlikely(list(self.values()))
+            if self.parent_block() is not None:
+                add_beside(self, "guard", Guard(self))
+
+    def _check_declaration(self) -> None:
+        if self._unknown:
+            raise ChanceError(
+                f"there is no option '{min(self._unknown)}'. The options are expr, rule, p, "
+                f"{', '.join(MATRIX_ARGUMENTS)}, name and doc."
+            )
+        if self._p_rule is None:
+            raise ChanceError("p is missing. Give the probability of holding, such as p=0.95.")
+        if len(self._given) + bool(self._matrices) > 1:
+            raise ChanceError(
+                "give only one of expr, rule and the matrix form. With expr or rule, the "
+                "distribution belongs to the RandomParam."
+            )
+        single = self._matrices or (self._given and _as_rule(self._given[0]).constant())
+        if single and self.is_indexed():
+            raise ChanceError("it is indexed, but has a single inequality. Give rule= instead.")
+
+    def _p_at(self, index: Hashable) -> Any:
+        p = self._p_rule
+        if callable(p) and not hasattr(p, "is_expression_type") and not hasattr(p, "ctype"):
+            p = Initializer(p)(self.parent_block(), index)
+        elif hasattr(p, "keys") and (not hasattr(p, "is_indexed") or p.is_indexed()):
+            try:
+                p = p[index]
+            except (KeyError, ValueError):
+                raise ChanceError(f"p has no entry for the index {index!r}. Add one.") from None
+        return _stored_probability(p)
+
+    def _add(self, index: Hashable, expr: Any) -> None:
+        if expr is Constraint.Skip:
+            return
+        member = ChanceConstraintData(self) if self.is_indexed() else self
+        private.store(self, index, member)
+        try:
+            with blaming(member):
+                member._p = self._p_at(index)
+            member.set_value(expr)
+        except BaseException:
+            private.Container.__delitem__(self, index)
+            raise
+        member.activate()
+
+    def __setitem__(self, index: Hashable, expr: Any) -> None:
+        if self.is_indexed() and index not in self.index_set():
+            raise KeyError(f"Index {index!r} is not valid for {self.title_of(self.name)}")
+        if index not in self:
+            self._add(index, expr)
+        elif expr is Constraint.Skip:
+            del self[index]
+        else:
+            self[index].set_value(expr)
+
+    def __delitem__(self, index: Hashable) -> None:
+        self[index].deactivate()
+        private.Container.__delitem__(self, index)
+
+    def warn_if_unlikely(self, members: list[ChanceConstraintData]) -> None:
+        for member in members:
+            if member.p < 0.5:
+                warn(
+                    f"{member.title}: p={member.p:g} is the probability of holding, not of "
+                    f"failing. For a risk of {member.p:g}, write p={1 - member.p:g}."
+                )
+                return
+
+    def objection(self) -> str | None:
+        """Why a solver must not take the model yet, if it must not."""
+        if self.parent_block() is None or not self.active:
+            return None
+        waiting = next((member for member in self.values() if member.active), None)
+        return None if waiting is None else f"{waiting.title} is not transformed: {INSTRUCTION}."
+
+    def settle(self) -> None:
+        """Switch the whole component off once no entry is active, as writers expect."""
+        if not any(member.active for member in self.values()):
+            private.mark_inactive(self)
+
+    def new_block(self) -> Any:
+        if self.expansion_blocks is None:
+            self.expansion_blocks = add_beside(self, "expansion", Block(NonNegativeIntegers))
+            self._block_count = 0
+        self._block_count += 1
+        return self.expansion_blocks[self._block_count - 1]
+
+    def table(self) -> tuple[list[str], Callable[[Any], list[Any]]]:
+        return ["p", "Holds", "Inequality", "Distribution", "Expansion", "Active"], _cells
+
+
+class ScalarChanceConstraint(ChanceConstraintData, ChanceConstraint):
+    """A single chance constraint."""
+
+    def __init__(self, *sets: Any, **kwargs: Any) -> None:
+        ChanceConstraintData.__init__(self, component=self)
+        ChanceConstraint.__init__(self, *sets, **kwargs)
+
+    def set_value(self, expr: Any) -> None:
+        if len(self):
+            super().set_value(expr)
+        else:
+            self._add(None, expr)
+
+
+class IndexedChanceConstraint(ChanceConstraint):
+    """Chance constraints by index, each of which holds by itself."""
+
+    def add(self, index: Hashable, expr: Any) -> None:
+        """Add a constraint at ``index``."""
+        self[index] = expr
+
+    @property
+    def p(self) -> dict[Hashable, float]:
+        """The probability at each index. Assign a number, or a dict by index, to change them."""
+        return {index: member.p for index, member in self.items()}
+
+    @p.setter
+    def p(self, p: Any) -> None:
+        previous, self._p_rule = self._p_rule, p
+        try:
+            with blaming(self.title_of(self.name)):
+                levels = [self._p_at(index) for index in self]
+        except ChanceError:
+            self._p_rule = previous
+            raise
+        for member, level in zip(self.values(), levels):
+            member.p = level
+
+
+def _as_rule(given: Any) -> Any:
+    if isinstance(given, dict) or (callable(given) and not hasattr(given, "is_expression_type")):
+        return Initializer(given)
+    return ConstantInitializer(given)
+
+
+def _stored_probability(p: Any) -> Any:
+    """A float, or the Pyomo object itself if its value may change."""
+    if not hasattr(p, "is_potentially_variable"):
+        return limits.probability(p)
+    if p.is_potentially_variable() and not p.is_fixed():
+        raise ChanceError("p depends on a Var. Give a number or a Param.")
+    level = limits.probability(value(p, exception=False))
+    return level if p.is_constant() else p
+
+
+def _cells(member: ChanceConstraintData) -> list[Any]:
+    count = len(member.form.inequalities)
+    if member.expr is None:
+        parts = (str(part.tolist() if hasattr(part, "tolist") else part) for part in member._bilinear())
+        shown = ", ".join(f"{name}={_clipped(part)}" for name, part in zip(Bilinear._fields, parts))
+    else:
+        shown = "  and  ".join(f"{smaller} <= {larger}" for smaller, larger in member._sides)
+    expansion = member.expansion
+    return [
+        member.p,
+        f"jointly ({count} rows)" if count > 1 else "individually",
+        shown,
+        ", ".join(describe(source.given) for source, _ in member.form.quantities),
+        expansion and f"{len(expansion.rows)} rows, {expansion.formulation}, {expansion.guarantee}",
+        member.active,
+    ]
+
+
+def _clipped(text: str) -> str:
+    return text if len(text) <= 80 else text[:77] + "..."

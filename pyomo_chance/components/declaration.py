@@ -1,0 +1,32 @@
+"""What the components share when they are declared."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from pyomo.common.modeling import unique_component_name
+from pyomo.common.timing import ConstructionTimer
+
+
+@contextmanager
+def constructing(component: Any) -> Iterator[None]:
+    """Time a construction, and take the component off its block if it fails."""
+    timer = ConstructionTimer(component)
+    try:
+        yield
+    except BaseException:
+        if component.parent_block() is not None:
+            component.parent_block().del_component(component)
+        raise
+    finally:
+        timer.report()
+
+
+def add_beside(owner: Any, role: str, helper: Any) -> Any:
+    """Put a helper component on the owner's block, named after the owner."""
+    block = owner.parent_block()
+    block.add_component(unique_component_name(block, f"_{owner.local_name}_{role}"), helper)
+    helper.construct()
+    return helper

@@ -1,0 +1,82 @@
+"""The record of what a transformation wrote for one chance constraint."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Array
+from .form import Form
+from .matrix_form import full_positions
+
+
+class Expansion:
+    """What a transformation wrote for one chance constraint.
+
+    Attributes:
+        formulation: ``"vertices"``, ``"lifted"``, ``"cvar"``, ``"conic"`` or ``"scenario"``; for
+            a joint constraint whose rows differ, those used, joined by ``+``.
+        guarantee: ``"exact"``, ``"safe"``, ``"estimated"`` or ``"unsafe"``.
+        accuracy: The most that the rows pass the quantile by, as a share of the spread of the
+            random term. None where no such figure is known, as for CVaR.
+        rows: The Pyomo constraint, indexed from 0 in the order of ``vertices``.
+        block: The Block that holds the rows, and any auxiliary variables and ``definitions``.
+        p: The probability that the rows were written for.
+        risks: For each inequality, the share of ``1 - p`` that it may use. None if the risk was
+            not split.
+        rank: How many independent combinations of random quantities the constraint depends on.
+        is_regular: Whether the kernel needed no repair. None if no kernel was built.
+    """
+
+    def __init__(self, constraint: Any, block: Any, transformation: str, pinned: bool) -> None:
+        self.formulation = self.guarantee = ""
+        self.accuracy: float | None = None
+        self.risks: tuple[float, ...] | None = None
+        self.rank = 0
+        self.is_regular: bool | None = None
+        self.block, self.p = block, constraint.p
+        self._constraint, self._transformation, self._pinned = constraint, transformation, pinned
+        self._form: Form = constraint.form
+        self._points: Sequence[Array] = ()
+
+    @property
+    def rows(self) -> Any:
+        return self.block.rows
+
+    @property
+    def vertices(self) -> Array:
+        """The points of ξ that the rows are written at, one a row.
+
+        These are the scenarios for ``"cvar"`` and ``"scenario"``. A cone and a lifted polytope
+        list none. A quantity that the constraint does not use stands at its centre.
+        """
+        positions, size = full_positions(self._form)
+        laws = [law for source, _ in self._form.quantities for law in source.laws]
+        vertices = np.empty((sum(map(len, self._points)), size))
+        if len(positions) < size:
+            vertices[:] = np.concatenate([law.frame.centre for law in laws])
+        if len(vertices):
+            vertices[:, positions] = np.vstack(self._points)
+        return vertices
+
+    def objection(self) -> str | None:
+        """Why the rows no longer stand for the constraint, if they do not."""
+        if self._constraint.p == self.p and self._form.is_current:
+            return None
+        changed = "p" if self._form.is_current else "a named Expression in it"
+        return (
+            f"{self._constraint.title}: {changed} has changed since its rows were written. "
+            f'Apply TransformationFactory("{self._transformation}") again.'
+        )
+
+    def __repr__(self) -> str:
+        accuracy = "" if self.accuracy is None else f", accuracy={self.accuracy:.2g}"
+        split = ""
+        if self.risks is not None and len(self.risks) > 1:
+            split = f", Bonferroni risks=({', '.join(f'{risk:.3g}' for risk in self.risks)})"
+        return (
+            f"Expansion(formulation={self.formulation!r}, guarantee={self.guarantee!r}, "
+            f"rows={len(self.rows)}{accuracy}{split})"
+        )

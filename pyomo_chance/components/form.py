@@ -1,0 +1,131 @@
+"""One inequality b(u) + a(u)ᵀξ ≤ 0, as numbers between its features and ξ."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from pyomo.core.expr import identify_variables, value
+
+from ..lazy import scipy
+from ..arrays import Array, Matrix
+from ..distributions.law import Law
+from ..distributions.product import independent
+from ..errors import ChanceError
+from .source import Source
+
+#: A product of Vars, mutable Params and deterministic subexpressions. The empty one is 1.
+Feature = tuple[Any, ...]
+
+
+class Entries(NamedTuple):
+    """The inequality Σ value · feature · ξ[column - 1] ≤ 0. Column 0 has no random factor."""
+
+    features: Array
+    columns: Array
+    values: Array
+
+
+class Form:
+    """Inequalities that must hold together, over shared features and random quantities.
+
+    Everything that may change after it is read stays inside the features. So the numbers, and
+    the rank that they give, depend on the structure alone.
+    """
+
+    def __init__(
+        self,
+        features: Sequence[Feature],
+        quantities: Sequence[tuple[Source, Sequence[int]]],
+        inequalities: Sequence[Entries],
+        named: Sequence[tuple[Any, Any]] = (),
+    ) -> None:
+        self.features, self.quantities, self.inequalities = features, quantities, inequalities
+        #: The named Expressions that were looked into, each with its content at the time.
+        self.named = named
+        self.size = sum(len(positions) for _, positions in quantities)
+
+    @property
+    def is_current(self) -> bool:
+        """Whether the named Expressions still hold what was read."""
+        return all(expression.expr is content for expression, content in self.named)
+
+    def law(self, replaced: Mapping[int, Source] | None = None) -> Law:
+        """The joint law of the quantities used, with sources replaced by their ``id``."""
+        laws = []
+        for source, positions in self.quantities:
+            laws += (replaced.get(id(source), source) if replaced else source).select(positions)
+        return independent(laws)
+
+    def matrices(self, number: int) -> tuple[Array, Matrix]:
+        """For one inequality, the b and A with b(u) = fᵀb and a(u) = Aᵀf. A large A is sparse."""
+        rows, columns, values = self.inequalities[number]
+        random, shape = columns > 0, (len(self.features), self.size)
+        fixed = np.bincount(rows[~random], values[~random], len(self.features)).astype(float)
+        index = rows[random], columns[random] - 1
+        if shape[0] * shape[1] > 100_000:
+            return fixed, scipy.sparse.csr_array((values[random], index), shape=shape)
+        matrix = np.zeros(shape)
+        matrix[index] = values[random]
+        return fixed, matrix
+
+    def evaluated(self, zeroed: Any = None) -> tuple[Array, Array]:
+        """At present values: each inequality as a row (b, a), and the sizes of its terms.
+
+        The Var ``zeroed`` counts as zero.
+        """
+        features = np.array(
+            [0 if f and f[0] is zeroed else feature_value(f) for f in self.features], float
+        )
+        rows, sizes = np.empty((2, len(self.inequalities), self.size + 1))
+        for row, size, (which, columns, values) in zip(rows, sizes, self.inequalities):
+            terms = values * features[which]
+            row[:] = np.bincount(columns, terms, len(row))
+            size[:] = np.bincount(columns, np.abs(terms), len(row))
+        return rows, sizes
+
+    @cached_property
+    def variables(self) -> list[Any]:
+        """The Vars in the order in which they first appear."""
+        found = {}
+        for feature in self.features:
+            for factor in feature:
+                inside = identify_variables(factor) if factor.is_expression_type() else [factor]
+                found.update((id(var), var) for var in inside if var.is_variable_type())
+        return list(found.values())
+
+    def check_parameters(self) -> None:
+        """Refuse a Param or a fixed Var that is NaN or infinite at present."""
+        for feature in self.features:
+            for factor in feature:
+                if factor.is_fixed() and not np.isfinite(value(factor, exception=False) or 0):
+                    raise ChanceError(f"'{factor}' is NaN or infinite. Give it a finite value.")
+
+
+def feature_expression(feature: Feature) -> Any:
+    """The feature as a Pyomo expression."""
+    product = feature[0] if feature else 1
+    for factor in feature[1:]:
+        product = product * factor
+    return product
+
+
+def feature_value(feature: Feature) -> float:
+    """The feature at present values."""
+    product = 1.0
+    for factor in feature:
+        number = factor.value if factor.is_variable_type() else value(factor, exception=False)
+        if number is None:
+            unset = [var for var in identify_variables(factor) if var.value is None]
+            raise ChanceError(
+                f"'{unset[0].name if unset else factor}' has no value. Solve the model first, "
+                "or give it one."
+            )
+        product *= number
+    if not np.isfinite(product):
+        raise ChanceError(
+            f"'{feature_expression(feature)}' is NaN or infinite. Give it a finite value."
+        )
+    return product

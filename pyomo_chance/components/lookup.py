@@ -1,0 +1,155 @@
+"""Finding the chance constraints of a model, and refusing a model that misuses randomness."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any
+
+from pyomo.core import Block, Constraint, Objective
+from pyomo.core.expr.numvalue import native_types
+from pyomo.gdp import Disjunct
+
+from ..errors import ChanceError, listing
+from .chance_constraint import ChanceConstraint, ChanceConstraintData
+from .guard import Guard
+from .quantile_objective import QuantileBound, QuantileObjective
+from .random_param import RandomParamData
+from .source import Source
+
+
+def enforced(block: Any, include_absorbed: bool = False) -> list[ChanceConstraintData]:
+    """The chance constraints in force, transformed or not, in Blocks and Disjuncts.
+
+    ``include_absorbed`` adds those in Disjuncts that a GDP transformation has already replaced.
+    """
+    if not hasattr(block, "component_objects"):
+        raise ChanceError(f"Expected a Pyomo model or Block, not {type(block).__name__}.")
+    if not block.parent_component().is_constructed():
+        raise ChanceError("The model is abstract. Call create_instance() and use the instance.")
+    return [
+        member
+        for part in _blocks(block, include_absorbed)
+        for component in part.component_objects(ChanceConstraint, descend_into=False)
+        if not is_orphan(component)
+        for member in component.values()
+        if is_enforced(member)
+    ]
+
+
+def is_enforced(member: ChanceConstraintData) -> bool:
+    """Whether the user has left the constraint switched on."""
+    return member.active or member.expansion is not None
+
+
+def is_orphan(component: Any) -> bool:
+    """Whether this is what a deleted QuantileObjective left behind."""
+    return isinstance(component, QuantileBound) and component.objective.parent_block() is None
+
+
+def _blocks(block: Any, include_absorbed: bool) -> Iterator[Any]:
+    yield block
+    written = {id(part.expansion_blocks) for part in block.component_map(ChanceConstraint).values()}
+    for component in block.component_map((Block, Disjunct)).values():
+        for child in () if id(component) in written else component.values():
+            absorbed = include_absorbed and getattr(child, "transformation_block", None) is not None
+            if child.active or absorbed:
+                yield from _blocks(child, include_absorbed)
+
+
+def targeted(model: Any, targets: Any) -> list[ChanceConstraintData]:
+    """The chance constraints in force among some constraints, objectives and blocks."""
+    found: dict[int, ChanceConstraintData] = {}
+    for target in [targets] if hasattr(targets, "ctype") or isinstance(targets, str) else targets:
+        if isinstance(target, str):
+            target = model.find_component(target) or target
+        if not hasattr(target, "ctype") or not _is_inside(target, model):
+            raise ChanceError(f"The target '{target}' is not part of this model. Give one that is.")
+        for member in target.values() if target.is_indexed() else [target]:
+            found.update((id(each), each) for each in _within(member))
+    return list(found.values())
+
+
+def _within(member: Any) -> list[ChanceConstraintData]:
+    member = member.constraint if isinstance(member, QuantileObjective) else member
+    if member.ctype is ChanceConstraint:
+        return [member] if is_enforced(member) else []
+    if hasattr(member, "disjuncts"):
+        return [each for disjunct in member.disjuncts for each in _within(disjunct)]
+    if hasattr(member, "component_objects"):
+        return enforced(member) if member.active else []
+    raise ChanceError(
+        f"The target '{member.name}' is a {member.ctype.__name__}. Give ChanceConstraints, "
+        "QuantileObjectives, Blocks or Disjuncts."
+    )
+
+
+def _is_inside(component: Any, model: Any) -> bool:
+    while component is not None and component is not model:
+        component = component.parent_block()
+    return component is model
+
+
+def enclosing_disjuncts(component: Any) -> list[Any]:
+    """The Disjuncts that a component lies in."""
+    found, block = [], component.parent_block()
+    while block is not None:
+        found += [block] * (block.ctype is Disjunct or hasattr(block, "binary_indicator_var"))
+        block = block.parent_block()
+    return found
+
+
+def transformed_users(model: Any, source: Source) -> list[ChanceConstraintData]:
+    """The transformed chance constraints that use a source, even on blocks switched off."""
+    members = model.component_data_objects(ChanceConstraint, descend_into=(Block, Disjunct))
+    return [
+        member
+        for member in members
+        if member.expansion is not None and any(s is source for s, _ in member.form.quantities)
+    ]
+
+
+def abandoned_guards(model: Any) -> list[Guard]:
+    """The guards of chance constraints that have been deleted or replaced."""
+    return [
+        component
+        for block in _blocks(model, include_absorbed=False)
+        for component in block.component_map(Constraint).values()
+        if isinstance(component, Guard) and component.tripwire.watched.parent_block() is None
+    ]
+
+
+def ordinary(model: Any, ctype: Any) -> Iterator[Any]:
+    """The active Constraints or Objectives that the user wrote, in Disjuncts too."""
+    for block in _blocks(model, include_absorbed=False):
+        for component in block.component_map(ctype).values():
+            if not isinstance(component, Guard) and component.active:
+                yield from (member for member in component.values() if member.active)
+
+
+def check_objectives(model: Any) -> list[Any]:
+    """The active objectives. A QuantileObjective must be the only one."""
+    objectives = list(ordinary(model, Objective))
+    if len(objectives) > 1 and any(isinstance(each, QuantileObjective) for each in objectives):
+        raise ChanceError(
+            f"The model has more than one active objective: {listing([o.name for o in objectives])}. "
+            "A QuantileObjective is the objective, so deactivate all but one."
+        )
+    return objectives
+
+
+def check_deterministic(component: Any) -> None:
+    """Refuse an ordinary Constraint or Objective that holds a RandomParam."""
+    pending = [component.expr]
+    while pending:
+        node = pending.pop()
+        if type(node) in native_types:
+            continue
+        if node.is_expression_type():
+            pending += node.args
+        elif isinstance(node, RandomParamData):
+            kind = component.ctype.__name__
+            remedy = "ChanceConstraint" if component.ctype is Constraint else "QuantileObjective"
+            raise ChanceError(
+                f"{kind} '{component.name}' holds the RandomParam '{node.name}', but an ordinary "
+                f"{kind} cannot be random. Declare it as a {remedy}, or use a number."
+            )

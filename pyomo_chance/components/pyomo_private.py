@@ -1,0 +1,102 @@
+"""Every use of a name that Pyomo keeps private. When Pyomo renames one, mend it here."""
+
+from __future__ import annotations
+
+import sys
+import weakref
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+from pyomo.common.modeling import NOTSET
+from pyomo.core.base.component import ActiveComponentData
+from pyomo.core.base.indexed_component import ActiveIndexedComponent, UnindexedComponent_set
+from pyomo.core.base.param import ParamData
+
+
+def is_scalar_declaration(sets: Sequence[Any]) -> bool:
+    """Whether these positional arguments declare an unindexed component."""
+    return not sets or (len(sets) == 1 and sets[0] is UnindexedComponent_set)
+
+
+class Member(ActiveComponentData):
+    """Base of the data objects of an active component."""
+
+    __slots__ = ()
+
+    def __init__(self, component: Any = None) -> None:
+        self._component = None if component is None else weakref.ref(component)
+        self._index = NOTSET
+        self._active = True
+
+
+class Container(ActiveIndexedComponent):
+    """Base of an active component that prints as a table."""
+
+    def table(self) -> tuple[Sequence[str], Callable[[Any], list[Any]]]:
+        """The headings for pprint, and a function from a member to its cells."""
+        raise NotImplementedError
+
+    def _pprint(self) -> tuple:
+        headings, cells = self.table()
+        index = self.index_set() if self.is_indexed() else None
+        attributes = [("Size", len(self)), ("Index", index), ("Active", self.active)]
+        return attributes, self._data.items(), tuple(headings), lambda _, member: cells(member)
+
+
+def begin_construction(component: Any) -> bool:
+    """Mark a component as constructed and build its implicit sets. False if it was already."""
+    if component._constructed:
+        return False
+    component._constructed = True
+    for implicit in component._anonymous_sets or ():
+        implicit.construct()
+    return True
+
+
+def mark_inactive(component: Any) -> None:
+    """Switch a container off without a call to each of its members."""
+    component._active = False
+
+
+def store(component: Any, index: Hashable, member: Any) -> None:
+    """Make ``member`` the component's entry at ``index``."""
+    member._index = index
+    component._data[index] = member
+
+
+class Described:
+    """Mixin for a component whose pprint is a single line."""
+
+    def attributes(self) -> list[tuple[str, Any]]:
+        raise NotImplementedError
+
+    def _pprint(self: Any) -> tuple:
+        index = self.index_set() if self.is_indexed() else None
+        return [("Size", len(self)), ("Index", index), *self.attributes()], None, None, None
+
+
+@contextmanager
+def restoring_bounds(variables: Sequence[Any]) -> Iterator[None]:
+    """Put back the bounds as they were declared, which the public getters merge with domains."""
+    saved = [(variable, variable._lb, variable._ub, variable.domain) for variable in variables]
+    try:
+        yield
+    finally:
+        for variable, lower, upper, domain in saved:
+            variable._lb, variable._ub = lower, upper
+            if variable.domain is not domain:
+                variable.domain = domain
+
+
+def introduce_to_scip(*kinds: type) -> None:
+    """Pyomo's SCIP interface looks nodes up by exact type, so it must be told of Param subclasses."""
+    for name, module in list(sys.modules.items()):
+        handlers = getattr(module, "_operator_map", None) if ".solvers.scip" in name else None
+        if handlers is not None and ParamData in handlers:
+            handlers.update(dict.fromkeys(kinds, lambda node, *_: node()))
+
+
+def attach_symbols(results: Any, symbol_map: Any) -> None:
+    """Let ``model.solutions.load_from(results)`` find the variables."""
+    results._smap = symbol_map

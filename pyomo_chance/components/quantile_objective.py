@@ -1,0 +1,142 @@
+"""The QuantileObjective component."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from pyomo.core import Objective, Var, maximize, minimize
+from pyomo.core.base.component import ModelComponentFactory
+from pyomo.core.base.objective import ScalarObjective
+
+from ..distributions.law import cautious_level, default_sample_size
+from ..errors import ChanceError, blaming
+from .chance_constraint import ScalarChanceConstraint
+from .declaration import add_beside, constructing
+from .expansion import Expansion
+
+
+class QuantileBound(ScalarChanceConstraint):
+    """The chance constraint that ties a QuantileObjective's expression to its bound."""
+
+    def __init__(self, objective: QuantileObjective, expr: Any, p: Any) -> None:
+        self.objective = objective
+        super().__init__(expr=expr, p=p)
+
+    def title_of(self, name: str) -> str:
+        return self.objective.title
+
+    def objection(self) -> str | None:
+        return None if self.objective.parent_block() is None else super().objection()
+
+
+@ModelComponentFactory.register("An objective that is a quantile of a random expression.")
+class QuantileObjective(ScalarObjective):
+    """The best bound that a random expression keeps with probability ``p`` (value at risk).
+
+    Minimising finds the least t with P(expr ≤ t) ≥ p; maximising, the greatest t with
+    P(expr ≥ t) ≥ p. ``pyo.value`` gives that t at the present values, from the law itself.
+
+    Args:
+        expr: An expression that is linear in its RandomParams.
+        rule: A function of the model that returns one.
+        p: The probability: a number or a Param.
+        sense: ``minimize`` or ``maximize``.
+        **kwargs: ``name`` and ``doc``, as for any component.
+    """
+
+    def __init__(
+        self, *, expr: Any = None, rule: Any = None, p: Any = None, sense: Any = minimize, **kwargs: Any
+    ) -> None:
+        if (expr is None) == (rule is None):
+            raise ChanceError("QuantileObjective needs either expr= or rule=.")
+        self._declared = (rule if expr is None else expr), p
+        self.constraint: Any = None
+        super().__init__(expr=0, sense=sense, ctype=Objective, **kwargs)
+
+    @property
+    def title(self) -> str:
+        return f"QuantileObjective '{self.name}'"
+
+    def construct(self, data: Any = None) -> None:
+        if self.is_constructed():
+            return
+        super().construct(data)
+        (given, p), block = self._declared, self.parent_block()
+        before = set(block.component_map())
+        with constructing(self), blaming(self):
+            try:
+                is_rule = callable(given) and not hasattr(given, "is_expression_type")
+                self.random_expr = given(block) if is_rule else given
+                if not getattr(self.random_expr, "is_numeric_type", bool)():
+                    raise ChanceError("expr must be an expression, not a number or an inequality.")
+                self.bound = add_beside(self, "bound", Var())
+                super().set_value(self.bound)
+                self.constraint = add_beside(self, "quantile", QuantileBound(self, self._tie(), p))
+            except BaseException:
+                for name in set(block.component_map()) - before:
+                    block.del_component(name)
+                raise
+
+    def _tie(self) -> Any:
+        if self.sense == maximize:
+            return self.bound <= self.random_expr
+        return self.random_expr <= self.bound
+
+    def set_value(self, expr: Any) -> None:
+        """Replace the random expression."""
+        if self.constraint is None:
+            super().set_value(expr)
+            return
+        previous, self.random_expr = self.random_expr, expr
+        try:
+            self.constraint.set_value(self._tie())
+        except ChanceError:
+            self.random_expr = previous
+            raise
+
+    def set_sense(self, sense: Any) -> None:
+        """Switch between minimising and maximising."""
+        super().set_sense(sense)
+        if self.constraint is not None:
+            self.constraint.set_value(self._tie())
+
+    @property
+    def p(self) -> float:
+        """The probability with which the bound is kept."""
+        return self.constraint.p
+
+    @p.setter
+    def p(self, p: Any) -> None:
+        self.constraint.p = p
+
+    @property
+    def expansion(self) -> Expansion | None:
+        """What the transformation wrote, or None before it is applied."""
+        return self.constraint.expansion
+
+    def activate(self) -> None:
+        """Make this the objective again. It then awaits transformation."""
+        if self.constraint is not None and not self.active:
+            self.constraint.activate()
+        super().activate()
+
+    def deactivate(self) -> None:
+        """Stop optimising it, and remove any rows written for it."""
+        if self.constraint is not None:
+            self.constraint.deactivate()
+        super().deactivate()
+
+    def __call__(self, exception: Any = True) -> float | None:
+        try:
+            with blaming(self):
+                form, p = self.constraint.form, self.p
+                row, law = form.evaluated(zeroed=self.bound)[0][0], form.law()
+        except ChanceError:
+            if exception:
+                raise
+            return None
+        if law.method == "sampling":
+            size = default_sample_size(law, p, 40_000)
+            law, p = law.draws(size, 0), cautious_level(p, size)
+        excess = row[0] + law.quantiles(row[None, 1:], [p])[0, 0]
+        return float(-excess if self.sense == maximize else excess)

@@ -1,0 +1,281 @@
+"""Reading Pyomo inequalities into a Form, in one pass over each expression."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from pyomo.core import Constraint
+from pyomo.core.expr import (
+    DivisionExpression,
+    EqualityExpression,
+    InequalityExpression,
+    NegationExpression,
+    PowExpression,
+    ProductExpression,
+    RangedExpression,
+    SumExpression,
+    value,
+)
+from pyomo.core.expr.numvalue import native_types
+
+from ..errors import ChanceError
+from .form import Entries, Form
+from .random_param import RandomParamData
+
+# A polynomial maps (the ids of a feature's factors, the id of a random quantity or 0) to a number.
+Polynomial = dict[tuple[tuple[int, ...], int], float]
+
+_ONE: tuple[tuple[int, ...], int] = ((), 0)
+_SUM, _PRODUCT, _NEGATION, _DIVISION, _NAMED, _RANDOM, _LEAF, _OTHER, _NUMBER = range(9)
+_kinds: dict[type, int] = {}
+
+
+def sides(expr: Any) -> list[tuple[Any, Any]]:
+    """An inequality, a ranged one, or a list of them, as pairs (smaller, larger)."""
+    if isinstance(expr, (InequalityExpression, RangedExpression)):
+        if np.any(expr.strict):
+            raise ChanceError(f"'{expr}' is a strict inequality. Write it with <= or >=.")
+        return _chain(expr.args)
+    if isinstance(expr, EqualityExpression):
+        raise _equality()
+    if expr is Constraint.Feasible or expr is Constraint.Infeasible:
+        return [(int(expr is Constraint.Infeasible), 0)]
+    if isinstance(expr, (bool, np.bool_)):
+        raise ChanceError(
+            f"the inequality is the plain value {expr}. Return Constraint.Skip, "
+            "Constraint.Feasible or Constraint.Infeasible in its place."
+        )
+    if isinstance(expr, tuple) and not any(map(_is_relation, expr)):
+        if len(expr) == 2:
+            raise _equality()
+        if len(expr) == 3:
+            return _chain(expr)
+    elif hasattr(expr, "__iter__") and not isinstance(expr, str) and not hasattr(expr, "ctype"):
+        members = [member for member in expr if member is not Constraint.Skip]
+        if members:
+            return [pair for member in members for pair in sides(member)]
+    raise ChanceError(
+        f"'{expr}' is not an inequality. Give one written with <= or >=, a list of them, or "
+        "Constraint.Skip."
+    )
+
+
+def _is_relation(member: Any) -> bool:
+    relations = (InequalityExpression, RangedExpression, EqualityExpression, tuple, list)
+    return isinstance(member, relations)
+
+
+def _equality() -> ChanceError:
+    return ChanceError(
+        "it is an equality, which a random term almost never meets. Write an inequality, or a "
+        "ranged one that leaves some room."
+    )
+
+
+def _chain(terms: Sequence[Any]) -> list[tuple[Any, Any]]:
+    if len(terms) == 2:
+        return [(terms[0], terms[1])]
+    low, body, high = terms
+    if low is high or (type(low) in native_types and type(high) in native_types and low == high):
+        raise _equality()
+    has_low = low is not None and not (type(low) in native_types and low == -math.inf)
+    has_high = high is not None and not (type(high) in native_types and high == math.inf)
+    return [(low, body)] * has_low + [(body, high)] * has_high or [(0, 0)]
+
+
+def read(pairs: Sequence[tuple[Any, Any]]) -> Form:
+    """The form of inequalities given as pairs (smaller, larger)."""
+    reader = _Reader(open_named=False)
+    form = reader.form(pairs)
+    if reader.named_coefficients > 2:
+        # Named Expressions stay live as features, unless they hide a low rank.
+        opened = _Reader(open_named=True).form(pairs)
+        if _random_features(opened) < _random_features(form):
+            return opened
+    return form
+
+
+def _random_features(form: Form) -> int:
+    return max(len(set(rows[columns > 0].tolist())) for rows, columns, _ in form.inequalities)
+
+
+def _kind_of(node: Any) -> int:
+    if type(node) in native_types or not hasattr(node, "is_expression_type"):
+        kind = _NUMBER
+    elif isinstance(node, RandomParamData):
+        kind = _RANDOM
+    elif not node.is_expression_type():
+        kind = _LEAF
+    elif node.is_named_expression_type():
+        kind = _NAMED
+    else:
+        classes = SumExpression, ProductExpression, NegationExpression, DivisionExpression
+        kind = next((k for k, base in enumerate(classes) if isinstance(node, base)), _OTHER)
+    _kinds[type(node)] = kind
+    return kind
+
+
+class _Reader:
+    def __init__(self, open_named: bool) -> None:
+        self.open_named = open_named
+        self.factors: dict[int, Any] = {}
+        self.quantities: dict[int, RandomParamData] = {}
+        self.named: dict[int, tuple[Any, Any]] = {}
+        self.named_coefficients = 0
+        self.orders: dict[tuple[int, ...], tuple[int, ...]] = {}
+        self.seen: dict[int, Polynomial] = {}
+
+    def form(self, pairs: Sequence[tuple[Any, Any]]) -> Form:
+        polynomials: list[Polynomial] = [{} for _ in pairs]
+        for total, (smaller, larger) in zip(polynomials, pairs):
+            self.add(smaller, 1.0, total)
+            self.add(larger, -1.0, total)
+        by_source: dict[int, list[RandomParamData]] = {}
+        for quantity in self.quantities.values():
+            by_source.setdefault(id(quantity.source), []).append(quantity)
+        columns, quantities = {0: 0}, []
+        for members in by_source.values():
+            members.sort(key=lambda member: member.position)
+            columns.update(zip(map(id, members), range(len(columns), len(columns) + len(members))))
+            quantities.append((members[0].source, [member.position for member in members]))
+        features: dict[tuple[int, ...], int] = {(): 0}
+        inequalities = []
+        for total in polynomials:
+            if not math.isfinite(sum(total.values())):
+                raise ChanceError("a coefficient is NaN or infinite. Give finite numbers.")
+            rows = [features.setdefault(feature, len(features)) for feature, _ in total]
+            inequalities.append(
+                Entries(
+                    np.array(rows, int),
+                    np.array([columns[quantity] for _, quantity in total], int),
+                    np.fromiter(total.values(), float, len(total)),
+                )
+            )
+        factors = [tuple([self.factors[key] for key in feature]) for feature in features]
+        return Form(factors, quantities, inequalities, list(self.named.values()))
+
+    def add(self, root: Any, scale: float, total: Polynomial) -> None:
+        """Add ``scale * root`` to ``total``. Sums take no recursion, however deeply they nest."""
+        pending = [(root, scale)]
+        while pending:
+            node, scale = pending.pop()
+            kind = _kinds.get(type(node))
+            kind = _kind_of(node) if kind is None else kind
+            if kind == _PRODUCT:
+                left, right = node.args
+                if type(left) in native_types:
+                    pending.append((right, scale * left))
+                elif type(right) in native_types:
+                    pending.append((left, scale * right))
+                else:
+                    self.multiply(node, self.polynomial(left), self.polynomial(right), scale, total)
+            elif kind == _SUM:
+                pending += [(term, scale) for term in reversed(node.args)]
+            elif kind == _NUMBER:
+                total[_ONE] = total.get(_ONE, 0.0) + scale * _number(node)
+            elif kind == _RANDOM:
+                key = self.quantity(node)
+                total[key] = total.get(key, 0.0) + scale
+            elif kind == _LEAF:
+                if node.is_constant():
+                    pending.append((value(node), scale))
+                else:
+                    key = self.factor(node)
+                    total[key] = total.get(key, 0.0) + scale
+            elif kind == _NEGATION:
+                pending.append((node.args[0], -scale))
+            elif kind == _DIVISION and type(node.args[1]) in native_types:
+                pending.append((node.args[0], scale / node.args[1]))
+            else:
+                for key, number in self.unusual(node, kind).items():
+                    total[key] = total.get(key, 0.0) + scale * number
+
+    def polynomial(self, node: Any) -> Polynomial:
+        if _kinds.get(type(node)) == _RANDOM:
+            return {self.quantity(node): 1.0}
+        total: Polynomial = {}
+        self.add(node, 1.0, total)
+        return total
+
+    def quantity(self, node: RandomParamData) -> tuple[tuple[int, ...], int]:
+        if not hasattr(node, "source"):
+            raise ChanceError(
+                f"RandomParam '{node.name}' is not constructed yet. Declare it on the model first."
+            )
+        self.quantities[id(node)] = node
+        return (), id(node)
+
+    def factor(self, node: Any) -> tuple[tuple[int, ...], int]:
+        self.factors[id(node)] = node
+        return (id(node),), 0
+
+    def random_in(self, polynomial: Polynomial) -> RandomParamData | None:
+        for _, quantity in polynomial:
+            if quantity:
+                return self.quantities[quantity]
+        return None
+
+    def multiply(
+        self, node: Any, left: Polynomial, right: Polynomial, scale: float, total: Polynomial
+    ) -> None:
+        in_left, in_right = self.random_in(left), self.random_in(right)
+        if in_left is not None and in_right is not None:
+            raise _not_linear(f"'{in_left.name}' is multiplied by '{in_right.name}'")
+        if in_left is None and in_right is None and min(len(left), len(right)) > 3:
+            left, right = {self.factor(node): 1.0}, {_ONE: 1.0}
+        for (first, one), a in left.items():
+            for (second, other), b in right.items():
+                feature = self.ordered(first + second) if first and second else first or second
+                key = feature, one or other
+                total[key] = total.get(key, 0.0) + scale * a * b
+
+    def ordered(self, factors: tuple[int, ...]) -> tuple[int, ...]:
+        """The order in which these factors were first multiplied."""
+        return self.orders.setdefault(tuple(sorted(factors)), factors)
+
+    def unusual(self, node: Any, kind: int) -> Polynomial:
+        """A named Expression, a quotient or a nonlinear function."""
+        if id(node) in self.seen:
+            return self.seen[id(node)]
+        if kind == _NAMED and node.expr is None:
+            return {self.factor(node): 1.0}
+        parts = [{} if isinstance(arg, str) else self.polynomial(arg) for arg in node.args]
+        random = [self.random_in(part) for part in parts]
+        culprit = next((quantity for quantity in random if quantity is not None), None)
+        found: Polynomial = {}
+        if kind == _NAMED and (culprit is not None or self.open_named):
+            self.named[id(node)], found = (node, node.expr), parts[0]
+        elif culprit is None:
+            self.named_coefficients += kind == _NAMED
+            found = {self.factor(node): 1.0}
+        elif kind == _DIVISION and random[1] is None:
+            self.multiply(node, parts[0], self.polynomial(self.reciprocal(node.args[1])), 1, found)
+        elif kind == _DIVISION:
+            raise _not_linear(f"'{random[1]}' is in a denominator")
+        elif isinstance(node, PowExpression) and parts[1] == {_ONE: 1.0}:
+            found = parts[0]
+        else:
+            raise _not_linear(f"'{culprit.name}' is inside '{str(node)[:80]}'")
+        self.seen[id(node)] = found
+        return found
+
+    def reciprocal(self, denominator: Any) -> Any:
+        """One object for each denominator, so that equal quotients are one feature."""
+        return self.factors.setdefault(-id(denominator), 1 / denominator)
+
+
+def _number(node: Any) -> float:
+    try:
+        return float(node)
+    except (TypeError, ValueError):
+        raise ChanceError(f"{node!r} is not a number. Give numbers, Params and Vars.") from None
+
+
+def _not_linear(cause: str) -> ChanceError:
+    return ChanceError(
+        f"the random quantity {cause}, but the constraint must be linear in its random "
+        "quantities. Declare that whole term as a RandomParam of its own."
+    )

@@ -1,0 +1,45 @@
+"""A vector of random quantities: the distribution as it was given, and as laws."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+from ..distributions.convert import as_laws
+from ..distributions.law import Law
+
+
+class Source:
+    """One RandomParam, or the ξ of a constraint in matrix form. Sources are independent."""
+
+    def __init__(
+        self,
+        given: Any,
+        size: int | None,
+        labels: Sequence[Hashable] | None,
+        owner_name: str | None = None,
+    ) -> None:
+        self.labels, self.owner_name = labels, owner_name
+        columns = getattr(given, "columns", getattr(given, "labels", None))
+        if labels is None and size == 1 and owner_name and columns is not None and len(columns) > 1:
+            # A scalar has no index, so among several columns it takes the one with its name.
+            labels = [owner_name]
+        self.given, self.laws = given, as_laws(given, size, labels)
+        self.size = sum(law.dimension for law in self.laws)
+
+    def like(self, given: Any) -> Source:
+        """The same quantities under another distribution."""
+        labels = self.labels
+        if labels is None and self.size > 1 and hasattr(self.given, "columns"):
+            labels = list(self.given.columns)
+        return Source(given, self.size, labels, self.owner_name)
+
+    def adopt(self, other: Source) -> None:
+        """Take over another source's distribution."""
+        self.given, self.laws = other.given, other.laws
+
+    def select(self, positions: Sequence[int]) -> list[Law]:
+        """Independent laws that together give these components, in this order."""
+        if len(self.laws) == self.size:
+            return [self.laws[position] for position in positions]
+        return [self.laws[0].select(positions)]

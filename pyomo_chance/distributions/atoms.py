@@ -1,0 +1,142 @@
+"""A law on finitely many points."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Sequence
+from functools import cached_property
+
+import numpy as np
+
+from ..arrays import Array, chunks, row_norms, unit_rows
+from .law import Frame, Law
+from .order_statistics import Tail, neighbourhoods
+
+
+class Atoms(Law):
+    """Points, one a row, with weights that sum to one. Without weights they are equally likely."""
+
+    method = "enumeration"
+    uniform_width = 1
+
+    def __init__(self, points: Array, weights: Array | None = None, like: Law | None = None):
+        self.points, self.weights = points, weights
+        self.dimension = points.shape[1]
+        if like is not None:
+            self.observations, self.from_data = like.observations, like.from_data
+
+    @property
+    def masses(self) -> Array:
+        """The probability of each point."""
+        count = len(self.points)
+        return np.full(count, 1 / count) if self.weights is None else self.weights
+
+    def tail(self, p: float) -> Tail:
+        """The points, with the mass that may fail at level ``p``."""
+        total = len(self.points) if self.weights is None else 1
+        return Tail(self.points, self.weights, (1 - p) * total)
+
+    def sample(self, size: int, rng: np.random.Generator) -> Array:
+        return self.from_uniform(rng.random((size, 1)))
+
+    def from_uniform(self, uniforms: Array) -> Array:
+        chosen = np.searchsorted(np.cumsum(self.masses), uniforms[:, 0], side="right")
+        return self.points[np.minimum(chosen, len(self.points) - 1)]
+
+    def quantiles(self, directions: Array, levels: Sequence[float]) -> Array:
+        found = np.empty((len(levels), len(directions)))
+        for row, level in zip(found, levels):
+            groups: Iterable = [(np.arange(len(directions)), self.tail(level))]
+            if self.dimension <= 4 and len(directions) > 32 and len(self.points) > 2000:
+                axes, angles = unit_rows(directions), np.zeros(len(directions))
+                groups = neighbourhoods(self.tail(level), axes, angles, 24)
+            for members, tail in groups:
+                for part in chunks(len(members), len(tail.points)):
+                    row[members[part]] = tail.quantile(directions[members[part]] @ tail.points.T)
+        return found
+
+    def probabilities(self, directions: Array, limits: Array) -> Array:
+        found = np.empty(len(directions))
+        for part in chunks(len(directions), len(self.points)):
+            found[part] = self.mass_of(directions[part] @ self.points.T <= limits[part, None])
+        return found
+
+    def mass_of(self, chosen: Array) -> Array:
+        """The probability of the points marked along the last axis."""
+        if self.weights is None:
+            return chosen.sum(axis=-1) / len(self.points)
+        return np.minimum(chosen @ self.weights, 1)
+
+    def cell_means(self, directions: Array, start: Array, step: Array, count: int) -> Array:
+        means, masses = np.empty((len(directions), count)), self.masses
+        for part in chunks(len(directions), len(self.points)):
+            places = (directions[part] @ self.points.T - start[part, None]) / step[part, None]
+            places = np.clip(places, 0, count)
+            cells = places.astype(int)
+            onward = (places - cells) * masses
+            cells += (count + 2) * np.arange(len(cells))[:, None]
+            size = len(cells) * (count + 2)
+            split = np.bincount(cells.ravel(), (masses - onward).ravel(), size)
+            split += np.bincount(cells.ravel() + 1, onward.ravel(), size)
+            means[part] = np.cumsum(split.reshape(len(cells), -1)[:, :count], axis=1)
+        return means
+
+    @cached_property
+    def atoms(self) -> Atoms:
+        return self
+
+    @cached_property
+    def moments(self) -> Frame:
+        return _weighted_frame(self.points, self.masses)
+
+    @cached_property
+    def frame(self) -> Frame:
+        frame = self.moments
+        if self.weights is not None or not 0 < frame.factor.shape[1] <= 50:
+            return frame
+        thinned = self.points[:: max(1, len(self.points) // 10_000)]
+        if (np.ptp(np.percentile(thinned, [25, 75], axis=0), axis=0) == 0).any():
+            return frame  # Rare events are the spread here, not outliers to be tamed.
+        far = 6 * math.sqrt(frame.factor.shape[1])
+        for _ in range(8):
+            scales = row_norms(frame.factor)
+            inverse = np.linalg.pinv(frame.factor / scales[:, None]) / scales
+            distances = row_norms((self.points - frame.centre) @ inverse.T)
+            if distances.max() < 2 * far:
+                break
+            masses = np.minimum(1, far / np.maximum(distances, 1)) ** 2
+            tamed = _weighted_frame(self.points, masses / masses.sum())
+            if tamed.factor.shape != frame.factor.shape:
+                break
+            frame = tamed
+        return frame
+
+    def project(self, matrix: Array, origin: Array) -> Atoms:
+        return Atoms((matrix @ (self.points - origin).T).T, self.weights, like=self)
+
+    def _select(self, positions: list[int]) -> Atoms:
+        return Atoms(self.points[:, positions], self.weights, like=self)
+
+    def has_repeats(self) -> bool:
+        """Whether many points coincide, as whole-number data do."""
+        some = self.points[:: len(self.points) // 20_000 + 1]
+        return len(np.unique(some, axis=0)) < len(some) / 2
+
+    def distinct(self) -> Atoms:
+        """The same law with equal points merged."""
+        points, owners = np.unique(self.points, axis=0, return_inverse=True)
+        return Atoms(points, np.bincount(owners.ravel(), self.masses), like=self)
+
+
+def _weighted_frame(points: Array, masses: Array) -> Frame:
+    """The mean and a factor of the covariance, with one column for each dimension spanned."""
+    # Measuring from a point makes a constant column exactly zero.
+    offsets = points - points[0]
+    shift = masses @ offsets
+    offsets -= shift
+    offsets *= np.sqrt(masses)[:, None]
+    scales = row_norms(offsets.T)
+    offsets /= np.where(scales > 0, scales, 1)
+    _, sizes, axes = np.linalg.svd(np.linalg.qr(offsets, mode="r"), full_matrices=False)
+    spanned = sizes > 1e-10
+    return Frame(points[0] + shift, scales[:, None] * axes[spanned].T * sizes[spanned])

@@ -1,0 +1,214 @@
+"""Laws whose kernel is an ellipsoid: the normal, Student's t, and the worst case of two moments."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Hashable, Sequence
+from functools import cached_property, lru_cache
+from typing import Any
+
+import numpy as np
+
+from ..lazy import scipy
+from ..arrays import Array, Matrix, dense, finite_array
+from ..errors import ChanceError
+from .cdf_table import CdfTable
+from .labels import labels_of, match_labels
+from .law import Frame, Law
+
+
+class Elliptical(Law):
+    """``centre + factor @ z`` for a spherical z: normal, or Student's t with finite ``df``."""
+
+    method = "formula"
+    continuous = True
+
+    def __init__(self, centre: Array, factor: Matrix, df: float = math.inf) -> None:
+        self.frame, self.df = Frame(centre, factor), df
+        self.dimension = len(centre)
+        self.uniform_width = factor.shape[1] + math.isfinite(df)
+
+    def radius(self, p: Any) -> Any:
+        """The p-quantile of a component of z."""
+        return _standard_ppf(self.df, p)
+
+    def _standard_cdf(self, scores: Array) -> Array:
+        return _standard_cdf(self.df, scores)
+
+    def _like(self, frame: Frame) -> Elliptical:
+        return Elliptical(*frame, self.df)
+
+    def sample(self, size: int, rng: np.random.Generator) -> Array:
+        scores = rng.standard_normal((size, self.frame.factor.shape[1]))
+        if math.isfinite(self.df):
+            scores /= np.sqrt(rng.chisquare(self.df, (size, 1)) / self.df)
+        return self.frame.centre + scores @ self.frame.factor.T
+
+    def from_uniform(self, uniforms: Array) -> Array:
+        scores = scipy.special.ndtri(uniforms[:, : self.frame.factor.shape[1]])
+        if math.isfinite(self.df):
+            scores /= np.sqrt(scipy.special.chdtri(self.df, uniforms[:, -1:]) / self.df)
+        return self.frame.centre + scores @ self.frame.factor.T
+
+    def quantiles(self, directions: Array, levels: Sequence[float]) -> Array:
+        radii = self.radius(np.asarray(levels))[:, None]
+        return directions @ self.frame.centre + radii * self.frame.spread(directions)
+
+    def quantile_bound(self, directions: Array, p: float) -> Array:
+        return self.quantiles(directions, [p])[0]
+
+    def probabilities(self, directions: Array, limits: Array) -> Array:
+        return self.cdf_of(limits - directions @ self.frame.centre, self.frame.spread(directions))
+
+    def cdf_of(self, room: Array, spread: Array) -> Array:
+        """The probability that a centred term with this spread stays within ``room``."""
+        scores = np.divide(room, spread, out=np.where(room >= 0, np.inf, -np.inf), where=spread > 0)
+        return self._standard_cdf(scores)
+
+    def gradient(self, direction: Array, p: float) -> Array:
+        whitened = direction @ self.frame.factor
+        scale = self.radius(p) / (np.linalg.norm(whitened) or 1)
+        return self.frame.centre + scale * (self.frame.factor @ whitened)
+
+    def cell_means(self, directions: Array, start: Array, step: Array, count: int) -> Array:
+        start = start - directions @ self.frame.centre
+        return standard_table(self.df).cell_means(self.frame.spread(directions), start, step, count)
+
+    @cached_property
+    def moments(self) -> Frame | None:
+        if self.df <= 2:
+            return None
+        return Frame(self.frame.centre, self.frame.factor / math.sqrt(1 - 2 / self.df))
+
+    def is_known_regular(self, p: float) -> bool:
+        return bool(self.radius(p) >= 0)
+
+    def project(self, matrix: Array, origin: Array) -> Elliptical:
+        return self._like(self.frame.mapped(matrix, origin))
+
+    def compact(self) -> Elliptical:
+        """The same law with a factor no wider than it is tall."""
+        centre, factor = self.frame
+        if factor.shape[1] <= self.dimension:
+            return self
+        return self._like(Frame(centre, np.linalg.qr(dense(factor).T, mode="r").T))
+
+    def _select(self, positions: list[int]) -> Elliptical:
+        factor = self.frame.factor[positions]
+        used = np.unique(factor.nonzero()[1])
+        return self._like(Frame(self.frame.centre[positions], factor[:, used])).compact()
+
+    def __repr__(self) -> str:
+        family = "normal" if math.isinf(self.df) else f"t{self.df:g}"
+        return f"{family}(dimension={self.dimension})"
+
+
+class WorstCase(Elliptical):
+    """The worst law with a given mean and covariance, direction by direction (Cantelli)."""
+
+    def radius(self, p: Any) -> Any:
+        return np.sqrt(p / (1 - p))
+
+    def _standard_cdf(self, scores: Array) -> Array:
+        return 1 - 1 / (1 + np.clip(scores, 0, 1e150) ** 2)
+
+    def _like(self, frame: Frame) -> WorstCase:
+        return WorstCase(*frame)
+
+    def sample(self, size: int, rng: np.random.Generator) -> Array:
+        raise ChanceError(
+            "Moments names no single distribution, so it cannot be sampled. Use "
+            "chance.kernel_polyhedral, chance.conic or the chance solver, or give a distribution."
+        )
+
+    def from_uniform(self, uniforms: Array) -> Array:
+        return self.sample(len(uniforms), np.random.default_rng(0))
+
+    def __repr__(self) -> str:
+        return f"Moments(dimension={self.dimension})"
+
+
+class Moments(WorstCase):
+    """Only the mean and covariance are known: the constraint holds for every law that has them.
+
+    Args:
+        mean: A number, a vector, or a Series matched to the index by label.
+        cov: A variance, a vector of variances, or a positive semidefinite matrix or DataFrame.
+    """
+
+    def __init__(self, mean: Any, cov: Any) -> None:
+        self.labels = labels_of(mean) or labels_of(cov)
+        super().__init__(*read_frame(mean, cov, self.labels))
+
+
+def read_frame(mean: Any, cov: Any, labels: Sequence[Hashable] | None = None) -> Frame:
+    """A checked mean and covariance, in the order of ``labels`` where they have labels."""
+    centre = np.atleast_1d(in_label_order("the mean", mean, labels))
+    matrix = in_label_order("the covariance", cov, labels)
+    if matrix.ndim == 0 or matrix.shape == centre.shape:
+        matrix = np.diag(np.broadcast_to(matrix, centre.shape).ravel())
+    if centre.ndim != 1 or matrix.shape != (len(centre), len(centre)):
+        raise ChanceError(
+            f"the mean has shape {centre.shape} but the covariance has shape {matrix.shape}. "
+            "Give a vector and a square matrix of the same size."
+        )
+    return Frame(centre, covariance_factor(matrix))
+
+
+def in_label_order(name: str, given: Any, labels: Sequence[Hashable] | None) -> Array:
+    """A vector or a square matrix as numbers, reordered if it has labels of its own."""
+    values, own = finite_array(name, given), labels_of(given)
+    if labels is None or own is None:
+        return values
+    values = values[..., match_labels(labels, own)]
+    if values.ndim == 2 and list(given.index) != list(range(len(values))):
+        return values[match_labels(labels, list(given.index), "row")]
+    if values.ndim == 2:
+        # Rows that are merely numbered follow the columns, unless the numbers are the labels.
+        rows = list(given.index) if set(given.index) == set(own) else own
+        return values[match_labels(labels, rows, "row")]
+    return values
+
+
+def covariance_factor(cov: Array, name: str = "the covariance") -> Array:
+    """L with LLᵀ = cov: triangular where possible, and with one column for each rank."""
+    scales = np.sqrt(np.abs(np.diag(cov)))
+    units = np.where(scales > 0, scales, 1)
+    correlation = cov / units / units[:, None]
+    if np.abs(correlation - correlation.T).max() > 1e-8:
+        raise ChanceError(f"{name} is not symmetric. Give a symmetric matrix.")
+    try:
+        lower = np.linalg.cholesky(correlation)
+        if np.diag(lower).min() > 1e-6:
+            return units[:, None] * lower
+    except np.linalg.LinAlgError:
+        pass
+    sizes, axes = np.linalg.eigh(correlation)
+    if sizes[0] < -1e-8 * max(sizes[-1], 1):
+        raise ChanceError(
+            f"{name} is not positive semidefinite: scaled to a unit diagonal, it has the "
+            f"eigenvalue {sizes[0]:.3g}. Correct it, or clip its negative eigenvalues to zero."
+        )
+    spanned = sizes > 1e-14 * max(sizes[-1], 1)
+    return scales[:, None] * axes[:, spanned] * np.sqrt(sizes[spanned])
+
+
+def constant(value: float) -> Elliptical:
+    """The law of a number."""
+    return Elliptical(finite_array("a constant", [value]), np.zeros((1, 0)))
+
+
+def _standard_ppf(df: float, p: Any) -> Any:
+    if math.isinf(df):
+        return scipy.special.ndtri(p)
+    return np.where(np.equal(p, 0.5), 0.0, scipy.stats.t.ppf(p, df))[()]
+
+
+def _standard_cdf(df: float, scores: Array) -> Array:
+    return scipy.special.ndtr(scores) if math.isinf(df) else scipy.special.stdtr(df, scores)
+
+
+@lru_cache(maxsize=32)
+def standard_table(df: float) -> CdfTable:
+    """The table of the standard normal, or of Student's t."""
+    return CdfTable(lambda x: _standard_cdf(df, x), lambda p: _standard_ppf(df, p))

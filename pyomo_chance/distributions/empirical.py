@@ -1,0 +1,105 @@
+"""Scenarios and observations that the user gives."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Hashable, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Array, finite_array
+from ..errors import ChanceError
+from .atoms import Atoms
+from .labels import labels_of, match_labels
+from .law import Law
+from .tables import Table
+
+
+class Empirical(Atoms):
+    """Scenarios that are the law itself, each with its probability.
+
+    A bare array or DataFrame is taken as observations of an unknown law, and results from it are
+    marked ``estimated``. Results from an ``Empirical`` can be ``exact``.
+
+    Args:
+        points: One scenario a row. A DataFrame's columns are matched to the index by label.
+        weights: One non-negative number a row, scaled to sum to one. Equal by default.
+    """
+
+    from_data = True
+
+    def __init__(self, points: Any, weights: Any = None) -> None:
+        self._table = Table(points)
+        self.labels, self.dimension = self._table.labels, len(self._table.columns)
+        self._weights = None if weights is None else self._aligned(weights)
+        if self.labels is None:
+            self._all = self._read(None)
+
+    def _aligned(self, weights: Any) -> Array:
+        rows, own = self._table.row_labels, labels_of(weights)
+        values = as_weights(weights, len(self._table.columns[0]), "scenario")
+        if rows is not None and own is not None and own != list(rows):
+            return values[match_labels(list(rows), own, "weight")]
+        return values
+
+    def _read(self, wanted: Sequence[Hashable] | None) -> Atoms:
+        points, filled = self._table.read(wanted)
+        if self._weights is None:
+            return Atoms(points, like=self)
+        if self._weights[~filled].any():
+            raise ChanceError("an empty row of scenarios has a weight. Fill it in or drop it.")
+        weights = self._weights[filled]
+        return Atoms(points[weights > 0], weights[weights > 0], like=self)
+
+    @cached_property
+    def _all(self) -> Atoms:
+        return self._read(None)
+
+    @property
+    def points(self) -> Array:  # type: ignore[override]
+        """The scenarios, one a row."""
+        return self._all.points
+
+    @property
+    def weights(self) -> Array | None:  # type: ignore[override]
+        """The probability of each scenario, or None if they are equal."""
+        return self._all.weights
+
+    def matched(self, wanted: Sequence[Hashable]) -> Law:
+        return self._all if self.labels is None else self._read(wanted)
+
+    def __repr__(self) -> str:
+        return f"Empirical({len(self._table.columns[0])} scenarios)"
+
+
+def observed(given: Any, wanted: Sequence[Hashable] | None) -> Atoms:
+    """A table as observations of an unknown law."""
+    law = Atoms(Table(given).read(wanted)[0])
+    law.observations, law.from_data = len(law.points), True
+    return law
+
+
+def as_weights(given: Any, count: int, noun: str) -> Array:
+    """``count`` non-negative weights, scaled to sum to one."""
+    weights = finite_array("weights", given)
+    if weights.shape != (count,):
+        raise ChanceError(f"weights has shape {weights.shape}. Give {count}, one for each {noun}.")
+    if (weights < 0).any() or not weights.any():
+        raise ChanceError("weights are negative or all zero. Give probabilities or counts.")
+    return weights / weights.sum()
+
+
+def too_few_observations(law: Law, p: float) -> str | None:
+    """A warning if even the worst observation is no 95% confidence bound on the p-quantile."""
+    needed, count = math.ceil(math.log(0.05) / math.log(p)), law.observations
+    if not count and law.from_data and isinstance(law, Atoms) and law.weights is None:
+        # Equally likely scenarios may be the whole law, but then some of them may fail.
+        count = len(law.points) if len(law.points) * (1 - p) < 1 - 1e-9 else 0
+    if not 0 < count < needed:
+        return None
+    return (
+        f"{count} observations are too few for p={p:.10g}: at least {needed} are needed, and the "
+        "true risk may be far higher than asked. Add data, lower p or fit a distribution."
+    )

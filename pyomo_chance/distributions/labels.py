@@ -1,0 +1,71 @@
+"""Matching the labels of a table, or the keys of a dict, to an index."""
+
+from __future__ import annotations
+
+import numbers
+from collections import defaultdict
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+from ..errors import ChanceError, listing
+
+
+def labels_of(given: Any) -> list[Hashable] | None:
+    """The columns of a DataFrame or the index of a Series; None for anything unlabelled."""
+    if hasattr(given, "columns"):
+        return list(given.columns)
+    return list(given.index) if hasattr(given, "iloc") else None
+
+
+def match_labels(
+    wanted: Sequence[Hashable], offered: Sequence[Hashable], noun: str = "column"
+) -> list[int]:
+    """The position in ``offered`` of each wanted label.
+
+    Labels that differ in type, letter case or surrounding spaces match if nothing else could.
+    """
+    exact, loose = defaultdict(list), defaultdict(list)
+    for position, label in enumerate(offered):
+        exact[label].append(position)
+        loose[_loosely(label)].append(position)
+    claimed = {exact[label][0] for label in wanted if exact.get(label)}
+    positions, missing = [], []
+    for label in wanted:
+        found = exact.get(label) or [
+            position for position in loose.get(_loosely(label), []) if position not in claimed
+        ]
+        if len(found) > 1:
+            raise ChanceError(
+                f"the {noun} label '{label}' is a duplicate: it fits "
+                f"{listing([str(offered[position]) for position in found])}. Drop or rename one."
+            )
+        if not found:
+            missing.append(str(label))
+        positions.extend(found)
+    if missing:
+        raise ChanceError(
+            f"missing {noun} {listing(missing)}; the labels given are "
+            f"{listing([str(label) for label in offered], 8)}. Add or rename it, or pass a plain "
+            "array or list to match by position."
+        )
+    if len(set(positions)) < len(positions):
+        shared = next(position for position in positions if positions.count(position) > 1)
+        raise ChanceError(
+            f"the {noun} '{offered[shared]}' fits several indices. Label each one exactly."
+        )
+    return positions
+
+
+def _loosely(label: Hashable) -> Hashable:
+    if isinstance(label, tuple):
+        return _loosely(label[0]) if len(label) == 1 else tuple(map(_loosely, label))
+    if isinstance(label, numbers.Real):
+        return label
+    text = str(label).replace("\ufeff", "").strip().casefold().removesuffix(" 00:00:00")
+    for kind in (int, float):
+        try:
+            number = kind(text)
+        except ValueError:
+            continue
+        return number if number == number else text
+    return text

@@ -1,0 +1,265 @@
+"""What the rest of the package asks of a law, with a numerical fallback for each question."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Hashable, Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
+
+import numpy as np
+
+from ..lazy import scipy
+from ..arrays import Array, Matrix, row_norms
+from ..errors import ChanceError
+from ..limits import check_draws, probability
+from .base import Distribution, as_directions
+from .labels import match_labels
+
+if TYPE_CHECKING:
+    from .atoms import Atoms
+
+T = TypeVar("T")
+
+_MAX_SOBOL_WIDTH = 2000
+
+
+class Frame(NamedTuple):
+    """A location and scale: ξ is about ``centre + factor @ z``, with z of unit spread."""
+
+    centre: Array
+    factor: Matrix
+
+    def spread(self, directions: Array) -> Array:
+        """The scale of cᵀξ for each row c."""
+        return row_norms(directions @ self.factor)
+
+    def mapped(self, matrix: Array, origin: Array) -> Frame:
+        """The frame of ``matrix @ (ξ - origin)``."""
+        return Frame(matrix @ (self.centre - origin), matrix @ self.factor)
+
+
+class Law(Distribution):
+    """A distribution with everything that the geometry and the solver need. Immutable."""
+
+    dimension: int
+    #: How quantiles are found: formula, convolution, enumeration or sampling.
+    method = "sampling"
+    #: Whether cᵀξ has a density wherever it is not constant.
+    continuous = False
+    #: How many observations stand in for an unknown law; zero if the law itself is known.
+    observations = 0
+    #: Whether any part of the law is a table that the user gave.
+    from_data = False
+    #: Names of the components, where the user gave them.
+    labels: Sequence[Hashable] | None = None
+    #: How many uniform numbers :meth:`from_uniform` takes; zero if it is not available.
+    uniform_width = 0
+    #: Whether it can be convolved with other laws at a bearable cost.
+    suits_lattice = True
+
+    def quantile(self, directions: Any, p: float) -> Array:
+        """For each row c of ``directions``, the least y with P(cᵀξ ≤ y) ≥ p."""
+        return self.quantiles(as_directions(directions, self.dimension), [probability(p)])[0]
+
+    def cdf(self, directions: Any, limits: Any) -> Array:
+        """For each row c of ``directions`` and its limit y, P(cᵀξ ≤ y)."""
+        rows = as_directions(directions, self.dimension)
+        return self.probabilities(rows, np.broadcast_to(np.asarray(limits, float), len(rows)))
+
+    def quantiles(self, directions: Array, levels: Sequence[float]) -> Array:
+        """Quantiles with one row a level and one column a direction."""
+        return np.array([Distribution.quantile(self, directions, level) for level in levels])
+
+    def probabilities(self, directions: Array, limits: Array) -> Array:
+        """:meth:`cdf` for arguments that are already checked."""
+        return Distribution.cdf(self, directions, limits)
+
+    def gradient(self, direction: Array, p: float) -> Array:
+        """The gradient of the quantile: the point of the kernel that binds in this direction."""
+        scales = row_norms(self.frame.factor)
+        steps = 1e-4 * self.frame.spread(direction) / np.where(scales > 0, scales, np.inf)
+        moves = np.diag(steps)
+        ahead, behind = np.split(self.quantiles(direction + np.vstack([moves, -moves]), [p])[0], 2)
+        return np.divide(ahead - behind, 2 * steps, out=self.frame.centre.copy(), where=steps > 0)
+
+    def quantile_bound(self, directions: Array, p: float) -> Array:
+        """A cheap bound that no quantile exceeds: Cantelli's, or infinity."""
+        if self.moments is None:
+            return np.full(len(directions), np.inf)
+        reach = math.sqrt(p / (1 - p)) * self.moments.spread(directions)
+        return directions @ self.moments.centre + reach
+
+    @cached_property
+    def frame(self) -> Frame:
+        """A location and scale that exist even for heavy tails."""
+        return self.draws(2**14, seed=0).frame
+
+    @cached_property
+    def moments(self) -> Frame | None:
+        """The exact mean and a factor of the covariance, where they exist and are known."""
+        return None
+
+    @cached_property
+    def atoms(self) -> Atoms | None:
+        """The law as weighted points, if it is discrete and they are few enough to list."""
+        return None
+
+    def is_known_regular(self, p: float) -> bool:
+        """Whether a theorem makes the p-kernel regular, and so the quantile convex."""
+        return False
+
+    def is_exact_along(self, direction: Array) -> bool:
+        """Whether the quantile in this direction is exact, and not a bound or an estimate."""
+        return self.method != "sampling"
+
+    def coarse(self) -> Law:
+        """The same law, computed to the lower precision that thousands of directions need."""
+        return self
+
+    def from_uniform(self, uniforms: Array) -> Array:
+        """Turn rows of uniform numbers into draws."""
+        raise NotImplementedError
+
+    def even_sample(self, size: int, rng: np.random.Generator) -> Array:
+        """Draws from scrambled Sobol points where the law allows, else independent ones."""
+        if not 0 < self.uniform_width <= _MAX_SOBOL_WIDTH:
+            return self.sample(size, rng)
+        sobol = scipy.stats.qmc.Sobol(self.uniform_width, seed=rng)
+        # Starting with a power of two keeps SciPy from warning about balance.
+        head = 1 << (size.bit_length() - 1)
+        uniforms = sobol.random(head)
+        if size > head:
+            uniforms = np.vstack([uniforms, sobol.random(size - head)])
+        uniforms += 2.0**-31
+        return self.from_uniform(uniforms)
+
+    def draws(self, size: int, seed: int) -> Atoms:
+        """A reproducible sample, as a law of its own."""
+        from .atoms import Atoms
+
+        check_draws(size, self.dimension)
+        return self.remember(
+            ("draws", size, seed),
+            lambda: Atoms(self.even_sample(size, np.random.default_rng(seed))),
+        )
+
+    def project(self, matrix: Array, origin: Array) -> Law:
+        """The law of ``matrix @ (ξ - origin)``."""
+        return Projected(self, matrix, origin)
+
+    def select(self, positions: Sequence[int]) -> Law:
+        """The law of some components. Equal requests return the same object."""
+        key = tuple(positions)
+        if key == tuple(range(self.dimension)):
+            return self
+        return self.remember(("select", key), lambda: self._select(list(key)))
+
+    def _select(self, positions: list[int]) -> Law:
+        matrix = np.zeros((len(positions), self.dimension))
+        matrix[range(len(positions)), positions] = 1
+        return self.project(matrix, np.zeros(self.dimension))
+
+    def matched(self, wanted: Sequence[Hashable]) -> Law:
+        """The law with its components in the order of ``wanted``, if it has labels."""
+        return self if self.labels is None else self.select(match_labels(wanted, self.labels))
+
+    def rough_quantiles(self, directions: Array, levels: Sequence[float]) -> Array:
+        """Quantiles good enough to place a lattice."""
+        return self.quantiles(directions, levels)
+
+    def cell_means(self, directions: Array, start: Array, step: Array, count: int) -> Array:
+        """For each direction, the mean of its cdf over ``count`` cells of a lattice."""
+        middles = start[:, None] + step[:, None] * (np.arange(count) + 0.5)
+        values = self.probabilities(np.repeat(directions, count, axis=0), middles.ravel())
+        return values.reshape(middles.shape)
+
+    def remember(self, key: Hashable, compute: Callable[[], T]) -> T:
+        """Compute once for the life of this law."""
+        memory = self.__dict__.setdefault("_memory", {})
+        if key not in memory:
+            memory[key] = compute()
+        return memory[key]
+
+    def __deepcopy__(self, memo: dict) -> Law:
+        return self
+
+    def __getstate__(self) -> dict:
+        return {name: value for name, value in self.__dict__.items() if name != "_memory"}
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}(dimension={self.dimension})"
+
+
+class Projected(Law):
+    """A linear image of a law that has no closed form for it."""
+
+    def __init__(self, source: Law, matrix: Array, origin: Array) -> None:
+        self.source, self.matrix, self.origin = source, matrix, origin
+        self.dimension = len(matrix)
+        self.method, self.continuous = source.method, source.continuous
+        self.observations, self.from_data = source.observations, source.from_data
+        self.suits_lattice = source.suits_lattice and source.method != "convolution"
+
+    def _image(self, points: Array) -> Array:
+        return (points - self.origin) @ self.matrix.T
+
+    def sample(self, size: int, rng: np.random.Generator) -> Array:
+        return self._image(self.source.sample(size, rng))
+
+    def even_sample(self, size: int, rng: np.random.Generator) -> Array:
+        return self._image(self.source.even_sample(size, rng))
+
+    def draws(self, size: int, seed: int) -> Atoms:
+        return self.source.draws(size, seed).project(self.matrix, self.origin)
+
+    def quantiles(self, directions: Array, levels: Sequence[float]) -> Array:
+        lifted = self._lift(directions)
+        return self.source.quantiles(lifted, levels) - lifted @ self.origin
+
+    def probabilities(self, directions: Array, limits: Array) -> Array:
+        lifted = self._lift(directions)
+        return self.source.probabilities(lifted, limits + lifted @ self.origin)
+
+    def _lift(self, directions: Array) -> Array:
+        lifted = directions @ self.matrix
+        # Rounding must not turn an axis, whose quantile is exact, into a sum of terms.
+        lifted[np.abs(lifted) < 1e-13 * (np.abs(directions) @ np.abs(self.matrix))] = 0
+        return lifted
+
+    @cached_property
+    def frame(self) -> Frame:
+        return self.source.frame.mapped(self.matrix, self.origin)
+
+    @cached_property
+    def moments(self) -> Frame | None:
+        moments = self.source.moments
+        return None if moments is None else moments.mapped(self.matrix, self.origin)
+
+    def is_known_regular(self, p: float) -> bool:
+        return self.source.is_known_regular(p)
+
+    def is_exact_along(self, direction: Array) -> bool:
+        return self.source.is_exact_along(direction @ self.matrix)
+
+    def coarse(self) -> Law:
+        return Projected(self.source.coarse(), self.matrix, self.origin)
+
+
+def default_sample_size(law: Law, p: float, failures: int = 10_000) -> int:
+    """A power of two large enough to see ``failures`` failures, within a memory budget."""
+    wanted = max(failures / (1 - p), 10 * failures)
+    affordable = max(min(2**22, 2**25 / law.dimension), 2**12)
+    return min(2 ** math.ceil(math.log2(wanted)), 2 ** math.floor(math.log2(affordable)))
+
+
+def cautious_level(p: float, size: int) -> float:
+    """The level at which a sample's quantile covers the true p-quantile, but once in 10⁵."""
+    confidence = 1e-5
+    failures = int(scipy.stats.binom.ppf(confidence, size, 1 - p)) - 1
+    if failures < 0:
+        needed = math.ceil(math.log(confidence) / math.log(p))
+        raise ChanceError(
+            f"{size:,} draws cannot vouch for p={p:.10g}. Raise samples to at least {needed:,}."
+        )
+    return 1 - (failures + 0.5) / size

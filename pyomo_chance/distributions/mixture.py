@@ -1,0 +1,107 @@
+"""Regimes: a mixture of normal laws."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Array
+from ..errors import ChanceError, blaming
+from .elliptical import Elliptical, read_frame
+from .empirical import as_weights
+from .labels import labels_of
+from .law import Frame, Law
+
+
+class NormalMixture(Law):
+    """Normal regimes with weights that sum to one."""
+
+    method = "formula"
+
+    def __init__(self, weights: Array, regimes: Sequence[Elliptical]) -> None:
+        self.weights, self.regimes = weights, regimes
+        self.dimension = regimes[0].dimension
+        self.uniform_width = self.dimension + 1
+        self.continuous = all(regime.uniform_width >= self.dimension for regime in regimes)
+
+    def _by_regime(self, choices: Array, draw: Any) -> Array:
+        chosen = np.searchsorted(np.cumsum(self.weights)[:-1], choices, side="right")
+        points = np.empty((len(choices), self.dimension))
+        for number, regime in enumerate(self.regimes):
+            points[chosen == number] = draw(regime, chosen == number)
+        return points
+
+    def sample(self, size: int, rng: np.random.Generator) -> Array:
+        return self._by_regime(rng.random(size), lambda law, rows: law.sample(rows.sum(), rng))
+
+    def from_uniform(self, uniforms: Array) -> Array:
+        return self._by_regime(
+            uniforms[:, 0], lambda law, rows: law.from_uniform(uniforms[rows, 1:])
+        )
+
+    def probabilities(self, directions: Array, limits: Array) -> Array:
+        return self.weights @ [law.probabilities(directions, limits) for law in self.regimes]
+
+    def quantiles(self, directions: Array, levels: Sequence[float]) -> Array:
+        # One scalar law for each regime and direction, so that bisection runs on all at once.
+        means = np.array([directions @ law.frame.centre for law in self.regimes])[:, None]
+        spreads = np.array([law.frame.spread(directions) for law in self.regimes])[:, None]
+        targets = np.asarray(levels)[:, None]
+        each = means + spreads * self.regimes[0].radius(targets)
+        low, high = each.min(axis=0), each.max(axis=0)
+        for _ in range(55):
+            middle = (low + high) / 2
+            held = np.tensordot(self.weights, self.regimes[0].cdf_of(middle - means, spreads), 1)
+            low, high = np.where(held >= targets, (low, middle), (middle, high))
+        return high
+
+    def cell_means(self, directions: Array, start: Array, step: Array, count: int) -> Array:
+        means = [law.cell_means(directions, start, step, count) for law in self.regimes]
+        return np.tensordot(self.weights, means, 1)
+
+    @cached_property
+    def moments(self) -> Frame:
+        mean = self.weights @ [law.frame.centre for law in self.regimes]
+        blocks = [
+            np.sqrt(weight) * np.column_stack([law.frame.factor, law.frame.centre - mean])
+            for weight, law in zip(self.weights, self.regimes)
+        ]
+        return Frame(mean, np.linalg.qr(np.hstack(blocks).T, mode="r").T)
+
+    @cached_property
+    def frame(self) -> Frame:
+        return self.moments
+
+    def project(self, matrix: Array, origin: Array) -> Law:
+        regimes = [law.project(matrix, origin).compact() for law in self.regimes]
+        return NormalMixture(self.weights, regimes)
+
+
+class GaussianMixture(NormalMixture):
+    """Regimes, each with its probability and its own normal law.
+
+    Args:
+        weights: The probability of each regime; scaled to sum to one.
+        means: One mean a regime. A DataFrame's columns are matched to the index by label.
+        covariances: One covariance a regime: a matrix, a vector of variances, or one variance.
+    """
+
+    def __init__(self, weights: Any, means: Any, covariances: Any) -> None:
+        means = [row for _, row in means.iterrows()] if hasattr(means, "iterrows") else list(means)
+        if len(covariances) != len(means) or not means:
+            raise ChanceError(
+                f"GaussianMixture has {len(means)} means and {len(covariances)} covariances. "
+                "Give one of each for every regime."
+            )
+        self.labels = next(filter(None, map(labels_of, [*means, *covariances])), None)
+        regimes = []
+        for number, (mean, cov) in enumerate(zip(means, covariances)):
+            with blaming(f"GaussianMixture, regime {number}"):
+                regimes.append(Elliptical(*read_frame(mean, cov, self.labels)))
+                if regimes[-1].dimension != regimes[0].dimension:
+                    raise ChanceError("its mean differs in length from the first. Make them equal.")
+        with blaming("GaussianMixture"):
+            super().__init__(as_weights(weights, len(means), "regime"), regimes)

@@ -1,0 +1,112 @@
+"""Reading observations out of arrays and DataFrames. pandas is never imported."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Array
+from ..errors import ChanceError, warn
+from .labels import match_labels
+
+
+class Table:
+    """A private copy of the user's columns, read as numbers only once it is known which count."""
+
+    def __init__(self, given: Any) -> None:
+        self.labels: list[Hashable] | None = None
+        self.row_labels = getattr(given, "index", None) if hasattr(given, "iloc") else None
+        if hasattr(given, "iloc"):
+            frame = given if hasattr(given, "columns") else given.to_frame()
+            self.labels = list(frame.columns) if hasattr(given, "columns") else None
+            self.columns = [frame.iloc[:, k].to_numpy(copy=True) for k in range(frame.shape[1])]
+            self.gaps = list(frame.isna().to_numpy().T)
+        else:
+            self.labels, self.columns = _plain_columns(given)
+            self.gaps = [np.zeros(len(column), bool) for column in self.columns]
+        if len({len(column) for column in self.columns}) != 1 or not len(self.columns[0]):
+            raise ChanceError(
+                "the table of observations is empty, or its columns differ in length. "
+                "Give one row for each observation."
+            )
+
+    def read(self, wanted: Sequence[Hashable] | None = None) -> tuple[Array, Array]:
+        """The wanted columns as finite numbers, and which rows were not wholly empty."""
+        positions: Sequence[int] = range(len(self.columns))
+        if wanted is not None and self.labels is not None:
+            positions = match_labels(wanted, self.labels)
+            self._warn_of_renamed_duplicates(positions)
+        points = np.column_stack([self._numbers(position) for position in positions])
+        filled = ~np.isnan(points).all(axis=1)
+        for position in set(range(len(self.columns))) - set(positions):
+            # A row with a date but no values is a gap in the data, not an empty row.
+            for row in np.flatnonzero(~filled & ~self.gaps[position]):
+                filled[row] = not _is_blank(self.columns[position][row])
+        for row, column in np.argwhere(~np.isfinite(points) & filled[:, None])[:1]:
+            fault = "a gap (NaN)" if np.isnan(points[row, column]) else "an infinite value"
+            raise ChanceError(
+                f"{self._place(positions[column], row)} has {fault}. Fill it in or drop the row."
+            )
+        if not filled.any():
+            raise ChanceError("the table of observations has only empty rows. Give some values.")
+        return (points if filled.all() else points[filled]), filled
+
+    def _numbers(self, position: int) -> Array:
+        column = self.columns[position]
+        if column.dtype.kind in "biuf":
+            return column.astype(float, copy=False)
+        values = np.full(len(column), np.nan)
+        for row in np.flatnonzero(~self.gaps[position]):
+            cell = column[row]
+            try:
+                if column.dtype.kind in "mMc":
+                    raise TypeError
+                values[row] = np.nan if _is_blank(cell) else float(cell)
+            except (TypeError, ValueError):
+                raise ChanceError(
+                    f"{self._place(position, row)} holds '{cell}', which is not a number. Convert "
+                    "the column; for decimal commas, read the file with decimal=','."
+                ) from None
+        return values
+
+    def _place(self, position: int, row: int) -> str:
+        column = position if self.labels is None else self.labels[position]
+        return f"column '{column}', row {row if self.row_labels is None else self.row_labels[row]},"
+
+    def _warn_of_renamed_duplicates(self, positions: Sequence[int]) -> None:
+        labels = self.labels or []
+        used = {labels[position] for position in positions}
+        for label in set(labels) - used:
+            if isinstance(label, str) and label.endswith(".1") and label[:-2] in used:
+                warn(
+                    f"Column '{label}' is ignored, but pandas gives that name to a duplicate of "
+                    f"column '{label[:-2]}'. Drop the one that you do not mean."
+                )
+
+
+def _is_blank(cell: Any) -> bool:
+    if isinstance(cell, str):
+        return not cell.strip()
+    return cell is None or (isinstance(cell, float) and cell != cell)
+
+
+def _plain_columns(given: Any) -> tuple[list[Hashable] | None, list[Array]]:
+    if isinstance(given, dict):
+        return list(given), [np.array(column).ravel() for column in given.values()]
+    if hasattr(given, "columns"):
+        return list(given.columns), [np.array(given[label]) for label in given.columns]
+    if isinstance(given, np.ma.MaskedArray):
+        given = given.astype(float).filled(np.nan)
+    try:
+        array = np.array(given)
+    except ValueError:
+        raise ChanceError("the rows of observations differ in length. Make them equal.") from None
+    if array.dtype.names:
+        return list(array.dtype.names), [array[name] for name in array.dtype.names]
+    if array.ndim not in (1, 2):
+        raise ChanceError(
+            f"the observations have shape {array.shape}. Give a table with one row for each."
+        )
+    return None, [array] if array.ndim == 1 else list(array.T)

@@ -1,0 +1,1 @@
+"""Direction nets, kernel polytopes and the lifted ellipsoid. Nothing here imports Pyomo."""

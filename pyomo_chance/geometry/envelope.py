@@ -1,0 +1,236 @@
+"""From a whitened law to the paper's polytope, and to the safe polytope around it."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+
+from ..arrays import Array, row_norms
+from ..distributions.atoms import Atoms
+from ..distributions.elliptical import Elliptical, WorstCase
+from ..distributions.law import Law, cautious_level, default_sample_size
+from ..errors import ChanceError
+from ..limits import MAX_VERTEX_RANK, MAX_VERTICES
+from . import nets, outer, repair
+from .certificate import certified
+from .probes import Probes
+
+_PILOT = 30_000
+
+
+@dataclass(frozen=True)
+class NetOptions:
+    """How fine the polytope is to be."""
+
+    tol: float = 1e-3
+    directions: int | None = None
+    max_vertices: int | None = None
+    samples: int | None = None
+    seed: int = 0
+
+
+@dataclass(frozen=True, eq=False)
+class Envelope:
+    """The kernel of a whitened law."""
+
+    normals: Array
+    offsets: Array
+    #: The vertices of the paper's polytope; none if it is empty.
+    plain: Array
+    #: Vertices whose hull reaches the quantile in every direction.
+    safe: Array
+    is_regular: bool
+    #: The most that the safe hull passes a quantile by, as a share of the spread.
+    accuracy: float
+    guarantee: str
+    #: The guarantee of one offset by itself.
+    line_guarantee: str = "estimated"
+
+
+def envelope(law: Law, p: float, options: NetOptions, axes: Array, focus: Array) -> Envelope:
+    """Build the kernel. The net includes ``axes``; ``focus`` is as in :class:`Probes`."""
+    rank = law.dimension
+    if rank == 0:
+        point = np.zeros((1, 0))
+        guarantee = "estimated" if law.observations or law.method == "sampling" else "exact"
+        return Envelope(np.zeros((0, 0)), np.zeros(0), point, point, True, 0.0, guarantee)
+    check_size(rank, options)
+    if isinstance(law, Elliptical):
+        # Every whitened ellipsoid of one radius is the same ball.
+        signed = float(law.radius(p))
+        return _ball(rank, signed, options, axes.round(12).tobytes(), focus.round(12).tobytes())
+    return _envelope(law, p, options, axes, focus)
+
+
+def check_size(rank: int, options: NetOptions) -> None:
+    """Refuse a polytope that would be too large, before building any of it."""
+    if rank > MAX_VERTEX_RANK:
+        raise ChanceError(
+            f"the random term has rank {rank} or more, past the limit of {MAX_VERTEX_RANK} for "
+            "listing vertices. Leave directions unset and formulation at 'auto', or use the "
+            "chance solver."
+        )
+    most = options.max_vertices or MAX_VERTICES
+    count = (options.directions or 0) * nets.vertices_per_direction(rank) * (rank > 1)
+    if max(count, 2**rank) > most:
+        raise ChanceError(
+            f"the polytope would have about {max(count, 2**rank):,.0f} vertices in rank {rank}, "
+            f"past the limit of {most:,}. Lower directions, or raise max_vertices (up to "
+            f"{MAX_VERTICES:,})."
+        )
+
+
+@lru_cache(maxsize=64)
+def _ball(rank: int, radius: float, options: NetOptions, axes: bytes, focus: bytes) -> Envelope:
+    unit = np.zeros(rank), np.eye(rank)
+    axis_rows, focus_rows = (np.frombuffer(rows).reshape(-1, rank) for rows in (axes, focus))
+    return _envelope(_Ball(*unit, radius), 0.5, options, axis_rows, focus_rows)
+
+
+class _Ball(WorstCase):
+    """Stands for any spherical law: its radius at level one half is the one asked for."""
+
+    def __init__(self, centre: Array, factor: Array, length: float) -> None:
+        super().__init__(centre, factor)
+        self.length = length
+
+    def radius(self, p: Array | float) -> Array | float:
+        # A tenth of the risk moves a normal quantile at least this far.
+        return self.length + (p - 0.5) / 0.05 * 0.1 / (min(abs(self.length), 4) + 1)
+
+
+def _envelope(law: Law, p: float, options: NetOptions, axes: Array, focus: Array) -> Envelope:
+    rank, tol = law.dimension, options.tol
+    known_regular = law.is_known_regular(p)
+    estimated = bool(law.observations) or law.method == "sampling"
+    if law.method == "sampling":
+        size = options.samples or default_sample_size(law, p, 40_000 if rank == 1 else 6_000)
+        law, p = law.draws(size, options.seed), cautious_level(p, size)
+        # A net finer than the margin for sampling would buy nothing.
+        tol = max(tol, 1 / math.sqrt(size * (1 - p)) / 4)
+    elif law.observations > 10_000 and rank > 2:
+        tol = max(tol, min(1 / math.sqrt(law.observations * (1 - p)), 0.01))
+    if rank == 1:
+        return _interval(law, p, estimated)
+    if isinstance(law, Atoms) and law.has_repeats():
+        law = law.distinct()
+    probes = Probes(law.coarse() if tol >= 1e-4 else law, p, tol, focus)
+    rng = np.random.default_rng(0)
+    effort = 96 if rank == 2 else 800
+    paper = _paper_polytope(probes, options, axes, rng, 0 if known_regular else effort)
+    normals, offsets = probes.directions[paper.net], probes.quantiles[paper.net]
+    safe, is_regular = paper.vertices, known_regular
+    if not known_regular:
+        safe, is_regular = _made_safe(probes, paper, rng, effort)
+    proved = known_regular or isinstance(law, Elliptical) or _can_certify(law)
+    guarantee = "safe" if proved and not estimated else "estimated"
+    accuracy = _accuracy(probes, safe, rng)
+    return Envelope(normals, offsets, paper.vertices, safe, is_regular, accuracy, guarantee)
+
+
+def _interval(law: Law, p: float, estimated: bool) -> Envelope:
+    normals = nets.axes(1)
+    offsets = law.quantiles(normals, [p])[0]
+    ends, gap = normals * offsets[:, None], -offsets.sum()
+    is_regular = bool(gap <= 1e-9 or law.is_known_regular(p))
+    if abs(gap) <= 1e-9:
+        ends = ends[:1]
+    line = "estimated" if estimated else "exact" if law.is_exact_along(normals[0]) else "safe"
+    guarantee = "safe" if line == "exact" and not is_regular else line
+    plain, accuracy = (ends, 0.0) if is_regular else (ends[:0], float(gap))
+    return Envelope(normals, offsets, plain, ends, is_regular, accuracy, guarantee, line)
+
+
+def _paper_polytope(
+    probes: Probes, options: NetOptions, axes: Array, rng: np.random.Generator, effort: int
+) -> outer.Outer:
+    law, rank = probes.law, probes.law.dimension
+    most = options.max_vertices or _affordable_vertices(law, probes.p)
+    if options.directions is not None:
+        directions = nets.cube_net(rank, options.directions)
+        if (np.abs(directions).max(axis=1) == 1).any():
+            directions = nets.snapped(directions, axes)
+    else:
+        roomy = 3**rank * nets.vertices_per_direction(rank) <= most
+        directions = nets.snapped(nets.compass(rank) if roomy else nets.axes(rank), axes)
+        extra = axes[(axes @ directions.T).max(axis=1) < 1 - 1e-14]
+        directions = np.vstack([directions, extra]) if roomy else directions
+    if options.directions is None and isinstance(law, Atoms) and len(law.points) > 2 * _PILOT:
+        # A pilot on some of the points chooses the net, so all of them are searched only once.
+        pilot = Probes(Atoms(law.sample(_PILOT, rng)), probes.p, probes.tol, probes.focus)
+        grown = outer.grow(pilot, pilot.add(directions), most)
+        others = [nets.scattered(rank, effort, rng), repair.beside_axes(axes, rng)]
+        net = probes.add(np.vstack([pilot.directions[grown.net], *others]))
+        return outer.intersect(probes, net[: most // 2] if rank > 2 else net[:most])
+    net = probes.add(directions)
+    if probes.p == 0.5 and probes.law.is_known_regular(0.5) and probes.quantiles.max() < 1e-4:
+        return outer.Outer(net, np.zeros((1, rank)))  # The centre of a symmetric law.
+    probes.add(nets.scattered(rank, effort, rng))
+    if effort and not _can_certify(law):
+        probes.add(repair.beside_axes(axes, rng))
+    if options.directions is not None:
+        return outer.intersect(probes, net)
+    return outer.grow(probes, net, most)
+
+
+def _affordable_vertices(law: Law, p: float) -> int:
+    """The default for ``max_vertices``: lower where each direction is costly to verify."""
+    if law.is_known_regular(p):
+        return 20_000
+    if isinstance(law, Atoms):
+        return 4000 if len(law.points) <= 2 * _PILOT else 2000
+    return 8000 if law.continuous and law.moments is not None else 1500
+
+
+def _made_safe(
+    probes: Probes, paper: outer.Outer, rng: np.random.Generator, effort: int
+) -> tuple[Array, bool]:
+    """Safe vertices, and whether the paper's were safe already."""
+    law, vertices = probes.law, paper.vertices
+    if isinstance(law, Elliptical):
+        return np.zeros((1, law.dimension)), False  # Below one half, the centre is enough.
+    is_regular, is_finite = len(vertices) > 0, isinstance(law, Atoms)
+    if is_finite:
+        is_regular = is_regular and repair.shortfalls(probes, vertices).max() <= 1e-7
+    for _ in range(law.dimension - 1):
+        if is_regular and not _can_certify(law):
+            repair.search(probes, vertices, rng, effort)
+            noticed = repair.shortfalls(probes, vertices) > probes.share_of_risk(repair.NOTICEABLE)
+            is_regular = not noticed.any()
+    if not is_regular:
+        ladder = repair.Ladder(probes, paper.net)
+        vertices = vertices if len(vertices) else ladder.inside[None]
+        if _can_certify(law):
+            no_room = np.zeros(len(probes.quantiles))
+            vertices = repair.reach_probes(probes, vertices, ladder, no_room, probes.tol / 2)
+        else:
+            margin = 0.0 if law.continuous else _roughness(law, probes.p)
+            vertices = repair.repair_by_probing(probes, vertices, ladder, rng, effort, margin)
+    if isinstance(law, Atoms) and _can_certify(law):
+        vertices, shortfall = certified(law.tail(probes.p), vertices, probes.tol / 4)
+        is_regular = is_regular and shortfall <= 1e-7
+    return vertices, bool(is_regular)
+
+
+def _can_certify(law: Law) -> bool:
+    return isinstance(law, Atoms) and (law.dimension == 2 or len(law.points) <= _PILOT)
+
+
+def _roughness(law: Law, p: float) -> float:
+    """The share of the risk by which a law with atoms may vary between neighbouring probes."""
+    if isinstance(law, Atoms):
+        return min(1.5 / math.sqrt(len(law.points) * (1 - p)), 0.3)
+    return 0.004
+
+
+def _accuracy(probes: Probes, vertices: Array, rng: np.random.Generator) -> float:
+    if isinstance(probes.law, Elliptical):
+        radius = probes.quantiles[0]
+        return float(max((row_norms(vertices).max() - radius) / probes.spreads[0], 0))
+    if len(probes.directions) < 200:
+        probes.add(nets.scattered(probes.law.dimension, 64, rng))
+    excess = -repair.shortfalls(probes, vertices) / probes.spreads
+    return float(excess[probes.in_focus].max(initial=0))

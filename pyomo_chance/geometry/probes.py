@@ -1,0 +1,74 @@
+"""The directions in which a whitened law has been asked for its quantile."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..arrays import Array
+from ..distributions.law import Law
+from ..progress import report_progress
+
+# A quantile is also taken at this much less risk, to price each unit of slack in risk.
+_RISK_STEP = 0.1
+_COARSENESS = 30
+
+
+class Probes:
+    """Directions with their quantiles, and how much error each can bear.
+
+    ``focus`` holds rows f with f·c ≥ 0 for the directions that the variables' bounds allow. The
+    others get safe rows too, but coarse ones.
+    """
+
+    def __init__(self, law: Law, p: float, tol: float, focus: Array) -> None:
+        self.law, self.p, self.tol, self.focus = law, p, tol, focus
+        self.directions = np.empty((0, law.dimension))
+        self.quantiles = np.empty(0)
+        #: How far the quantile moves if the risk falls by a tenth.
+        self.strides = np.empty(0)
+
+    def add(self, directions: Array) -> Array:
+        """Ask the law about more directions, and return their positions."""
+        first = len(self.directions)
+        if not len(directions):
+            return np.empty(0, int)
+        report_progress(f"quantiles in {first + len(directions):,} directions")
+        if self.law.continuous:
+            levels = [self.p, self.p + _RISK_STEP * (1 - self.p)]
+            quantiles, higher = self.law.quantiles(directions, levels)
+            strides = np.maximum(higher - quantiles, 1e-8)
+        else:
+            quantiles = self.law.quantiles(directions, [self.p])[0]
+            strides = _RISK_STEP / 2 * _spreads(quantiles)
+        self.directions = np.vstack([self.directions, directions])
+        self.quantiles = np.r_[self.quantiles, quantiles]
+        self.strides = np.r_[self.strides, strides]
+        return np.arange(first, len(self.directions))
+
+    @property
+    def spreads(self) -> Array:
+        """The unit in which ``tol`` is measured."""
+        return _spreads(self.quantiles)
+
+    @property
+    def in_focus(self) -> Array:
+        return (self.directions @ self.focus.T >= -0.1).all(axis=1)
+
+    @property
+    def allowances(self) -> Array:
+        """How far a polytope may pass each quantile."""
+        allowed = self.tol * self.spreads * np.where(self.in_focus, 1, _COARSENESS)
+        if not self.law.continuous:
+            return allowed
+        # Where the density is high, an error within tol would still waste much of the risk.
+        strides = 400 if self.law.dimension == 2 else 1500
+        return np.minimum(allowed, self.tol * strides * self.strides)
+
+    def share_of_risk(self, share: float) -> Array:
+        """How far each quantile moves if the risk falls by this share of itself."""
+        return self.strides * share / _RISK_STEP
+
+
+def _spreads(quantiles: Array) -> Array:
+    # In a heavy tail the quantile itself, not the body of the law, sets the scale.
+    return np.maximum(1, np.abs(quantiles) / 4)

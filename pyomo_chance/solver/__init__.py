@@ -1,0 +1,5 @@
+"""The refinement loop behind ``SolverFactory("chance")``. Importing this package registers it."""
+
+from . import plugin
+
+__all__ = ["plugin"]

@@ -1,0 +1,126 @@
+"""HiGHS, driven directly and kept warm between rounds."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Array, Matrix
+from ..errors import ChanceError
+from .master import Master, Solution
+
+_OPTIONS = {
+    "output_flag": False,
+    "primal_feasibility_tolerance": 1e-9,
+    "mip_feasibility_tolerance": 1e-8,
+    "mip_rel_gap": 1e-6,
+    "small_matrix_value": 1e-12,
+}
+
+
+class HighsEngine:
+    def __init__(self, master: Master, options: Mapping[str, Any]) -> None:
+        import highspy
+
+        self.master, self.highs, self.api = master, highspy.Highs(), highspy
+        for name, value in {**_OPTIONS, **options}.items():
+            if self.highs.setOptionValue(name, value) != highspy.HighsStatus.kOk:
+                raise ChanceError(f"HiGHS refuses the option {name}={value!r}. Correct it or leave it out.")
+        self.lower = self.upper = self.cost = np.empty(0)
+        #: The handle of each row after the program's own, and whether it has been made slack.
+        self.handles, self.slack, self.next_handle = np.empty(0, int), np.empty(0, bool), 0
+
+    def solve(self, box: float | None, seconds: float) -> Solution:
+        is_new = not len(self.cost)
+        self._update_columns(*self.master.bounds(box), self.master.cost())
+        if is_new:
+            program = self.master.program
+            self._add_rows(program.matrix, program.row_lower, program.row_upper)
+        self._update_rows()
+        is_integer = any(self.master.integer)
+        status = self._run(seconds, is_integer)
+        if status is None:
+            # A basis that has gone bad is the usual cause.
+            self.highs.clearSolver()
+            self.highs.setOptionValue("primal_feasibility_tolerance", 1e-7)
+            status = self._run(seconds, is_integer)
+        if status is None:
+            cause = self.highs.modelStatusToString(self.highs.getModelStatus())
+            raise ChanceError(f"HiGHS failed with status '{cause}'. Rescale the model, or give solver=.")
+        info = self.highs.getInfo()
+        if status not in ("optimal", "stopped") or (status == "stopped" and info.primal_solution_status != 2):
+            return Solution(status)
+        bound = info.mip_dual_bound if is_integer else None
+        return Solution(status, np.array(self.highs.getSolution().col_value), bound)
+
+    def _run(self, seconds: float, is_integer: bool) -> str | None:
+        # The limit of a linear program counts all runs so far, that of an integer one only this.
+        spent = 0 if is_integer else self.highs.getRunTime()
+        self.highs.setOptionValue("time_limit", spent + max(seconds, 1e-3))
+        if is_integer:
+            self._run_interruptibly()
+        else:
+            self.highs.run()
+        kinds = self.api.HighsModelStatus
+        return {
+            kinds.kOptimal: "optimal",
+            kinds.kInfeasible: "infeasible",
+            kinds.kUnbounded: "unbounded",
+            kinds.kUnboundedOrInfeasible: "unbounded",
+            kinds.kTimeLimit: "stopped",
+            kinds.kIterationLimit: "stopped",
+            kinds.kSolutionLimit: "stopped",
+        }.get(self.highs.getModelStatus())
+
+    def _run_interruptibly(self) -> None:
+        """Python sees Ctrl-C only while it runs, so HiGHS calls back into it now and then."""
+
+        def look(event: Any) -> None:
+            pass
+
+        self.highs.cbMipInterrupt.subscribe(look)
+        try:
+            self.highs.run()
+        finally:
+            self.highs.cbMipInterrupt.unsubscribe(look)
+
+    def _update_columns(self, lower: Array, upper: Array, cost: Array) -> None:
+        old, highs = len(self.cost), self.highs
+        if len(cost) > old:
+            highs.addVars(len(cost) - old, lower[old:], upper[old:])
+            whole = (old + np.flatnonzero(self.master.integer[old:])).astype(np.int32)
+            if len(whole):
+                highs.changeColsIntegrality(len(whole), whole, np.ones(len(whole), np.uint8))
+        moved = np.flatnonzero((lower[:old] != self.lower) | (upper[:old] != self.upper))
+        if len(moved):
+            highs.changeColsBounds(len(moved), moved.astype(np.int32), lower[moved], upper[moved])
+        priced = np.flatnonzero(cost != np.r_[self.cost, np.zeros(len(cost) - old)])
+        if len(priced):
+            highs.changeColsCost(len(priced), priced.astype(np.int32), cost[priced])
+        self.lower, self.upper, self.cost = lower, upper, cost
+
+    def _update_rows(self) -> None:
+        master, first = self.master, len(self.master.program.row_lower)
+        # Deleting a binding row would lose the basis, so a row is slack for a round before it goes.
+        if self.slack.sum() > 20:
+            gone = (first + np.flatnonzero(self.slack)).astype(np.int32)
+            self.highs.deleteRows(len(gone), gone)
+            self.handles, self.slack = self.handles[~self.slack], self.slack[~self.slack]
+        retired = ~self.slack & np.array([h not in master.rows for h in self.handles.tolist()], bool)
+        for position in np.flatnonzero(retired).tolist():
+            self.highs.changeRowBounds(first + position, -np.inf, np.inf)
+        new = [h for h in range(self.next_handle, master.next_handle) if h in master.rows]
+        if new:
+            matrix, lower = master.stacked(new)
+            self._add_rows(matrix, lower, np.zeros(len(new)))
+        self.handles = np.r_[self.handles, new].astype(int)
+        self.slack = np.r_[self.slack | retired, np.zeros(len(new), bool)]
+        self.next_handle = master.next_handle
+
+    def _add_rows(self, matrix: Matrix, lower: Array, upper: Array) -> None:
+        starts, columns = matrix.indptr[:-1].astype(np.int32), matrix.indices.astype(np.int32)
+        status = self.highs.addRows(len(lower), lower, upper, len(columns), starts, columns, matrix.data)
+        if status == self.api.HighsStatus.kError:
+            raise ChanceError("HiGHS refuses a coefficient as too large. Rescale the model.")

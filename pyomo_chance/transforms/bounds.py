@@ -1,0 +1,51 @@
+"""The ranges that features can take."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+from pyomo.common.errors import InfeasibleConstraintException
+from pyomo.contrib.fbbt.fbbt import compute_bounds_on_expr, fbbt
+from pyomo.contrib.fbbt.interval import mul
+from pyomo.core import Constraint, Var
+
+from ..arrays import Array
+from ..components.form import Feature
+from ..components.lookup import enclosing_disjuncts, ordinary
+from ..components.pyomo_private import restoring_bounds
+
+
+def feature_bounds(features: Sequence[Feature], trust_values: bool = True) -> tuple[Array, Array]:
+    """Lower and upper bounds. Without ``trust_values``, a mutable Param may be anything."""
+    bounds = np.ones((2, len(features)))
+    for k, feature in enumerate(features):
+        for factor in feature:
+            bounds[:, k] = mul(*bounds[:, k].tolist(), *_factor_bounds(factor, trust_values))
+    return bounds[0], bounds[1]
+
+
+def _factor_bounds(factor: Any, trust_values: bool) -> tuple[float, float]:
+    low = high = None
+    if factor.is_variable_type():
+        low, high = factor.bounds
+        if factor.fixed and trust_values and None in (low, high):
+            low = high = factor.value
+    elif trust_values:
+        low, high = compute_bounds_on_expr(factor)
+    return -math.inf if low is None else low, math.inf if high is None else high
+
+
+@contextlib.contextmanager
+def implied_bounds(model: Any) -> Iterator[None]:
+    """For a while, tighten the variables' bounds to what the ordinary constraints imply."""
+    constraints = [c for c in ordinary(model, Constraint) if not enclosing_disjuncts(c)]
+    with restoring_bounds(list(model.component_data_objects(Var, descend_into=True))):
+        # An infeasible model is for the solver to report.
+        with contextlib.suppress(InfeasibleConstraintException):
+            for constraint in [*constraints, *reversed(constraints), *constraints]:
+                fbbt(constraint)
+        yield

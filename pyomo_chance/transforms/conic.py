@@ -1,0 +1,50 @@
+"""``chance.conic``: the exact second-order cone of an elliptical law."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+from pyomo.core import TransformationFactory
+
+from ..distributions.elliptical import Elliptical
+from ..errors import ChanceError
+from ..geometry.envelope import NetOptions
+from .base import ChanceTransformation, Planner, common_options
+from .norm_rows import cone_plan
+from .plan import Inequality, Plan
+from .vertex_rows import Kernels, vertex_plan
+
+
+class ConicPlanner(Planner):
+    @cached_property
+    def kernels(self) -> Kernels:
+        return Kernels(NetOptions())
+
+    def plan(self, inequality: Inequality) -> Plan:
+        law = inequality.law
+        if not isinstance(law, Elliptical):
+            raise ChanceError(
+                f"chance.conic needs an elliptical law (normal, multivariate t or Moments), but "
+                f"this is {law}. Use chance.kernel_polyhedral or the chance solver."
+            )
+        if inequality.rank <= 1:
+            # A cone over one coordinate is two linear rows.
+            plan = vertex_plan(inequality, self.kernels)
+            plan.formulation = "conic"
+            if plan.is_regular:
+                return plan
+        if law.radius(inequality.p) < 0:
+            raise ChanceError(
+                "below p=0.5 the constraint is not convex, so no cone describes it. Use "
+                "chance.kernel_polyhedral or the chance solver."
+            )
+        return cone_plan(inequality, law)
+
+
+@TransformationFactory.register("chance.conic", doc="Write chance constraints as exact cones.")
+class Conic(ChanceTransformation):
+    """Replace each chance constraint on an elliptical law by its exact second-order cone."""
+
+    NAME = "chance.conic"
+    CONFIG = common_options()
+    PLANNER = ConicPlanner

@@ -1,0 +1,81 @@
+"""Rows that bound a norm of the random coefficients: as a cone, a lifted polytope or a box."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..lazy import scipy
+from ..arrays import Matrix, row_norms
+from ..distributions.elliptical import Elliptical
+from ..distributions.law import Law, cautious_level, default_sample_size
+from ..geometry.lifted import lifted_norm
+from .plan import Inequality, Plan, beside, stacked
+
+
+def cone_plan(inequality: Inequality, law: Elliptical) -> Plan:
+    """The exact second-order cone."""
+    plan = _named_coordinates(inequality, "conic", "exact", inequality.factor, 1)
+    plan.rows = _row(inequality, law, np.r_[np.zeros(plan.rank), law.radius(inequality.p)])
+    plan.cone, plan.accuracy, plan.is_regular = True, 0.0, True
+    return plan
+
+
+def lifted_plan(inequality: Inequality, law: Elliptical, tol: float) -> Plan:
+    """A lifted polytope that contains the ellipsoid and passes it by at most ``tol``."""
+    radius = float(law.radius(inequality.p))
+    scale = max(radius, 1e-3) / max(1, radius / 4)
+    lifted = lifted_norm(inequality.factor.shape[1], tol / scale)
+    extra = len(lifted.norm) - inequality.factor.shape[1]
+    plan = _named_coordinates(inequality, "lifted", "safe", inequality.factor, extra)
+    padding = scipy.sparse.csr_array((lifted.rows.shape[0], len(inequality.fixed)))
+    plan.definitions = stacked(plan.definitions, beside(padding, lifted.rows))
+    # Below one half the kernel is empty, and the centre alone is safe.
+    plan.rows = _row(inequality, law, max(radius, 0) * lifted.ratio * lifted.norm)
+    plan.accuracy = scale * (lifted.ratio - 1) if radius >= 0 else -radius
+    plan.is_regular = radius >= 0
+    return plan
+
+
+def box_plan(inequality: Inequality, seed: int) -> Plan:
+    """A box that holds all of ξ with probability p, for laws that have no covariance."""
+    law, size = inequality.law, inequality.law.dimension
+    level, guarantee = 1 - (1 - inequality.p) / (2 * size), "safe"
+    if law.method == "sampling":
+        count = default_sample_size(law, level, 100)
+        law, level, guarantee = law.draws(count, seed), cautious_level(level, count), "estimated"
+    ends = [law.select([k]).quantiles(np.array([[1.0], [-1.0]]), [level])[0] for k in range(size)]
+    upper, lower = np.transpose(ends) * [[1], [-1]]
+    widths = scipy.sparse.csr_array(inequality.random).multiply((upper - lower) / 2).tocsr()
+    plan = _named_coordinates(inequality, "lifted", guarantee, widths, size)
+    identity = scipy.sparse.identity(size)
+    padding = scipy.sparse.csr_array((size, len(inequality.fixed)))
+    sides = [beside(padding, sign * identity, -identity) for sign in (1, -1)]
+    plan.definitions = stacked(plan.definitions, *sides)
+    middle = inequality.fixed + inequality.random @ ((upper + lower) / 2)
+    row = np.r_[middle, np.zeros(size), np.full(size, inequality.unit)]
+    plan.rows = row[None] * inequality.row_scale
+    return plan
+
+
+def _named_coordinates(
+    inequality: Inequality, formulation: str, guarantee: str, factor: Matrix, extra: int
+) -> Plan:
+    """Variables y = factorᵀf, then ``extra`` non-negative ones that need not exceed ‖y‖."""
+    size, coefficients = factor.shape[1], factor.T / inequality.unit
+    reach = inequality.reach(coefficients)
+    bounds = np.vstack([np.column_stack([-reach, reach]), np.tile([0, row_norms(reach)], (extra, 1))])
+    return Plan(
+        formulation,
+        "estimated" if inequality.law.observations else guarantee,
+        None,
+        np.empty((0, inequality.law.dimension)),
+        size,
+        definitions=beside(coefficients, -scipy.sparse.identity(size)),
+        equalities=size,
+        bounds=bounds,
+    )
+
+
+def _row(inequality: Inequality, law: Law, weights: np.ndarray) -> np.ndarray:
+    middle = inequality.fixed + inequality.random @ law.frame.centre
+    return np.r_[middle, inequality.unit * weights][None] * inequality.row_scale

@@ -1,0 +1,124 @@
+"""Writing planned rows into the model."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+from pyomo.core import Binary, Constraint, NonNegativeIntegers, Var
+from pyomo.core.expr import InequalityExpression, LinearExpression, MonomialTermExpression
+
+from ..lazy import scipy
+from ..arrays import Matrix
+from ..components.expansion import Expansion
+from ..components.form import Feature, feature_expression
+from ..components.guard import Tripwire
+from .plan import Plan
+
+_GUARANTEES = ("exact", "safe", "estimated", "unsafe")
+
+
+class Columns:
+    """What the columns of a matrix stand for, ready to be summed into Pyomo expressions."""
+
+    def __init__(self, features: Sequence[Feature]) -> None:
+        # For each column: the Var it is linear in, if any, and the rest of the product.
+        self.variables: list[Any] = []
+        self.factors: list[Any] = []
+        self.nonlinear: set[int] = set()
+        for feature in features:
+            self.append(feature)
+
+    def append(self, feature: Feature) -> None:
+        moving = [factor for factor in feature if factor.is_potentially_variable()]
+        variable = moving[0] if len(moving) == 1 and moving[0].is_variable_type() else None
+        rest = tuple(factor for factor in feature if factor is not variable)
+        if moving and variable is None:
+            self.nonlinear.add(len(self.variables))
+        self.variables.append(variable)
+        self.factors.append(feature_expression(rest) if rest else None)
+
+    def sums(self, matrix: Matrix) -> Iterator[Any]:
+        """Each row as an expression."""
+        matrix = scipy.sparse.csr_array(matrix)
+        starts, columns, values = (x.tolist() for x in (matrix.indptr, matrix.indices, matrix.data))
+        for start, end in zip(starts, starts[1:]):
+            yield self.sum(columns[start:end], values[start:end])
+
+    def sum(self, columns: Sequence[int], values: Sequence[float]) -> Any:
+        terms, others = [], []
+        for column, value in zip(columns, values):
+            variable, factor = self.variables[column], self.factors[column]
+            coefficient = value if factor is None else value * factor
+            if variable is not None:
+                terms.append(MonomialTermExpression((coefficient, variable)))
+            else:
+                (others if column in self.nonlinear else terms).append(coefficient)
+        return sum(others, LinearExpression(terms))
+
+
+def write(expansion: Expansion, plans: Sequence[Plan], needs_tripwire: bool) -> None:
+    """Fill the expansion's block, and record what was written."""
+    block, features = expansion.block, expansion._form.features
+    block.rows = Constraint(NonNegativeIntegers)
+    if any(len(plan.bounds) for plan in plans):
+        block.auxiliary = Var(NonNegativeIntegers, dense=False)
+        block.definitions = Constraint(NonNegativeIntegers)
+    for plan in plans:
+        auxiliary = _add_variables(block, plan)
+        columns = Columns([*features, *((variable,) for variable in auxiliary)])
+        bodies = list(columns.sums(plan.rows))
+        for row, coefficient, which in plan.symbolic_terms:
+            bodies[row] = bodies[row] + coefficient * auxiliary[which]
+        if needs_tripwire and not len(block.rows):
+            block.tripwire = Tripwire(expansion)
+            bodies[0] = bodies[0] + block.tripwire
+        for number, body in enumerate(bodies, len(block.rows)):
+            block.rows[number] = InequalityExpression((_with_a_variable(block, body), 0), False)
+        if plan.definitions is not None:
+            first = len(block.definitions)
+            for number, body in enumerate(columns.sums(plan.definitions)):
+                block.definitions[first + number] = body == 0 if number < plan.equalities else body <= 0
+        if plan.cone:
+            squares = sum(variable**2 for variable in auxiliary[:-1])
+            block.definitions[len(block.definitions)] = squares <= auxiliary[-1] ** 2
+    _record(expansion, plans)
+
+
+def _add_variables(block: Any, plan: Plan) -> list[Any]:
+    variables = []
+    for low, high in plan.bounds.tolist():
+        variable = block.auxiliary[len(block.auxiliary)]
+        variable.bounds = (None if math.isinf(low) else low, None if math.isinf(high) else high)
+        if plan.binary:
+            variable.domain = Binary
+        variables.append(variable)
+    return variables
+
+
+def _with_a_variable(block: Any, body: Any) -> Any:
+    """Solver interfaces differ on a row with no variable, and some drop it."""
+    for term in body.args:
+        if type(term) is MonomialTermExpression or (
+            hasattr(term, "is_potentially_variable") and not term.is_fixed()
+        ):
+            return body
+    if block.component("zero") is None:
+        block.zero = Var(bounds=(0, 0), initialize=0)
+    return body + block.zero
+
+
+def _record(expansion: Expansion, plans: Sequence[Plan]) -> None:
+    random = [plan for plan in plans if plan.rank] or plans
+    expansion.formulation = "+".join(dict.fromkeys(plan.formulation for plan in random))
+    weakest = max(_GUARANTEES.index(plan.guarantee) for plan in plans)
+    # Splitting the risk is safe, but no longer exact.
+    expansion.guarantee = _GUARANTEES[max(weakest, int(np.count_nonzero(expansion.risks or ()) > 1))]
+    accuracies = [plan.accuracy for plan in plans if plan.accuracy is not None]
+    expansion.accuracy = max(accuracies) if len(accuracies) == len(plans) else None
+    expansion.rank = max(plan.rank for plan in plans)
+    regular = [plan.is_regular for plan in plans if plan.is_regular is not None]
+    expansion.is_regular = all(regular) if regular else None
+    expansion._points = [plan.points for plan in plans]
