@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from .lazy import scipy
 from .errors import ChanceError
+from .lazy import scipy
 
 Array = np.ndarray
 Matrix = Any  # a dense array, or a SciPy sparse array
@@ -32,6 +32,11 @@ def unit_rows(rows: Array) -> Array:
     """Each row scaled to length one. Rows of zeros stay zero."""
     lengths = row_norms(rows)
     return rows / np.where(lengths > 0, lengths, 1)[..., None]
+
+
+def square_factor(factor: Array) -> Array:
+    """A matrix L no wider than it is tall, with LLᵀ equal to ``factor @ factor.T``."""
+    return np.asarray(np.linalg.qr(factor.T, mode="r")).T
 
 
 def chunks(count: int, width: int, numbers: int = _NUMBERS_AT_ONCE) -> Iterator[slice]:

@@ -92,7 +92,7 @@ def check_scenarios(count: int, width: int) -> None:
     """Refuse more scenario rows than a model can bear."""
     if count > MAX_SCENARIOS or count * width > MAX_SCENARIO_COEFFICIENTS:
         raise ChanceError(
-            f"{count:,} scenarios of {width:,} coefficients are past the limit of {MAX_SCENARIOS:,} "
-            f"scenarios and {MAX_SCENARIO_COEFFICIENTS:,} coefficients. Lower samples, or use "
-            "chance.kernel_polyhedral or the chance solver."
+            f"{count:,} scenarios of {width:,} coefficients are past the limit of "
+            f"{MAX_SCENARIOS:,} scenarios and {MAX_SCENARIO_COEFFICIENTS:,} coefficients. Lower "
+            "samples, or use chance.kernel_polyhedral or the chance solver."
         )

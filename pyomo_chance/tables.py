@@ -65,7 +65,9 @@ class ResultTable(Generic[Row]):
         """Every row, as a pandas DataFrame."""
         pandas = require("pandas", "pandas", "to_dataframe()")
         names = self._columns()
-        return pandas.DataFrame([[getattr(row, n) for n in names] for row in self.rows], columns=names)
+        return pandas.DataFrame(
+            [[getattr(row, n) for n in names] for row in self.rows], columns=names
+        )
 
 
 def shown_fields(kind: Any) -> list[str]:

@@ -82,7 +82,7 @@ def check(
             with blaming(constraint):
                 law = constraint.form.law(replaced)
                 by_law[law].append(_case(constraint, law, tolerance))
-        rows = []
+        rows: list[ReportRow] = []
         for law, cases in by_law.items():
             report_progress(f"{len(rows):,} of {len(constraints):,} constraints")
             for case, achieved in zip(cases, _achieved(law, cases, samples, seed)):

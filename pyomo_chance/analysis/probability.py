@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..lazy import scipy
 from ..arrays import Array, chunks, unit_rows
 from ..distributions.elliptical import Elliptical, WorstCase
 from ..distributions.law import Law
 from ..distributions.product import Product
+from ..lazy import scipy
 from ..progress import report_progress
 
 
@@ -30,7 +30,9 @@ def exact_probabilities(law: Law, rows: Array) -> list[Achieved]:
 
 def exact_joint_probability(law: Law, rows: Array) -> Achieved | None:
     """For rows that must hold together, where their structure or the law allows."""
-    varies = law.frame.spread(rows[:, 1:]) > 0 if law.method != "sampling" else rows[:, 1:].any(axis=1)
+    varies = (
+        law.frame.spread(rows[:, 1:]) > 0 if law.method != "sampling" else rows[:, 1:].any(axis=1)
+    )
     if (rows[~varies, 0] + rows[~varies, 1:] @ law.frame.centre > 0).any():
         return Achieved(0.0, "formula")
     rows = rows[varies]

@@ -68,7 +68,7 @@ class ChanceConstraintData(private.Member):
 
     @property
     def p(self) -> float:
-        """The probability of holding. Assigning to it withdraws the rows written for the old one."""
+        """The probability of holding. Assigning to it withdraws the rows of the old one."""
         if type(self._p) is float:
             return self._p
         with blaming(self):
@@ -107,7 +107,9 @@ class ChanceConstraintData(private.Member):
                 raise ChanceError("its distribution belongs to its RandomParams. Assign it there.")
             source = self.form.quantities[0][0]
             form = self.form
-            self._form = Form(form.features, [(source.like(given), range(source.size))], form.inequalities)
+            self._form = Form(
+                form.features, [(source.like(given), range(source.size))], form.inequalities
+            )
         if self._expansion is not None:
             self.activate()
 
@@ -216,10 +218,13 @@ class ChanceConstraint(private.Container, metaclass=Instructive):
         matrices = {name: kwargs.pop(name) for name in MATRIX_ARGUMENTS if name in kwargs}
         self._matrices = {name: part for name, part in matrices.items() if part is not None}
         self._unknown = {name: kwargs.pop(name) for name in set(kwargs) - {"name", "doc"}}
-        self._given = [list(x) if inspect.isgenerator(x) else x for x in (expr, rule) if x is not None]
+        self._given = [
+            list(x) if inspect.isgenerator(x) else x for x in (expr, rule) if x is not None
+        ]
         self._p_rule = p
         self.expansion_blocks: Any = None
-        private.Container.__init__(self, *sets, ctype=ChanceConstraint, **kwargs)
+        kwargs["ctype"] = ChanceConstraint
+        private.Container.__init__(self, *sets, **kwargs)
 
     def title_of(self, name: str) -> str:
         return f"ChanceConstraint '{name}'"
@@ -231,7 +236,8 @@ class ChanceConstraint(private.Container, metaclass=Instructive):
             with blaming(self.title_of(self.name)):
                 self._check_declaration()
                 if self._matrices:
-                    self._p, self._form = self._p_at(None), from_matrices(**self._matrices)
+                    self._p = self._p_at(None)
+                    self._form: Form | None = from_matrices(**self._matrices)
                     self._matrices = {}
                     private.store(self, None, self)
             if self._given:
@@ -389,7 +395,9 @@ def _stored_probability(p: Any) -> Any:
 def _cells(member: ChanceConstraintData) -> list[Any]:
     count = len(member.form.inequalities)
     if member.expr is None:
-        parts = (str(part.tolist() if hasattr(part, "tolist") else part) for part in member._bilinear())
+        parts = (
+            str(part.tolist() if hasattr(part, "tolist") else part) for part in member._bilinear()
+        )
         shown = ", ".join(f"{name}={_clipped(part)}" for name, part in zip(Bilinear._fields, parts))
     else:
         shown = "  and  ".join(f"{smaller} <= {larger}" for smaller, larger in member._sides)

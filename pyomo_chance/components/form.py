@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from pyomo.core.expr import identify_variables, value
 
-from ..lazy import scipy
 from ..arrays import Array, Matrix
 from ..distributions.law import Law
 from ..distributions.product import independent
 from ..errors import ChanceError
+from ..lazy import scipy
 from .source import Source
 
 #: A product of Vars, mutable Params and deterministic subexpressions. The empty one is 1.
@@ -89,7 +89,7 @@ class Form:
     @cached_property
     def variables(self) -> list[Any]:
         """The Vars in the order in which they first appear."""
-        found = {}
+        found: dict[int, Any] = {}
         for feature in self.features:
             for factor in feature:
                 inside = identify_variables(factor) if factor.is_expression_type() else [factor]

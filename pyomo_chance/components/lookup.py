@@ -130,8 +130,9 @@ def check_objectives(model: Any) -> list[Any]:
     """The active objectives. A QuantileObjective must be the only one."""
     objectives = list(ordinary(model, Objective))
     if len(objectives) > 1 and any(isinstance(each, QuantileObjective) for each in objectives):
+        names = listing([objective.name for objective in objectives])
         raise ChanceError(
-            f"The model has more than one active objective: {listing([o.name for o in objectives])}. "
+            f"The model has more than one active objective: {names}. "
             "A QuantileObjective is the objective, so deactivate all but one."
         )
     return objectives

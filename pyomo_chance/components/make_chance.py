@@ -46,7 +46,9 @@ def make_chance(constraint: Any, p: Any, random: Any) -> ChanceConstraint:
                 "it is deactivated or empty. If it was converted already, list all its random "
                 "Params in one call."
             )
-        used = {id(x) for member in members.values() for x in identify_mutable_parameters(member.expr)}
+        used = {
+            id(x) for member in members.values() for x in identify_mutable_parameters(member.expr)
+        }
         pairs = [(param, _entries(param, used), law) for param, law in _pairs(random)]
         try:
             substitutes: dict[int, Any] = {}
@@ -56,7 +58,9 @@ def make_chance(constraint: Any, p: Any, random: Any) -> ChanceConstraint:
                 twin = RandomParam(*_index_like(param, entries), distribution=distribution)
                 add(f"{param.parent_component().local_name}_random", twin)
                 substitutes.update((id(entry), twin[index]) for index, entry in entries.items())
-            exprs = {i: replace_expressions(member.expr, substitutes) for i, member in members.items()}
+            exprs = {
+                i: replace_expressions(member.expr, substitutes) for i, member in members.items()
+            }
             chance = ChanceConstraint(*_index_like(constraint, members), rule=exprs, p=p)
             add(f"{constraint.parent_component().local_name}_chance", chance)
         except BaseException:
@@ -72,8 +76,10 @@ def _pairs(random: Any) -> list[tuple[Any, Any]]:
         random = [random]
     is_mapping = hasattr(random, "items") and not hasattr(random, "ctype")
     pairs = list(random.items()) if is_mapping else random
-    if not isinstance(pairs, (list, tuple)) or not pairs or not all(
-        isinstance(pair, (tuple, list)) and len(pair) == 2 for pair in pairs
+    if (
+        not isinstance(pairs, (list, tuple))
+        or not pairs
+        or not all(isinstance(pair, (tuple, list)) and len(pair) == 2 for pair in pairs)
     ):
         raise ChanceError("give random=[(param, distribution), ...], with at least one pair.")
     return list(pairs)

@@ -9,10 +9,10 @@ import numpy as np
 from pyomo.core.expr import value
 from pyomo.repn import generate_standard_repn
 
-from ..lazy import scipy
 from ..arrays import Array, dense, finite_array
 from ..distributions.labels import labels_of, match_labels
 from ..errors import ChanceError
+from ..lazy import scipy
 from .form import Entries, Feature, Form, feature_expression
 from .random_param import RandomParam
 from .source import Source
@@ -75,7 +75,7 @@ def _decisions(variables: Any) -> tuple[list[Any], list[Hashable] | None]:
         keys, members = list(variables), list(variables.values())
     else:
         keys, members = None, list(variables)
-    decisions = []
+    decisions: list[Any] = []
     for member in members:
         is_indexed = hasattr(member, "is_indexed") and member.is_indexed()
         decisions += member.values() if is_indexed else [member]
@@ -103,7 +103,7 @@ def _in_order(given: Any, rows: Sequence[Hashable] | None, columns: Any = None) 
 
 def _cells(given: Any) -> Any:
     """Nested lists with each Pyomo object boxed, since NumPy would try to index it."""
-    if isinstance(given, (list, tuple)) or getattr(given, "dtype", None) == object:
+    if isinstance(given, (list, tuple)) or getattr(given, "dtype", None) == "O":
         return [_cells(entry) for entry in given]
     return _Symbol(given) if hasattr(given, "is_potentially_variable") else given
 

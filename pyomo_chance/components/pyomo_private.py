@@ -24,7 +24,7 @@ class Member(ActiveComponentData):
 
     __slots__ = ()
 
-    def __init__(self, component: Any = None) -> None:
+    def __init__(self: Any, component: Any = None) -> None:
         self._component = None if component is None else weakref.ref(component)
         self._index = NOTSET
         self._active = True
@@ -90,7 +90,7 @@ def restoring_bounds(variables: Sequence[Any]) -> Iterator[None]:
 
 
 def introduce_to_scip(*kinds: type) -> None:
-    """Pyomo's SCIP interface looks nodes up by exact type, so it must be told of Param subclasses."""
+    """Pyomo's SCIP interface looks nodes up by exact type, so it is told of Param subclasses."""
     for name, module in list(sys.modules.items()):
         handlers = getattr(module, "_operator_map", None) if ".solvers.scip" in name else None
         if handlers is not None and ParamData in handlers:

@@ -45,7 +45,13 @@ class QuantileObjective(ScalarObjective):
     """
 
     def __init__(
-        self, *, expr: Any = None, rule: Any = None, p: Any = None, sense: Any = minimize, **kwargs: Any
+        self,
+        *,
+        expr: Any = None,
+        rule: Any = None,
+        p: Any = None,
+        sense: Any = minimize,
+        **kwargs: Any,
     ) -> None:
         if (expr is None) == (rule is None):
             raise ChanceError("QuantileObjective needs either expr= or rule=.")

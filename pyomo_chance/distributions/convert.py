@@ -6,8 +6,6 @@ import numbers
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
-import numpy as np
-
 from ..errors import ChanceError, blaming, listing
 from .base import Distribution
 from .elliptical import Elliptical, constant, read_frame
@@ -103,7 +101,7 @@ def _signature(value: Any) -> Hashable:
     if type(family).__module__.endswith("_distns") and type(family).__name__.endswith("_gen"):
         parameters = (*value.args, *value.kwds.values())
         if all(isinstance(parameter, numbers.Real) for parameter in parameters):
-            return type(family), tuple(value.kwds), parameters
+            return type(family).__qualname__, tuple(value.kwds), parameters
     return id(value)
 
 

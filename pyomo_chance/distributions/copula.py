@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from ..lazy import scipy
 from ..arrays import Array
 from ..errors import ChanceError, blaming
+from ..lazy import scipy
 from .atoms import Atoms
 from .convert import scalar_law
 from .elliptical import Elliptical, covariance_factor, in_label_order
@@ -30,7 +30,9 @@ class NormalScores(Law):
 
     def _from_scores(self, scores: Array) -> Array:
         uniforms = np.clip(scipy.special.ndtr(scores), 1e-16, 1 - 1e-16)
-        return np.hstack([law.from_uniform(uniforms[:, [k]]) for k, law in enumerate(self.marginals)])
+        return np.hstack(
+            [law.from_uniform(uniforms[:, [k]]) for k, law in enumerate(self.marginals)]
+        )
 
     def sample(self, size: int, rng: np.random.Generator) -> Array:
         return self._from_scores(self.scores.sample(size, rng))

@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from ..lazy import scipy
-from ..arrays import Array, Matrix, dense, finite_array
+from ..arrays import Array, Matrix, dense, finite_array, square_factor
 from ..errors import ChanceError
+from ..lazy import scipy
 from .cdf_table import CdfTable
 from .labels import labels_of, match_labels
 from .law import Frame, Law
@@ -91,7 +91,7 @@ class Elliptical(Law):
         centre, factor = self.frame
         if factor.shape[1] <= self.dimension:
             return self
-        return self._like(Frame(centre, np.linalg.qr(dense(factor).T, mode="r").T))
+        return self._like(Frame(centre, square_factor(dense(factor))))
 
     def _select(self, positions: list[int]) -> Elliptical:
         factor = self.frame.factor[positions]

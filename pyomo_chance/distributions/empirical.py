@@ -7,8 +7,6 @@ from collections.abc import Hashable, Sequence
 from functools import cached_property
 from typing import Any
 
-import numpy as np
-
 from ..arrays import Array, finite_array
 from ..errors import ChanceError
 from .atoms import Atoms

@@ -14,8 +14,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..lazy import scipy
 from ..arrays import Array, row_norms
+from ..lazy import scipy
 from .law import Law
 
 _MOST_SPREADS = 512
@@ -94,7 +94,7 @@ def _only(terms: Sequence[Term], chosen: Array) -> list[Term]:
 
 
 def _zoom(cumulative: Array, places: Array, tail: Array | float) -> Array:
-    """By how much to shrink the step where the tail is crowded into too few cells, else infinity."""
+    """By how much to shrink the step where the tail lies in too few cells, else infinity."""
     cells = np.clip(places, 0, cumulative.shape[1] - 2).astype(int)
     rows = np.arange(len(cells))
     resolved = tail / np.maximum(cumulative[rows, cells + 1] - cumulative[rows, cells], 1e-18)
@@ -150,7 +150,12 @@ def _term_quantiles(terms: Sequence[Term], levels: Sequence[float]) -> Array:
 
 
 def _lattice(
-    terms: Sequence[Term], floor: Array, roof: Array, risk: float, fineness: float, finest: Array | float
+    terms: Sequence[Term],
+    floor: Array,
+    roof: Array,
+    risk: float,
+    fineness: float,
+    finest: Array | float,
 ) -> Lattice:
     """A lattice on which the cdf of the sum is accurate between ``floor`` and ``roof``."""
     spreads = np.array([law.frame.spread(rows) for law, rows in terms])

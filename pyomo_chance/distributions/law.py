@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from ..lazy import scipy
 from ..arrays import Array, Matrix, row_norms
 from ..errors import ChanceError
+from ..lazy import scipy
 from ..limits import check_draws, probability
 from .base import Distribution, as_directions
 from .labels import match_labels

@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from ..lazy import scipy
 from ..arrays import Array
 from ..errors import ChanceError
+from ..lazy import scipy
 from .atoms import Atoms
 from .cdf_table import CdfTable
 from .elliptical import Elliptical
@@ -141,7 +141,7 @@ def describe_variable(variable: Any) -> str:
 
 def laws_of_variable(variable: Any) -> list[Law]:
     """One law, or one for each entry if the variable's parameters are arrays."""
-    if isinstance(variable, type) or getattr(variable, "numargs", 0):
+    if isinstance(variable, type) or getattr(variable, "numargs", False):
         name = getattr(variable, "name", None) or variable.__name__
         raise ChanceError(f"{name} has no parameters yet. Call it with them: stats.{name}(...).")
     if hasattr(variable, "freeze"):

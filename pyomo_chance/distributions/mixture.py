@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Array, square_factor
 from ..errors import ChanceError, blaming
 from .elliptical import Elliptical, read_frame
 from .empirical import as_weights
@@ -69,7 +69,7 @@ class NormalMixture(Law):
             np.sqrt(weight) * np.column_stack([law.frame.factor, law.frame.centre - mean])
             for weight, law in zip(self.weights, self.regimes)
         ]
-        return Frame(mean, np.linalg.qr(np.hstack(blocks).T, mode="r").T)
+        return Frame(mean, square_factor(np.hstack(blocks)))
 
     @cached_property
     def frame(self) -> Frame:

@@ -31,7 +31,7 @@ def independent(laws: Sequence[Law]) -> Law:
 
 def _simplest(laws: Sequence[Law]) -> Law:
     ends = np.cumsum([law.dimension for law in laws])
-    pieces = []
+    pieces: list[tuple[Law, Array]] = []
     for law, end in zip(laws, ends):
         place = np.arange(end - law.dimension, end)
         if isinstance(law, Product):
@@ -156,7 +156,9 @@ class Product(Law):
         scaled = directions / np.where(lengths > 0, lengths, 1)[:, None]
         units = row_norms(self.frame.factor) + np.abs(self.frame.centre)
         keys = scaled * units / np.maximum(np.abs(scaled * units).max(axis=1), 1e-300)[:, None]
-        _, firsts, owners = np.unique(keys.round(13), axis=0, return_index=True, return_inverse=True)
+        _, firsts, owners = np.unique(
+            keys.round(13), axis=0, return_index=True, return_inverse=True
+        )
         distinct = scaled[firsts]
         found = np.zeros((len(levels), len(distinct)))
         rest = np.ones(len(distinct), bool)
@@ -170,7 +172,7 @@ class Product(Law):
     def probabilities(self, directions: Array, limits: Array) -> Array:
         if self.method == "sampling":
             return super().probabilities(directions, limits)
-        found, rest = (limits >= 0).astype(float), directions.any(axis=1)
+        found, rest = (limits >= 0).astype(float), np.count_nonzero(directions, axis=1) > 0
         for chosen, law, rows, shift in self._exact_sums(directions):
             found[chosen], rest[chosen] = law.probabilities(rows, limits[chosen] - shift), False
         if rest.any():
@@ -186,7 +188,9 @@ class Product(Law):
     def _exact_sums(self, directions: Array) -> Iterator[tuple[Array, Law, Array, Array | float]]:
         """The directions that need no lattice, each with a law, its directions and a shift."""
         if self._is_cauchy:
-            quartiles = np.array([part.quantiles(np.ones((1, 1)), [0.5, 0.75]) for part in self.parts])
+            quartiles = np.array(
+                [part.quantiles(np.ones((1, 1)), [0.5, 0.75]) for part in self.parts]
+            )
             centres, scales = quartiles[:, 0, 0], np.diff(quartiles[..., 0])[:, 0]
             rows = (np.abs(directions) @ scales)[:, None]
             yield np.arange(len(rows)), _STANDARD_CAUCHY, rows, directions @ centres

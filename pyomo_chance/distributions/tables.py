@@ -58,7 +58,7 @@ class Table:
         if column.dtype.kind in "biuf":
             return column.astype(float, copy=False)
         values = np.full(len(column), np.nan)
-        for row in np.flatnonzero(~self.gaps[position]):
+        for row in np.flatnonzero(~self.gaps[position]).tolist():
             cell = column[row]
             try:
                 if column.dtype.kind in "mMc":
@@ -98,7 +98,7 @@ def _plain_columns(given: Any) -> tuple[list[Hashable] | None, list[Array]]:
     if hasattr(given, "columns"):
         return list(given.columns), [np.array(given[label]) for label in given.columns]
     if isinstance(given, np.ma.MaskedArray):
-        given = given.astype(float).filled(np.nan)
+        given = np.ma.filled(given.astype(float), np.nan)
     try:
         array = np.array(given)
     except ValueError:

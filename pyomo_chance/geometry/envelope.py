@@ -228,8 +228,9 @@ def _roughness(law: Law, p: float) -> float:
 
 def _accuracy(probes: Probes, vertices: Array, rng: np.random.Generator) -> float:
     if isinstance(probes.law, Elliptical):
-        radius = probes.quantiles[0]
-        return float(max((row_norms(vertices).max() - radius) / probes.spreads[0], 0))
+        in_focus = (vertices @ probes.focus.T >= 0).all(axis=1)
+        radius, reach = probes.quantiles[0], row_norms(vertices[in_focus]).max(initial=0)
+        return float(max((reach - radius) / probes.spreads[0], 0))
     if len(probes.directions) < 200:
         probes.add(nets.scattered(probes.law.dimension, 64, rng))
     excess = -repair.shortfalls(probes, vertices) / probes.spreads

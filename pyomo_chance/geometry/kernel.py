@@ -11,7 +11,6 @@ from .. import limits
 from ..arrays import Array, row_norms
 from ..distributions.convert import as_laws
 from ..distributions.empirical import too_few_observations
-from ..distributions.labels import labels_of
 from ..distributions.law import Law
 from ..distributions.product import independent
 from ..errors import blaming, warn
@@ -54,7 +53,9 @@ class Kernel:
         from ..plots import plot_kernels
 
         others = {limits.probability(level) for level in np.ravel([] if p is None else p)}
-        kernels = [_built(self._law, level, self._options, self._names) for level in others - {self.p}]
+        kernels = [
+            _built(self._law, level, self._options, self._names) for level in others - {self.p}
+        ]
         return plot_kernels([self, *kernels], self._law, self._names, ax)
 
 
@@ -95,8 +96,8 @@ def kernel(
         p, law = limits.probability(p), independent(as_laws(distribution, size))
         if shortage := too_few_observations(law, p):
             warn(f"kernel(): {shortage}")
-        labels = list(distribution) if isinstance(distribution, dict) else None
-        labels = labels or law.labels or (hasattr(distribution, "columns") and labels_of(distribution))
+        has_keys = isinstance(distribution, dict) or hasattr(distribution, "columns")
+        labels = list(getattr(distribution, "columns", distribution)) if has_keys else law.labels
         names = [str(label) for label in labels or (f"ξ{k + 1}" for k in range(law.dimension))]
         return _built(law, p, options, names)
 

@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..lazy import scipy
 from ..arrays import Array, Matrix
+from ..lazy import scipy
 
 
 class LiftedNorm(NamedTuple):

@@ -53,11 +53,11 @@ def grow(probes: Probes, net: Array, max_vertices: int) -> Outer:
         probe_of.update(zip((keys[k] for k in new), probes.add(widest)))
         tried = np.array([probe_of[key] for key in keys])
         reach = np.einsum("ij,ij->i", vertices, probes.directions[tried])
-        errors = (reach - probes.quantiles[tried]) / probes.allowances[tried] / margin
+        errors = (reach - probes.quantiles[tried]) / probes.allowances(tried, meeting) / margin
         if errors.max() <= 1 and len(audit):
             reach, owners = support(vertices, probes.directions[audit])
             tried, meeting = audit, meeting[owners]
-            errors = (reach - probes.quantiles[audit]) / probes.allowances[audit]
+            errors = (reach - probes.quantiles[audit]) / probes.allowances(audit, meeting)
         room = int((max_vertices - count) / vertices_per_direction(dimension))
         added = np.setdiff1d(tried[_apart(errors, meeting)][:room], net)
         if not len(added):

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ..lazy import scipy
 from ..arrays import Array, chunks
+from ..lazy import scipy
 from .nets import axes
 
 
@@ -21,7 +21,9 @@ def support(vertices: Array, directions: Array) -> tuple[Array, Array]:
     return values, owners
 
 
-def deepest_point(normals: Array, offsets: Array, scales: Array | None = None) -> tuple[Array, float]:
+def deepest_point(
+    normals: Array, offsets: Array, scales: Array | None = None
+) -> tuple[Array, float]:
     """The point with most room inside every half-space, and that room: negative if none fits."""
     scales = np.ones(len(offsets)) if scales is None else scales
     cost = np.r_[np.zeros(normals.shape[1]), -1]

@@ -52,17 +52,18 @@ class Probes:
 
     @property
     def in_focus(self) -> Array:
-        return (self.directions @ self.focus.T >= -0.1).all(axis=1)
+        return (self.directions @ self.focus.T >= -1e-9).all(axis=1)
 
-    @property
-    def allowances(self) -> Array:
-        """How far a polytope may pass each quantile."""
-        allowed = self.tol * self.spreads * np.where(self.in_focus, 1, _COARSENESS)
+    def allowances(self, chosen: Array, neighbours: Array) -> Array:
+        """How far a polytope may pass some quantiles, each in the cone of some other probes."""
+        in_focus = self.in_focus
+        is_fine = in_focus[chosen] | in_focus[neighbours].any(axis=1)
+        allowed = self.tol * self.spreads[chosen] * np.where(is_fine, 1, _COARSENESS)
         if not self.law.continuous:
             return allowed
         # Where the density is high, an error within tol would still waste much of the risk.
         strides = 400 if self.law.dimension == 2 else 1500
-        return np.minimum(allowed, self.tol * strides * self.strides)
+        return np.minimum(allowed, self.tol * strides * self.strides[chosen])
 
     def share_of_risk(self, share: float) -> Array:
         """How far each quantile moves if the risk falls by this share of itself."""

@@ -13,7 +13,7 @@ from .nets import around, scattered
 from .polytope import corners, deepest_point, extreme, facets, support
 from .probes import Probes
 
-# As shares of the risk: a shortfall that is more than numerical error, and the room left by a repair.
+# As shares of the risk: a shortfall beyond numerical error, and the room left by a repair.
 NOTICEABLE = 5e-4
 _ROOM = 6e-3
 

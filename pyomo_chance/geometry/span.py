@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..lazy import scipy
-from ..arrays import Array, Matrix, dense, row_norms, unit_rows
+from ..arrays import Array, Matrix, dense, row_norms, square_factor, unit_rows
 from ..distributions.law import Law
+from ..lazy import scipy
 
 _RANK_TOLERANCE = 1e-11
 
@@ -27,7 +27,8 @@ def spanning_rows(coefficients: Matrix, most: int) -> Array | None:
         return np.zeros((0, coefficients.shape[1]))
     matrix = dense(coefficients[np.unique(rows)])
     scaled = matrix[:, used] / np.abs(matrix).max(axis=1, keepdims=True)
-    residual, chosen = unit_rows(scaled / np.abs(scaled).max(axis=0)), []
+    residual = unit_rows(scaled / np.abs(scaled).max(axis=0))
+    chosen: list[int] = []
     while (lengths := row_norms(residual)).max() > _RANK_TOLERANCE:
         if len(chosen) == most:
             return None
@@ -94,5 +95,5 @@ def random_factor(law: Law, coefficients: Matrix) -> Matrix:
     if len(used) >= len(np.unique(columns)):
         return product[:, np.unique(columns)]
     narrow = np.zeros((product.shape[0], len(used)))
-    narrow[used] = np.linalg.qr(dense(product[used]).T, mode="r").T
+    narrow[used] = square_factor(dense(product[used]))
     return narrow

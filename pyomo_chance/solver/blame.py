@@ -47,7 +47,9 @@ def _highest_probability(search: Search, number: int, compromise: float) -> floa
             trial.run(40)
             if trial.seen is None:
                 break
-            excess = np.delete(trial.seen.excess - 0.01 * trial.seen.spread - trial.seen.rounding, number)
+            excess = np.delete(
+                trial.seen.excess - 0.01 * trial.seen.spread - trial.seen.rounding, number
+            )
             level = _probability(requirement, trial.seen)
             if (excess > 0).any() or (best is not None and level < best + 1e-5):
                 break

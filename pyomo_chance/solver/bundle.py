@@ -15,9 +15,9 @@ import numpy as np
 from ..arrays import Array
 from ..distributions.elliptical import Elliptical
 from ..lazy import scipy
-from .problem import Assessment
+from .problem import NEAR, Assessment
 from .smoothing import boundary_weights
-from .tracker import LOW_RANK, Tracker, unit_direction
+from .tracker import Tracker, unit_direction
 
 
 class Cut(NamedTuple):
@@ -78,12 +78,14 @@ class Bundle(Tracker):
 
     @property
     def is_curved(self) -> bool:
-        return self.requirement.count == 1 and self.rank > LOW_RANK and not self._relaxed
+        return self.requirement.count == 1 and self.needs_curvature and not self._relaxed
 
     def seed(self) -> None:
         for inequality in range(self.requirement.count):
             row = self.row_at(self.law.frame.centre, inequality)
-            self.provisional.append(self.add_row(row, *([self._norm_term()] if self.is_curved else [])))
+            self.provisional.append(
+                self.add_row(row, *([self._norm_term()] if self.is_curved else []))
+            )
 
     def relax(self) -> None:
         self._relaxed = True
@@ -121,7 +123,9 @@ class Bundle(Tracker):
         row, law = self.requirement.rows(seen.coefficients)[0], self.law
         if self.is_smoothed:
             guide = self.problem.verifier.guide(law, self.p)
-            chosen, weights = boundary_weights(guide.points @ row[1:], guide.weights, self.p, self.window)
+            chosen, weights = boundary_weights(
+                guide.points @ row[1:], guide.weights, self.p, self.window
+            )
             return self.row_at(weights @ guide.points[chosen])
         direction, (centre, factor) = row[1:], law.frame
         whitened = direction @ factor
@@ -130,10 +134,14 @@ class Bundle(Tracker):
             return self.row_at(centre)
         point = centre if self.is_exact else law.gradient(direction, self.p)
         if self.is_exact or not isinstance(law, Elliptical):
-            # The excess may be only a bound where the row is slack, so the law is asked again.
-            quantile = self.problem.verifier.quantiles(law, direction[None], self.p)[0]
+            quantile = seen.excess[self.number] - row[0]
+            if self._is_far_inside(seen):  # The excess is then only a bound.
+                quantile = self.problem.verifier.quantiles(law, direction[None], self.p)[0]
             point = point + (quantile - point @ direction) / length * (factor @ whitened)
         return self.row_at(point)
+
+    def _is_far_inside(self, seen: Assessment) -> bool:
+        return bool(seen.excess[self.number] <= -NEAR * seen.spread[self.number])
 
     def predicted(self, x: Array) -> float:
         """What the rows written so far say that the quantile is."""
@@ -148,18 +156,25 @@ class Bundle(Tracker):
 
     def update(self, seen: Assessment) -> bool:
         x, spread = seen.x[self.columns], float(seen.spread[self.number])
-        tangent = self.tangent(seen)
-        value, predicted, margin = tangent @ x, self.predicted(x), self.margin
+        predicted, margin = self.predicted(x), self.margin
         noise = self.noise * spread + seen.rounding[self.number]
-        is_first = bool(self.provisional) and not self.cuts
+        is_first = not self.cuts
+        if self._is_far_inside(seen) and predicted + margin < -noise and not is_first:
+            return True
+        tangent = self.tangent(seen)
+        value = tangent @ x
         self._offset = seen.excess[self.number] - value if self.is_smoothed else 0.0
         is_slack = max(predicted + margin, seen.excess[self.number]) < -noise and not is_first
         error = abs(value - predicted)
-        self._learn(x, tangent, spread, noise, is_worth_a_cut=predicted < value - 1e-3 * noise)
+        self._learn(seen, tangent, noise, is_new=predicted < value - 1e-3 * noise)
         if self.is_exact:
             self.set_margin(self.exact_margin(seen))
             return is_slack or error <= noise
-        if error <= noise and seen.excess[self.number] > noise * 1e-3 and not self.master.is_elastic:
+        if (
+            error <= noise
+            and seen.excess[self.number] > noise * 1e-3
+            and not self.master.is_elastic
+        ):
             self._caution = min(self._caution * 1.5, 100)
         least = self._caution * self.least_margin(seen) * self.noise / self.tol
         # A margin that shrinks with the error gives verified points along the way.
@@ -174,16 +189,21 @@ class Bundle(Tracker):
         """The share of the spread below which differences in the quantile mean nothing."""
         return max(self.tol, 5e-4) if self.is_smoothed else self.tol
 
-    def _learn(self, x: Array, tangent: Array, spread: float, noise: float, is_worth_a_cut: bool) -> None:
+    def _learn(self, seen: Assessment, tangent: Array, noise: float, is_new: bool) -> None:
+        x, spread = seen.x[self.columns], seen.spread[self.number]
         value = tangent @ x
         if self._curved is not None and (bend := self._bend(x)) > noise:
             measured = (value - self._curved[0] @ x) / bend
-            self.curvature = float(np.clip(measured, max(self.curvature / 2, 0.1), 3 * self.curvature))
+            self.curvature = float(
+                np.clip(measured, max(self.curvature / 2, 0.1), 3 * self.curvature)
+            )
         self.forget_curvature()
-        is_wrong = [cut.values @ x > value + noise / 2 for cut in self.cuts]
+        # A cut is withdrawn only when it binds and the quantile lies below it.
+        limit = max(value + noise / 2, seen.give * self.unit - self.margin - noise)
+        is_wrong = [cut.values @ x > limit for cut in self.cuts]
         self.master.retire([cut.handle for cut, wrong in zip(self.cuts, is_wrong) if wrong])
         self.cuts[:] = [cut for cut, wrong in zip(self.cuts, is_wrong) if not wrong]
-        if is_worth_a_cut or any(is_wrong) or self.is_curved or self.requirement.count > 1:
+        if is_new or any(is_wrong) or self.is_curved or self.requirement.count > 1:
             self.cuts.append(Cut(self.add_row(tangent), tangent))
         if self.is_curved and spread > 1e-7 * self.unit:
             self.bend_around(x, tangent)

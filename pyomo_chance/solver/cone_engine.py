@@ -34,7 +34,8 @@ class ConeEngine:
         return HighsEngine(self.master, {})
 
     def solve(self, box: float | None, seconds: float) -> Solution:
-        if not self.master.norms:
+        # In a large model, a central solution violates fewer new constraints than a vertex does.
+        if not self.master.norms and not (self.master.prefers_interior and self.master.takes_cones):
             return self.linear.solve(box, seconds)
         import clarabel
 
@@ -42,9 +43,13 @@ class ConeEngine:
         free = lower < upper
         matrix, sides, equalities, inequalities = self._standard_form(lower, upper, free)
         cones = [clarabel.ZeroConeT(equalities), clarabel.NonnegativeConeT(inequalities)]
-        cones += [clarabel.SecondOrderConeT(n.matrix.shape[0] + 1) for n in self.master.norms.values()]
+        cones += [
+            clarabel.SecondOrderConeT(n.matrix.shape[0] + 1) for n in self.master.norms.values()
+        ]
         settings = clarabel.DefaultSettings()
         settings.verbose, settings.time_limit = False, max(seconds, 1e-3)
+        # The default of 1e-8 breaks down on networks whose weights span many magnitudes.
+        settings.static_regularization_constant = 1e-7
         no_squares = scipy.sparse.csc_matrix((free.sum(), free.sum()))
         cost = self.master.cost()[free]
         found = clarabel.DefaultSolver(no_squares, cost, matrix, sides, cones, settings).solve()
@@ -54,7 +59,11 @@ class ConeEngine:
             x[free] = found.x
             if self._keeps_program(x):
                 return Solution("optimal", x)
-        outcomes = {"PrimalInfeasible": "infeasible", "DualInfeasible": "unbounded", "MaxTime": "stopped"}
+        outcomes = {
+            "PrimalInfeasible": "infeasible",
+            "DualInfeasible": "unbounded",
+            "MaxTime": "stopped",
+        }
         if status not in outcomes:
             raise ConeFailure(status)
         return Solution(outcomes[status])
@@ -64,30 +73,43 @@ class ConeEngine:
         program = self.master.program
         own = np.clip(x[: len(program.cost)], program.lower, program.upper)
         rows, allowed = program.matrix @ own, 1e-7 * (1 + abs(program.matrix) @ np.abs(own))
-        return bool(((rows >= program.row_lower - allowed) & (rows <= program.row_upper + allowed)).all())
+        return bool(
+            ((rows >= program.row_lower - allowed) & (rows <= program.row_upper + allowed)).all()
+        )
 
-    def _standard_form(self, lower: Array, upper: Array, free: Array) -> tuple[Matrix, Array, int, int]:
-        """A and b with b - Ax in the cones, over the free columns; and the sizes of the linear cones."""
+    def _standard_form(
+        self, lower: Array, upper: Array, free: Array
+    ) -> tuple[Matrix, Array, int, int]:
+        """A and b with b - Ax in the cones, over the free columns; and the linear cones' sizes."""
         master, program, width = self.master, self.master.program, len(lower)
         added, added_lower = master.stacked(list(master.rows))
         own, count = program.matrix, int(free.sum())
         values = np.r_[own.data, added.data, np.ones(count)]
         columns = np.r_[own.indices, added.indices, np.flatnonzero(free)]
-        starts = np.r_[own.indptr, own.nnz + added.indptr[1:], own.nnz + added.nnz + 1 + np.arange(count)]
+        starts = np.r_[
+            own.indptr, own.nnz + added.indptr[1:], own.nnz + added.nnz + 1 + np.arange(count)
+        ]
         rows = scipy.sparse.csr_array((values, columns, starts), (len(starts) - 1, width))
         low = np.r_[program.row_lower, added_lower, lower[free]]
         high = np.r_[program.row_upper, np.zeros(len(added_lower)), upper[free]]
         equal = low == high
-        chosen = [np.flatnonzero(x) for x in (equal, ~equal & (high < np.inf), ~equal & (low > -np.inf))]
+        chosen = [
+            np.flatnonzero(x) for x in (equal, ~equal & (high < np.inf), ~equal & (low > -np.inf))
+        ]
         signs = np.repeat([1.0, 1.0, -1.0], [len(x) for x in chosen])
         linear = rows[np.concatenate(chosen)].tocoo()
         entries, height = [(linear.data * signs[linear.row], linear.row, linear.col)], len(signs)
         for bound, used, matrix in master.norms.values():
             inner = scipy.sparse.coo_array(matrix)
-            entries += [([-1.0], [height], [bound]), (-inner.data, height + 1 + inner.row, used[inner.col])]
+            entries += [
+                ([-1.0], [height], [bound]),
+                (-inner.data, height + 1 + inner.row, used[inner.col]),
+            ]
             height += matrix.shape[0] + 1
         values, places, columns = map(np.concatenate, zip(*entries))
-        sides = np.r_[high[chosen[0]], high[chosen[1]], -low[chosen[2]], np.zeros(height - len(signs))]
+        sides = np.r_[
+            high[chosen[0]], high[chosen[1]], -low[chosen[2]], np.zeros(height - len(signs))
+        ]
         kept = free[columns]
         sides -= np.bincount(places[~kept], values[~kept] * lower[columns[~kept]], height)
         index = places[kept], (np.cumsum(free) - 1)[columns[kept]]

@@ -74,7 +74,9 @@ class DataBundle(Bundle):
         assert self.law.atoms is not None
         values = largest_row(self._scaled(seen), self.law.atoms.points)
         give = seen.give * self.unit / max(seen.spread[self.number], 1e-300)
-        if values[self._kept].max() > give + 1e-9 and self._hold(seen, values, len(self.columns) + 5):
+        if values[self._kept].max() > give + 1e-9 and self._hold(
+            seen, values, len(self.columns) + 5
+        ):
             return False
         self.set_margin(self.exact_margin(seen))
         return True

@@ -63,7 +63,11 @@ class Frontier(ResultTable[FrontierPoint]):
         return shown_fields(FrontierPoint)
 
     def _cells(self, row: FrontierPoint) -> Sequence[str]:
-        figures = ["-", "-"] if math.isnan(row.achieved) else [f"{row.objective:.8g}", f"{row.achieved:.5f}"]
+        figures = (
+            ["-", "-"]
+            if math.isnan(row.achieved)
+            else [f"{row.objective:.8g}", f"{row.achieved:.5f}"]
+        )
         status = f"error: {row.message}" if row.status == "error" else row.status
         return f"{row.p:.10g}", *figures, status
 
@@ -72,7 +76,9 @@ class Frontier(ResultTable[FrontierPoint]):
         return f"Frontier of '{self._objective_name}': {solved} of {len(self.rows)} points solved"
 
 
-def frontier(model: Any, p: Iterable[float], executor: Any = None, *, targets: Any = None, **options: Any) -> Frontier:
+def frontier(
+    model: Any, p: Iterable[float], executor: Any = None, *, targets: Any = None, **options: Any
+) -> Frontier:
     """Solve with the chance solver at each probability. The model is left as it was.
 
     Args:
@@ -88,26 +94,40 @@ def frontier(model: Any, p: Iterable[float], executor: Any = None, *, targets: A
         varied = lookup.enforced(model) if targets is None else lookup.targeted(model, targets)
         objectives = lookup.check_objectives(model)
         if not levels or not varied or len(objectives) != 1:
-            raise ChanceError("it needs at least one p, a chance constraint, and one active objective.")
+            raise ChanceError(
+                "it needs at least one p, a chance constraint, and one active objective."
+            )
         if executor is not None and not hasattr(executor, "submit"):
-            raise ChanceError(f"executor={executor!r} has no submit(). Give a concurrent.futures executor.")
+            raise ChanceError(
+                f"executor={executor!r} has no submit(). Give a concurrent.futures executor."
+            )
     if min(levels) < 0.5:
         warn(f"frontier(): p={min(levels):g} is the probability of holding, not of failing.")
     with showing_progress("frontier", config.progress):
         if executor is None:
-            calls = [(lambda level=level: _point(*_cloned(model, varied), level, options)) for level in levels]
+            calls = [
+                (lambda level=level: _point(*_cloned(model, varied), level, options))
+                for level in levels
+            ]
         else:
             parcel = _packed((model, varied, options))
             calls = [_submitted(executor, parcel, level) for level in levels]
-        points = []
+        points: list[FrontierPoint] = []
         for level, call in zip(levels, calls):
             report_progress(f"point {len(points) + 1} of {len(levels)}")
             try:
                 points.append(call())
             except Exception as error:
-                points.append(FrontierPoint(level, math.nan, math.nan, "error", f"{type(error).__name__}: {error}"))
+                points.append(
+                    FrontierPoint(
+                        level, math.nan, math.nan, "error", f"{type(error).__name__}: {error}"
+                    )
+                )
     if failed := [point for point in points if point.status == "error"]:
-        warn(f"frontier(): {len(failed)} point(s) failed, first p={failed[0].p:g} with {failed[0].message}")
+        warn(
+            f"frontier(): {len(failed)} point(s) failed, first p={failed[0].p:g} with "
+            f"{failed[0].message}"
+        )
     return Frontier(points, objectives[0].name)
 
 
@@ -119,7 +139,9 @@ def _cloned(model: Any, varied: list[Any]) -> tuple[Any, list[Any]]:
 def _packed(contents: tuple) -> bytes:
     """cloudpickle also carries lambdas, and functions that the workers cannot import."""
     try:
-        return require("cloudpickle", "parallel", "Sending this model to an executor").dumps(contents)
+        return require("cloudpickle", "parallel", "Sending this model to an executor").dumps(
+            contents
+        )
     except ImportError as missing:
         try:
             return pickle.dumps(contents)

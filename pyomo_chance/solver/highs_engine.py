@@ -27,7 +27,9 @@ class HighsEngine:
         self.master, self.highs, self.api = master, highspy.Highs(), highspy
         for name, value in {**_OPTIONS, **options}.items():
             if self.highs.setOptionValue(name, value) != highspy.HighsStatus.kOk:
-                raise ChanceError(f"HiGHS refuses the option {name}={value!r}. Correct it or leave it out.")
+                raise ChanceError(
+                    f"HiGHS refuses the option {name}={value!r}. Correct it or leave it out."
+                )
         self.lower = self.upper = self.cost = np.empty(0)
         #: The handle of each row after the program's own, and whether it has been made slack.
         self.handles, self.slack, self.next_handle = np.empty(0, int), np.empty(0, bool), 0
@@ -48,9 +50,13 @@ class HighsEngine:
             status = self._run(seconds, is_integer)
         if status is None:
             cause = self.highs.modelStatusToString(self.highs.getModelStatus())
-            raise ChanceError(f"HiGHS failed with status '{cause}'. Rescale the model, or give solver=.")
+            raise ChanceError(
+                f"HiGHS failed with status '{cause}'. Rescale the model, or give solver=."
+            )
         info = self.highs.getInfo()
-        if status not in ("optimal", "stopped") or (status == "stopped" and info.primal_solution_status != 2):
+        if status not in ("optimal", "stopped") or (
+            status == "stopped" and info.primal_solution_status != 2
+        ):
             return Solution(status)
         bound = info.mip_dual_bound if is_integer else None
         return Solution(status, np.array(self.highs.getSolution().col_value), bound)
@@ -108,7 +114,9 @@ class HighsEngine:
             gone = (first + np.flatnonzero(self.slack)).astype(np.int32)
             self.highs.deleteRows(len(gone), gone)
             self.handles, self.slack = self.handles[~self.slack], self.slack[~self.slack]
-        retired = ~self.slack & np.array([h not in master.rows for h in self.handles.tolist()], bool)
+        retired = ~self.slack & np.array(
+            [h not in master.rows for h in self.handles.tolist()], bool
+        )
         for position in np.flatnonzero(retired).tolist():
             self.highs.changeRowBounds(first + position, -np.inf, np.inf)
         new = [h for h in range(self.next_handle, master.next_handle) if h in master.rows]
@@ -121,6 +129,8 @@ class HighsEngine:
 
     def _add_rows(self, matrix: Matrix, lower: Array, upper: Array) -> None:
         starts, columns = matrix.indptr[:-1].astype(np.int32), matrix.indices.astype(np.int32)
-        status = self.highs.addRows(len(lower), lower, upper, len(columns), starts, columns, matrix.data)
+        status = self.highs.addRows(
+            len(lower), lower, upper, len(columns), starts, columns, matrix.data
+        )
         if status == self.api.HighsStatus.kError:
             raise ChanceError("HiGHS refuses a coefficient as too large. Rescale the model.")

@@ -18,11 +18,12 @@ from .smoothing import boundary_weights
 from .tracker import LOW_RANK, unit_direction
 
 # Where the exponential is matched by tangents, densest where the last point lies.
-_KNOTS = np.r_[-4, -2.5, -1.5, -0.9, -0.5, -0.25, -0.1, -0.03, 0, 0.03, 0.1, 0.25, 0.5, 1, 1.7, 2.7, 4, 6]
+_KNOTS = np.r_[
+    -4, -2.5, -1.5, -0.9, -0.5, -0.25, -0.1, -0.03, 0, 0.03, 0.1, 0.25, 0.5, 1, 1.7, 2.7, 4, 6
+]
 
 
 class JointBundle(Bundle):
-    _scales: Array | None = None
     _shares: tuple[Array, Array, float] | None = None
 
     @cached_property
@@ -32,12 +33,10 @@ class JointBundle(Bundle):
     def tangent(self, seen: Assessment) -> Array:
         rows = self.requirement.rows(seen.coefficients)
         scales = row_scales(self.law, rows, self.unit)
-        self._spread = float(seen.spread[self.number])
-        if self._scales is None or np.abs(np.log(scales / self._scales)).max() > 1:
-            self.forget_cuts()
-            self._scales, self._size = scales, self._spread
+        # The scales move the quantile, but not where it is zero, so older cuts stay of use.
+        size, self._weights = scales.max(), scales.max() / scales
         guide = self.problem.verifier.guide(self.law, self.p)
-        scaled = rows * (self._size / self._scales)[:, None]
+        scaled = rows * self._weights[:, None]
         values = scaled[:, 1:] @ guide.points.T + scaled[:, :1]
         largest = values.max(axis=0)
         window = max(self.window, 0.7 * self._is_many) if self.law.atoms is None else self.window
@@ -51,11 +50,11 @@ class JointBundle(Bundle):
                 # A row that never binds must still hold by itself.
                 own, own_weights = boundary_weights(values[k], guide.weights, self.p, 0.3)
             tangents[k] = self.row_at(own_weights @ guide.points[own], k)
-        tangents *= (self._size / self._scales)[:, None]
+        tangents *= self._weights[:, None]
         marks = largest[chosen]
         # The distance over which the risk changes by a factor e.
         decay = np.sqrt(6 * weights @ (marks - weights @ marks) ** 2) / window
-        self._next = tangents, shares, float(np.clip(decay, 0.02 * self._size, 5 * self._size))
+        self._next = tangents, shares, float(np.clip(decay, 0.02 * size, 5 * size))
         return shares @ tangents
 
     def predicted(self, x: Array) -> float:
@@ -65,7 +64,11 @@ class JointBundle(Bundle):
         levels = tangents @ x + self._bends(x)
         top = levels[shares > 0].max()
         total = shares @ np.exp(np.minimum(levels - top, 0) / decay)
-        return max(super().predicted(x), top + decay * np.log(total), levels[shares == 0].max(initial=-np.inf))
+        return max(
+            super().predicted(x),
+            top + decay * np.log(total),
+            levels[shares == 0].max(initial=-np.inf),
+        )
 
     def _bends(self, x: Array) -> Array:
         bends = np.zeros(self.requirement.count)
@@ -81,19 +84,19 @@ class JointBundle(Bundle):
         for norm in vars(self).pop("_norms", {}).values():
             self.master.norms.pop(norm, None)
 
-    def _learn(self, x: Array, tangent: Array, spread: float, noise: float, is_worth_a_cut: bool) -> None:
-        super()._learn(x, tangent, spread, noise, is_worth_a_cut)
+    def _learn(self, seen: Assessment, tangent: Array, noise: float, is_new: bool) -> None:
+        super()._learn(seen, tangent, noise, is_new)
+        x = seen.x[self.columns]
         tangents, shares, decay = self._next
         if not self._is_many:
             self.provisional.extend(self.add_row(row) for row in tangents[shares == 0])
             return
         self._shares, self._slopes = self._next, {}
         exponents, risks = self._exponentials
-        assert self._scales is not None
         for k, row in enumerate(tangents):
             extra: list[tuple[int, float]] = [(exponents[k], -decay / self.unit)] * bool(shares[k])
             if k in self._factors and shares[k]:
-                weight = self.curvature * self.unit * self._size / self._scales[k]
+                weight = self.curvature * self.unit * self._weights[k]
                 slope = unit_direction(self._factors[k], x)
                 self._slopes[k], row = (slope, weight), row - weight * slope
                 extra.append((self._norms[k], weight / self.unit))
@@ -116,8 +119,13 @@ class JointBundle(Bundle):
         if self.is_right_hand_side:
             return {}
         factors = {k: self.factor_of(k) for k in range(self.requirement.count)}
-        return {k: factor for k, factor in factors.items() if factor.shape[0] > 1 and factor.shape[1]}
+        return {
+            k: factor for k, factor in factors.items() if factor.shape[0] > 1 and factor.shape[1]
+        }
 
     @cached_property
     def _norms(self) -> dict[int, int]:
-        return {k: self.master.add_norm(self.columns, factor, 1e-4) for k, factor in self._factors.items()}
+        return {
+            k: self.master.add_norm(self.columns, factor, 1e-4)
+            for k, factor in self._factors.items()
+        }

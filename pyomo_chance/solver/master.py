@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -43,6 +44,7 @@ class Master:
 
     def __init__(self, program: Program, takes_cones: bool) -> None:
         self.program, self.takes_cones = program, takes_cones
+        self.prefers_interior = False
         self.lower, self.upper = program.lower.tolist(), program.upper.tolist()
         self.integer = program.integer.tolist()
         self.rows: dict[int, Row] = {}
@@ -69,7 +71,7 @@ class Master:
     def add_rows(self, columns: Array, matrix: Matrix, is_equality: bool = False) -> list[int]:
         matrix = scipy.sparse.csr_array(matrix)
         used, starts = columns[matrix.indices], matrix.indptr.tolist()
-        return [self.add_row(used[a:b], matrix.data[a:b], is_equality) for a, b in zip(starts, starts[1:])]
+        return [self.add_row(used[a:b], matrix.data[a:b], is_equality) for a, b in pairwise(starts)]
 
     def retire(self, handles: Sequence[int]) -> None:
         for handle in handles:
@@ -85,7 +87,9 @@ class Master:
         lifted = lifted_norm(size, error)
         named = self.add_columns(size, -np.inf, np.inf)
         inner = np.r_[named, self.add_columns(len(lifted.norm) - size, 0, np.inf)]
-        definitions = scipy.sparse.hstack([scipy.sparse.csr_array(matrix), -scipy.sparse.identity(size)])
+        definitions = scipy.sparse.hstack(
+            [scipy.sparse.csr_array(matrix), -scipy.sparse.identity(size)]
+        )
         self.add_rows(np.r_[columns, named], definitions, is_equality=True)
         self.add_rows(inner, lifted.rows)
         self.add_rows(np.r_[inner, bound], np.r_[lifted.norm, -1][None])

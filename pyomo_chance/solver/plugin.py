@@ -6,34 +6,26 @@ import dataclasses
 import logging
 from typing import Any
 
+from packaging.version import Version
 from pyomo.common.collections import Bunch
 from pyomo.common.config import Bool, ConfigDict
 from pyomo.common.gc_manager import PauseGC
 from pyomo.common.timing import TicTocTimer
-from pyomo.core import Block, Constraint, Objective, Suffix, Var
-from pyomo.core.base.component import ActiveComponent
 from pyomo.core.staleflag import StaleFlagManager
-from pyomo.gdp import Disjunct
 from pyomo.opt import SolverFactory, SolverResults, SolverStatus
 
 from .. import limits
-from ..components import lookup
-from ..components.chance_constraint import ChanceConstraint
-from ..distributions.empirical import too_few_observations
-from ..errors import ChanceError, blaming, warn
+from ..errors import blaming, warn
 from ..progress import showing_progress
-from ..transforms.base import Notices, configured, option, timing_logger
+from ..transforms.base import configured, option, timing_logger
 from .blame import blame
-from .cone_engine import ConeEngine, ConeFailure, has_clarabel
-from .highs_engine import HighsEngine
+from .cone_engine import ConeFailure
+from .preparation import prepare
 from .problem import Problem
-from .program import Program
-from .pyomo_engine import PyomoEngine
 from .record import OutOfTime, Record
 from .results import attach_solution, results_of
 from .search import Search, Setup
 from .strategy import optimise
-from .verification import Verifier
 
 logger = logging.getLogger("pyomo.contrib.chance")
 
@@ -51,15 +43,21 @@ def _options() -> ConfigDict:
         ("load_solutions", True, Bool, "Whether to load the verified point into the model."),
         ("samples", None, limits.sample_count, "How many draws verify a sampled quantile."),
         ("seed", 0, limits.seed_number, "The seed of the draws."),
-        ("max_scenarios", 300, lambda x: limits.whole_number("max_scenarios", x, 0, limits.MAX_SCENARIOS),
-         "How many binaries the exact model of discrete laws may have."),
+        (
+            "max_scenarios",
+            300,
+            lambda x: limits.whole_number("max_scenarios", x, 0, limits.MAX_SCENARIOS),
+            "How many binaries the exact model of discrete laws may have.",
+        ),
         ("progress", True, Bool, "Whether long work shows progress."),
     ):
         config.declare(name, option(default, domain, description))
     return config
 
 
-@SolverFactory.register("chance", doc="Solve a model with chance constraints, and verify the answer.")
+@SolverFactory.register(
+    "chance", doc="Solve a model with chance constraints, and verify the answer."
+)
 class ChanceSolver:
     """Takes an untransformed model, refines around the optimum, and verifies the answer."""
 
@@ -79,7 +77,7 @@ class ChanceSolver:
     def version(self) -> tuple[int, ...]:
         from .. import __version__
 
-        return tuple(map(int, __version__.split(".")))
+        return Version(__version__).release
 
     def __enter__(self) -> ChanceSolver:
         return self
@@ -104,7 +102,7 @@ def solve(model: Any, config: ConfigDict) -> SolverResults:
     record, timer = Record(config.time_limit, config.tee), TicTocTimer(logger=timing_logger)
     with showing_progress("chance solver", config.progress and not config.tee):
         with PauseGC(), blaming("The chance solver"):
-            problem, setup, originals = _prepare(model, config)
+            problem, setup, originals = prepare(model, config)
         timer.toc("The chance solver compiled the model")
         ending, culprits, detail = "", {}, ""
         try:
@@ -144,62 +142,13 @@ def _optimise(problem: Problem, setup: Setup, record: Record, budget: int) -> tu
             return optimise(problem, dataclasses.replace(setup, takes_cones=False), record, budget)
 
 
-def _prepare(model: Any, config: ConfigDict) -> tuple[Problem, Setup, dict[int, Any]]:
-    """The compiled problem, its engine, and the user's Var for each one of a private copy."""
-    solver, options, notices = config.solver, config.options or {}, Notices()
-    constraints = [c for c in lookup.enforced(model) if not lookup.enclosing_disjuncts(c)]
-    others = _other_components(model)
-    for constraint in constraints:
-        with blaming(constraint):
-            notices.add(constraint, too_few_observations(constraint.form.law(), constraint.p))
-    notices.issue()
-    verifier = Verifier(config.samples, config.seed)
-    if solver is None or (isinstance(solver, str) and solver in ("highs", "appsi_highs")):
-        problem = Problem(Program(model), constraints, verifier)
-        program = problem.program
-        if program.nonlinear is None and not others:
-            if solver is None and not options and not program.integer.any() and has_clarabel():
-                return problem, Setup(ConeEngine, True, config.tol), {}
-            return problem, Setup(lambda master: HighsEngine(master, options), False, config.tol), {}
-        if others or program.nonlinear is not program.objective or not _is_quadratic(program):
-            cause = f"'{others[0].name}' is a {others[0].ctype.__name__}" if others else f"'{program.nonlinear.name}' is nonlinear"
-            raise ChanceError(f'{cause}, which HiGHS does not take. Give one that does, such as solver="scip_direct".')
-    engine = SolverFactory(solver or "highs") if solver is None or isinstance(solver, str) else solver
-    if not hasattr(engine, "available") or not engine.available(exception_flag=False):
-        raise ChanceError(f"the solver {solver!r} is not available. Install it, or leave solver= out.")
-    copies: dict[Any, Any] = {}
-    private = model.clone(copies)
-    originals = {id(copies[id(v)]): v for v in model.component_data_objects(Var, descend_into=(Block, Disjunct)) if id(v) in copies}
-    problem = Problem(Program(private), [copies[id(c)] for c in constraints], verifier)
-    for component in list(private.component_objects(ChanceConstraint)):
-        component.deactivate()
-    if others:
-        problem.program.nonlinear = others[0]
-    return problem, Setup(lambda master: PyomoEngine(master, engine, options), False, config.tol), originals
-
-
-def _is_quadratic(program: Program) -> bool:
-    return program.nonlinear_count == 1 and program.objective.expr.polynomial_degree() == 2
-
-
-def _other_components(model: Any) -> list[Any]:
-    """Active components, such as SOS constraints, that only a Pyomo solver interface can read."""
-    known = {Block, ChanceConstraint, Constraint, Objective, Suffix}
-    kinds = [k for k in model.collect_ctypes(active=True) if issubclass(k, ActiveComponent) and k not in known]
-    found = [each for kind in kinds for each in model.component_data_objects(kind, active=True)]
-    for component in found:
-        if component.ctype.__name__ in ("Disjunct", "Disjunction"):
-            raise ChanceError(
-                f"'{component.name}' is a {component.ctype.__name__}, which it does not take. Apply "
-                "chance.kernel_polyhedral and then gdp.bigm, and use any solver."
-            )
-    return found
-
-
 def _explanation(search: Search, culprits: dict[str, tuple[float, float]]) -> str:
     if not culprits:
         return "The model is infeasible, even without its chance constraints."
     verdict = "The model is infeasible." if search.is_outer else "No feasible point was found."
-    reaches = [f"'{name}' asks for {p:g} and can reach {reach:.4f}" for name, (p, reach) in culprits.items()]
+    reaches = [
+        f"'{name}' asks for {p:g} and can reach {reach:.4f}"
+        for name, (p, reach) in culprits.items()
+    ]
     rest = f", and {len(reaches) - 5} more" if len(reaches) > 5 else ""
     return f"{verdict} To blame: {'; '.join(reaches[:5])}{rest}. Lower p, or loosen the model."

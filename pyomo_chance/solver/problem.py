@@ -22,7 +22,7 @@ from .program import Program
 from .verification import Verifier
 
 #: A constraint within this many spreads of its limit counts as nearly violated.
-NEAR = 0.05
+NEAR = 0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,7 +72,12 @@ class Problem:
         self.requirements: list[Requirement] = []
         self._first_feature: dict[int, int] = {}
         starts, columns, values = [0], [], []
-        places, features, numbers, offsets = [np.empty(0, int)], [np.empty(0, int)], [np.empty(0)], [(0, 0)]
+        places, features, numbers, offsets = (
+            [np.empty(0, int)],
+            [np.empty(0, int)],
+            [np.empty(0)],
+            [(0, 0)],
+        )
         height = 0
         for constraint in constraints:
             form = constraint.form
@@ -95,7 +100,9 @@ class Problem:
                     height += law.dimension + 1
         program.finish()
         shape = len(starts) - 1, len(program.terms)
-        self._features = scipy.sparse.csr_array((np.array(values, float), np.array(columns, int), starts), shape)
+        self._features = scipy.sparse.csr_array(
+            (np.array(values, float), np.array(columns, int), starts), shape
+        )
         shifts = np.repeat(offsets, [len(part) for part in numbers], axis=0).T
         index = np.concatenate(places) + shifts[0], np.concatenate(features) + shifts[1]
         entries = scipy.sparse.csr_array((np.concatenate(numbers), index), (height, shape[0]))
@@ -114,7 +121,9 @@ class Problem:
         columns, local = np.unique(self.matrix.indices[entries], return_inverse=True)
         shape = len(bounds) - 1, len(columns)
         if shape[0] * shape[1] > 100_000:
-            return columns, scipy.sparse.csr_array((self.matrix.data[entries], local, bounds - bounds[0]), shape)
+            return columns, scipy.sparse.csr_array(
+                (self.matrix.data[entries], local, bounds - bounds[0]), shape
+            )
         matrix = np.zeros(shape)
         matrix[np.repeat(np.arange(shape[0]), np.diff(bounds)), local] = self.matrix.data[entries]
         return columns, matrix
@@ -124,11 +133,11 @@ class Problem:
         changed = copy.copy(self)
         changed.requirements = list(self.requirements)
         changed.requirements[number] = replace(self.requirements[number], p=p)
-        vars(changed).pop("_batches", None)
+        vars(changed).pop("batches", None)
         return changed
 
     @cached_property
-    def _batches(self) -> list[tuple[Law, float, Array, Array]]:
+    def batches(self) -> list[tuple[Law, float, Array, Array]]:
         """Individual requirements that share a law and p, with the places of their coefficients."""
         members = defaultdict(list)
         for number, requirement in enumerate(self.requirements):
@@ -146,20 +155,26 @@ class Problem:
     @cached_property
     def units(self) -> Array:
         """For each requirement, the size of its random term when the decisions are about one."""
-        sizes, units = row_norms(self.matrix), np.empty(len(self.requirements))
-        scales: dict[Law, Array] = {}
-        for number, requirement in enumerate(self.requirements):
-            law = requirement.law
-            if law not in scales:
-                scales[law] = np.r_[0, row_norms(law.frame.factor)]
-            units[number] = (requirement.rows(sizes) * scales[law]).max()
-        return np.where(units > 0, units, 1)
+        scales = {
+            law: np.r_[0, row_norms(law.frame.factor)] for law in {r.law for r in self.requirements}
+        }
+        each = [scales[r.law] for r in self.requirements for _ in range(r.count)]
+        units = np.maximum.reduceat(
+            row_norms(self.matrix) * np.concatenate([[], *each]), self.starts
+        )
+        # Dividing rows by a large unit would only loosen the engine's tolerance on them.
+        return np.where(units > 0, np.maximum(np.minimum(units, 1), 1e-6 * units), 1)
+
+    @property
+    def is_large(self) -> bool:
+        """Whether rounds cost enough that it pays to make them few."""
+        return len(self.requirements) > 50
 
     def assess(self, x: Array) -> Assessment:
         """Judge a point against the laws themselves."""
         coefficients = self.matrix @ x
         excess, spread = np.empty((2, len(self.requirements)))
-        for law, p, numbers, places in self._batches:
+        for law, p, numbers, places in self.batches:
             fixed, random = coefficients[places[:, 0]], coefficients[places[:, 1:]]
             spreads = spread[numbers] = law.frame.spread(random)
             found = fixed + self.verifier.quantile_bound(law, random, p)
@@ -189,7 +204,9 @@ class Problem:
         Such a variable is in no other row. Each comes with its column and its coefficient.
         """
         program = self.program
-        uses = np.bincount(np.r_[self.matrix.indices, program.matrix.indices], minlength=len(program.cost))
+        uses = np.bincount(
+            np.r_[self.matrix.indices, program.matrix.indices], minlength=len(program.cost)
+        )
         alone = (uses == 1) & ~program.integer & (program.lower < program.upper)
         found = {}
         if program.nonlinear is None and alone.any():
@@ -232,4 +249,6 @@ def _parts(constraint: ChanceConstraintData, law: Law) -> list[tuple[list[int], 
         # Moments say too little of the dependence to improve on splitting the risk.
         return [([number], 1 - risk if risk else p) for number, risk in enumerate(risks)]
     random = [number for number, risk in enumerate(risks) if risk]
-    return [([number], p) for number, risk in enumerate(risks) if not risk] + [(random, p)] * bool(random)
+    return [([number], p) for number, risk in enumerate(risks) if not risk] + [(random, p)] * bool(
+        random
+    )

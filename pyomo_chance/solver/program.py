@@ -32,8 +32,10 @@ class Program:
         self.nonlinear_count = 0
         objectives = lookup.check_objectives(model)
         if len(objectives) > 1:
-            raise ChanceError("the model has more than one active objective. Deactivate all but one.")
-        self.objective = objectives[0] if objectives else None
+            raise ChanceError(
+                "the model has more than one active objective. Deactivate all but one."
+            )
+        self.objective: Any = objectives[0] if objectives else None
         self.sign = -1 if objectives and objectives[0].sense == maximize else 1
         self._cost = self._read(self.objective, self.objective.expr) if objectives else ([], [])
         self._starts: list[int] = [0]
@@ -96,7 +98,9 @@ class Program:
             return [self.column(expr)], [1.0]
         columns, values = self._linear_part(repn)
         if not math.isfinite(sum(values)):
-            raise ChanceError(f"{owner.title}: '{expr}' is NaN or infinite. Give it a finite value.")
+            raise ChanceError(
+                f"{owner.title}: '{expr}' is NaN or infinite. Give it a finite value."
+            )
         return columns, values
 
     def finish(self) -> None:
@@ -107,7 +111,9 @@ class Program:
         self.matrix = scipy.sparse.csr_array(entries, shape=(len(self.row_lower), width))
         if not (np.isfinite(self.matrix.data).all() and np.isfinite(self.cost).all()):
             raise ChanceError("the model has a NaN or infinite coefficient. Give finite numbers.")
-        self.variables = [(k, term) for k, term in enumerate(self.terms) if k and term.is_variable_type()]
+        self.variables = [
+            (k, term) for k, term in enumerate(self.terms) if k and term.is_variable_type()
+        ]
         self.lower, self.upper = np.full(width, -np.inf), np.full(width, np.inf)
         self.integer = np.zeros(width, bool)
         self.lower[0] = self.upper[0] = 1

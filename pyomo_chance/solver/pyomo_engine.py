@@ -40,7 +40,9 @@ class PyomoEngine:
         self.block.rows = Constraint(NonNegativeIntegers)
         self.block.objective = Objective(expr=0)
         self.block.deactivate()
-        program.model.add_component(unique_component_name(program.model, "_chance_round"), self.block)
+        program.model.add_component(
+            unique_component_name(program.model, "_chance_round"), self.block
+        )
         self.terms = list(program.terms)
         self.columns = Columns([(), *((term,) for term in self.terms[1:])])
         self.written: set[int] = set()
@@ -70,7 +72,9 @@ class PyomoEngine:
             if status != "optimal" and time.monotonic() > deadline:
                 status = "stopped"
             elif condition not in _STATUSES and condition != Condition.other and box is not None:
-                raise ChanceError(f"the solver ended with '{condition}'. Check its options and the model.")
+                raise ChanceError(
+                    f"the solver ended with '{condition}'. Check its options and the model."
+                )
             if status != "optimal":
                 return Solution(status)
             model.solutions.load_from(results)

@@ -49,8 +49,9 @@ class Record:
         best = "none" if self.x is None else f"{sign * self.cost:.8g}"
         report_progress(f"round {self.rounds}, {violated:,} violated, best verified {best}")
         if self.tee:
+            objective = sign * problem.program.objective_at(seen.x)
             print(
-                f"round {self.rounds:3}  {stage:<9} objective {sign * problem.program.objective_at(seen.x):<14.8g}"
+                f"round {self.rounds:3}  {stage:<9} objective {objective:<14.8g}"
                 f" expanded {expanded:<5} violated {violated:<5} best verified {best:<14}"
                 f" {time.monotonic() - self.started:.2f} s",
                 flush=True,

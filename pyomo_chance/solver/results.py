@@ -39,8 +39,14 @@ def results_of(problem: Problem, record: Record, ending: str, detail: str) -> So
     solver.status, solver.termination_condition, message = _ENDINGS[ending]
     solver.message = solver.termination_message = detail or message
     if solver.status != SolverStatus.ok and not detail:
-        kept = "No verified point was found." if record.x is None else "The best verified point is kept."
-        solver.message = solver.termination_message = message if ending == "unbounded" else f"{message} {kept}"
+        kept = (
+            "No verified point was found."
+            if record.x is None
+            else "The best verified point is kept."
+        )
+        solver.message = solver.termination_message = (
+            message if ending == "unbounded" else f"{message} {kept}"
+        )
     solver.wallclock_time = time.monotonic() - record.started
     solver.verified = record.x is not None
     solver.rounds, solver.expanded = record.rounds, record.expanded
@@ -48,14 +54,20 @@ def results_of(problem: Problem, record: Record, ending: str, detail: str) -> So
     solver.gap = record.cost - bound if math.isfinite(record.cost - bound) else None
     results.problem.name = problem.program.model.name
     results.problem.sense = minimize if sign > 0 else maximize
-    results.problem.lower_bound, results.problem.upper_bound = sorted([sign * bound, sign * record.cost])
+    results.problem.lower_bound, results.problem.upper_bound = sorted(
+        [sign * bound, sign * record.cost]
+    )
     return results
 
 
 def attach_solution(results: SolverResults, values: Sequence[tuple[Any, float]]) -> None:
     """Store the values where ``model.solutions.load_from`` looks for them."""
     solution, symbols = Solution(), SymbolMap()
-    solution.status = SolutionStatus.optimal if results.solver.status == SolverStatus.ok else SolutionStatus.feasible
+    solution.status = (
+        SolutionStatus.optimal
+        if results.solver.status == SolverStatus.ok
+        else SolutionStatus.feasible
+    )
     solution.gap = results.solver.gap
     for variable, number in values:
         symbols.addSymbol(variable, variable.name)

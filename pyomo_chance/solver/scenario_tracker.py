@@ -19,7 +19,7 @@ class ScenarioTracker(Tracker):
     is_outer = is_passive = True
 
     def write(self, ranges: Ranges, budget: int) -> int:
-        """Write the rows if they fit in a budget of binaries, and return how much of it they use."""
+        """Write the rows if they fit in a budget of binaries, and return how much they use."""
         atoms, constraint = self.law.atoms, self.requirement.constraint
         assert atoms is not None
         atoms = atoms.distinct() if len(atoms.points) < 5000 or atoms.has_repeats() else atoms
@@ -35,7 +35,9 @@ class ScenarioTracker(Tracker):
             raise TooLarge
         switches = self.master.add_columns(len(plan.bounds), 0, 1, integer=True)
         features = self.problem.features_of(constraint)
-        to_columns = scipy.sparse.block_diag([features, scipy.sparse.identity(len(switches))], "csr")
+        to_columns = scipy.sparse.block_diag(
+            [features, scipy.sparse.identity(len(switches))], "csr"
+        )
         rows = scipy.sparse.lil_array(plan.rows)
         for row, coefficient, switch in plan.symbolic_terms:
             rows[row, features.shape[0] + switch] += value(coefficient)

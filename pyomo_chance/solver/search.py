@@ -8,14 +8,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..arrays import Array
 from ..distributions.elliptical import Elliptical
+from ..transforms.plan import beside
 from .bundle import Bundle
 from .data import DataBundle, JointDataBundle
 from .joint import JointBundle
 from .master import Engine, Master, Solution
+from .opening import Rows, centre_rows, exact_rows
 from .problem import NEAR, Assessment, Problem
 from .record import OutOfTime, Record
-from .tracker import LOW_RANK, ConeTracker, Tracker
+from .tracker import ConeTracker, Tracker
 
 _PATIENCE = 30
 _BOXES = (1e4, 1e7, 1e10)
@@ -36,7 +39,9 @@ class Search:
     With ``only``, the search minimises the excess of that one requirement in place of the cost.
     """
 
-    def __init__(self, problem: Problem, setup: Setup, record: Record, only: int | None = None) -> None:
+    def __init__(
+        self, problem: Problem, setup: Setup, record: Record, only: int | None = None
+    ) -> None:
         self.problem, self.setup, self.record, self.only = problem, setup, record, only
         self.master = Master(problem.program, setup.takes_cones)
         self.engine = setup.engine(self.master)
@@ -48,6 +53,33 @@ class Search:
         self._passive = np.zeros(len(problem.requirements), bool)
         self._box = 0
         self._is_relaxation = True
+        exact = exact_rows(problem)
+        self._write(exact)
+        #: Requirements that are plain linear rows. They get a tracker only if rounding fails them.
+        self.is_linear = np.zeros(len(problem.requirements), bool)
+        self.is_linear[exact.numbers] = True
+        self._centre_rows: dict[int, int] = {}
+        if problem.is_large and only is None and not problem.program.integer.any():
+            self._centres = centre_rows(problem, exact.numbers)
+            self._centre_rows = dict(
+                zip(self._centres.numbers.tolist(), self._write(self._centres))
+            )
+            self.master.prefers_interior = bool(self._centre_rows)
+
+    def _write(self, rows: Rows) -> list[int]:
+        if not len(rows.numbers):
+            return []
+        gives_way = np.ones(len(rows.numbers)) if self.only is None else rows.numbers == self.only
+        columns = np.r_[np.arange(rows.matrix.shape[1]), self.master.elastic]
+        return self.master.add_rows(columns, beside(rows.matrix, -1.0 * gives_way[:, None]))
+
+    def _held_at_centre(self, seen: Assessment) -> Array:
+        """Marks the requirements whose row at the centre binds."""
+        held = np.zeros(len(self.is_linear), bool)
+        if self._centre_rows:
+            held[self._centres.numbers] = self._centres.matrix @ seen.x > seen.give - 1e-6
+            held[list(self.trackers)] = False
+        return held
 
     def track(self, number: int, kind: type[Tracker] | None = None) -> Tracker:
         """Start to model a requirement."""
@@ -58,8 +90,10 @@ class Search:
         if kind is None and isinstance(tracker, Bundle) and not tracker.is_exact:
             if law.atoms is not None:
                 tracker = (JointDataBundle if is_joint else DataBundle)(*arguments)
-            elif isinstance(law, Elliptical) and tracker.is_outer and tracker.rank > LOW_RANK:
+            elif isinstance(law, Elliptical) and tracker.is_outer and tracker.needs_curvature:
                 tracker = ConeTracker(*arguments)
+        if number in self._centre_rows:
+            self.master.retire([self._centre_rows.pop(number)])
         self.trackers[number], self._passive[number] = tracker, tracker.is_passive
         return tracker
 
@@ -71,7 +105,11 @@ class Search:
 
     def seed(self, numbers: list[int]) -> bool:
         """Model requirements that no point has violated yet. False if there were none left."""
-        fresh = [number for number in numbers if number not in self.trackers]
+        fresh = [
+            number
+            for number in numbers
+            if number not in self.trackers and not self.is_linear[number]
+        ]
         for number in fresh:
             tracker = self.track(number)
             tracker.seed()
@@ -79,7 +117,7 @@ class Search:
         return bool(fresh)
 
     def run(self, most_rounds: int, needs_verified: bool = True) -> str:
-        """Refine until ``settled``, ``infeasible``, ``unbounded``, ``stalled`` or ``unfinished``."""
+        """Refine, and return one of: settled, infeasible, unbounded, stalled, unfinished."""
         self.cost, since = math.inf, 0
         for _ in range(most_rounds):
             solution, kind = self._solve()
@@ -89,7 +127,9 @@ class Search:
             cost = self.record.offer(self.problem, seen) if self.only is None else math.inf
             since = 0 if cost < self.cost - 1e-7 * abs(cost) else since + 1
             self.cost = min(self.cost, cost)
-            self.record.log(self.problem, seen, self.stage if kind != "elastic" else kind, len(self.trackers))
+            self.record.log(
+                self.problem, seen, self.stage if kind == "plain" else kind, len(self.trackers)
+            )
             if solution.status == "stopped":
                 raise OutOfTime
             if kind == "plain" and self.record.is_closed(self.setup.tol / 100):
@@ -110,7 +150,7 @@ class Search:
         return "unfinished"
 
     def relax(self) -> None:
-        """Take out everything that could exclude a true solution, so the next round gives a bound."""
+        """Take out all that could exclude a true solution, so the next round gives a bound."""
         for tracker in self.trackers.values():
             tracker.relax()
             tracker.set_margin(0)
@@ -143,7 +183,9 @@ class Search:
                 self._box += 1
         master = self.master
         master.is_elastic = True
-        master.lower[master.elastic] = 0.0 if self.only is None else -1e3 * self.problem.program.size
+        master.lower[master.elastic] = (
+            0.0 if self.only is None else -1e3 * self.problem.program.size
+        )
         master.upper[master.elastic] = math.inf
         self._shed_margins()
         solution = self._engine_solve()
@@ -166,13 +208,16 @@ class Search:
         program = self.problem.program
         x = np.clip(solution.x[: len(program.cost)], program.lower, program.upper)
         x = program.with_whole_numbers(x)
-        if kind == "plain" and self._is_relaxation and self.is_outer:
+        give = float(solution.x[self.master.elastic]) if kind == "elastic" else 0.0
+        self.seen = self.problem.assess(x)._replace(give=give if abs(give) > 1e-8 else 0.0)
+        # The optimum with no chance constraint at all is a bound, but too weak to report.
+        is_telling = bool(self.trackers) or self.seen.is_verified
+        is_telling = is_telling and not self._held_at_centre(self.seen).any()
+        if kind == "plain" and self._is_relaxation and self.is_outer and is_telling:
             bound = solution.bound
             if bound is None and solution.status == "optimal":
                 bound = program.objective_at(solution.x[: len(x)])
             self.record.bound = max(self.record.bound, -math.inf if bound is None else bound)
-        give = float(solution.x[self.master.elastic]) if kind == "elastic" else 0.0
-        self.seen = self.problem.assess(x)._replace(give=give if abs(give) > 1e-8 else 0.0)
         return self.seen
 
     def _update(self, seen: Assessment) -> bool:
@@ -180,10 +225,11 @@ class Search:
         is_violated = seen.excess > seen.rounding
         is_tracked = np.zeros(len(is_violated), bool)
         is_tracked[list(self.trackers)] = True
-        is_near = (seen.excess > -NEAR * seen.spread) & (seen.spread > 0)
-        is_settled = not (is_violated & ~is_tracked).any()
+        is_near = (seen.excess > -NEAR * seen.spread) & (seen.spread > 0) & ~self.is_linear
+        wanted = is_violated | self._held_at_centre(seen)
+        is_settled = not (wanted & ~is_tracked).any()
         # Once nothing is violated, there is no call to expand what merely comes close.
-        wanted = is_violated | (is_near & is_violated.any())
+        wanted |= is_near & wanted.any()
         for number in np.flatnonzero(wanted & ~is_tracked).tolist():
             self.track(number).update(seen)
         for number in np.flatnonzero(is_tracked & (is_violated | ~self._passive)).tolist():

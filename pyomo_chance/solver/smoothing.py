@@ -9,8 +9,10 @@ import numpy as np
 from ..arrays import Array
 
 
-def boundary_weights(values: Array, masses: Array | None, p: float, window: float) -> tuple[Array, Array]:
-    """The points ranked within ``window`` times the risk of the quantile, and triangular weights."""
+def boundary_weights(
+    values: Array, masses: Array | None, p: float, window: float
+) -> tuple[Array, Array]:
+    """The points ranked within ``window`` times the risk of the quantile, with tent weights."""
     count, risk = len(values), 1 - p
     if masses is None:
         centre, width = risk + 0.5 / count, max(window * min(risk, p), 1 / count)

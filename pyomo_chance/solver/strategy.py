@@ -21,8 +21,10 @@ _POLISHED = 6
 _SCENARIO_SECONDS = 20
 
 
-def optimise(problem: Problem, setup: Setup, record: Record, max_scenarios: int) -> tuple[str, Search]:
-    """Returns how it ended: ``optimal``, ``local``, ``infeasible``, ``unbounded`` or ``unfinished``."""
+def optimise(
+    problem: Problem, setup: Setup, record: Record, max_scenarios: int
+) -> tuple[str, Search]:
+    """Returns how it ended: optimal, local, infeasible, unbounded or unfinished."""
     search = Search(problem, setup, record)
     is_linear = problem.program.nonlinear is None
     search.seed(list(problem.free_columns if is_linear else range(len(problem.requirements))))
@@ -51,13 +53,19 @@ def refine(search: Search) -> str:
             break
         outcome = search.run(1, needs_verified=False)
     if not _on_data(search):
-        return search.run(_MOST_ROUNDS) if outcome == "settled" and search.record.x is None else outcome
+        return (
+            search.run(_MOST_ROUNDS)
+            if outcome == "settled" and search.record.x is None
+            else outcome
+        )
     if search.seen is None or outcome == "unbounded":
         return outcome
     starts = _smoothed_points(search)
     search.stage = "polish"
     outcomes = [_polish(search, seen) for seen in starts]
-    return next((each for each in ("unbounded", "settled", "infeasible") if each in outcomes), outcome)
+    return next(
+        (each for each in ("unbounded", "settled", "infeasible") if each in outcomes), outcome
+    )
 
 
 def _on_data(search: Search) -> list[DataBundle]:
@@ -66,7 +74,7 @@ def _on_data(search: Search) -> list[DataBundle]:
 
 def _smoothed_points(search: Search) -> list[Assessment]:
     """Good points from ever narrower windows, the most promising first."""
-    found = []
+    found: list[tuple[float, int, Assessment]] = []
     for window in _WINDOWS:
         assert search.seen is not None
         for tracker in _on_data(search):
@@ -85,8 +93,11 @@ def _polish(search: Search, seen: Assessment) -> str:
     for _ in range(20):
         for tracker in _on_data(search):
             tracker.choose(seen)
+        search.master.prefers_interior = False
         before = len(_on_data(search))
-        outcome = search.run(_MOST_ROUNDS if before == len(search.trackers) else 60, needs_verified=False)
+        outcome = search.run(
+            _MOST_ROUNDS if before == len(search.trackers) else 60, needs_verified=False
+        )
         if outcome == "settled" and search.cost == math.inf and before == len(_on_data(search)):
             outcome = search.run(30)
         assert search.seen is not None
@@ -119,7 +130,11 @@ def _close_gap(search: Search, outcome: str) -> str:
 
 def _is_within_tol(search: Search) -> bool:
     assert search.seen is not None
-    return bool((search.seen.excess <= search.setup.tol / 2 * search.seen.spread + search.seen.rounding).all())
+    return bool(
+        (
+            search.seen.excess <= search.setup.tol / 2 * search.seen.spread + search.seen.rounding
+        ).all()
+    )
 
 
 def _solve_scenarios(search: Search, budget: int) -> None:

@@ -24,7 +24,9 @@ class Tracker:
     #: Whether a point that holds can teach it nothing.
     is_passive = False
 
-    def __init__(self, problem: Problem, number: int, master: Master, tol: float, gives_way: bool) -> None:
+    def __init__(
+        self, problem: Problem, number: int, master: Master, tol: float, gives_way: bool
+    ) -> None:
         self.problem, self.number, self.master, self.tol = problem, number, master, tol
         self.requirement = problem.requirements[number]
         self.law, self.p = self.requirement.law, self.requirement.p
@@ -75,7 +77,11 @@ class Tracker:
 
     def part(self, inequality: int) -> Matrix:
         height = self.law.dimension + 1
-        return self.block if self.requirement.count == 1 else self.block[inequality * height : (inequality + 1) * height]
+        return (
+            self.block
+            if self.requirement.count == 1
+            else self.block[inequality * height : (inequality + 1) * height]
+        )
 
     def factor_of(self, inequality: int) -> Matrix:
         """W such that the spread of the random term is ``unit * ‖W @ x[columns]‖``."""
@@ -94,6 +100,11 @@ class Tracker:
     def rank(self) -> int:
         width = self.law.frame.factor.shape[1]
         return min(width, LOW_RANK + 1 if self.basis is None else len(self.basis))
+
+    @property
+    def needs_curvature(self) -> bool:
+        is_worth_it = self.problem.is_large and not self.problem.program.integer.any()
+        return self.rank > (1 if is_worth_it else LOW_RANK)
 
     @cached_property
     def is_right_hand_side(self) -> bool:

@@ -32,19 +32,22 @@ class Verifier:
         return law.draws(min(default_sample_size(law, p, 3000), self.samples or 2**30), self.seed)
 
     def _replicates(self, law: Law, p: float) -> Atoms:
-        size = (self.samples or default_sample_size(law, p, 50_000)) // _REPLICATES
+        size = (self.samples or default_sample_size(law, p, 100_000)) // _REPLICATES
         if (law, size) not in self._draws:
             check_draws(size * _REPLICATES, law.dimension)
             cautious_level(p, size * _REPLICATES)
             report_progress(f"drawing {size * _REPLICATES:,} samples")
-            points, rng = np.empty((law.dimension, _REPLICATES, size)), np.random.default_rng([self.seed, 2])
+            points, rng = (
+                np.empty((law.dimension, _REPLICATES, size)),
+                np.random.default_rng([self.seed, 2]),
+            )
             for number in range(_REPLICATES):
                 points[:, number] = law.even_sample(size, rng).T
             self._draws[law, size] = Atoms(points.reshape(law.dimension, -1).T)
         return self._draws[law, size]
 
     def quantile_bound(self, law: Law, directions: Array, p: float) -> Array:
-        """A cheap bound on :meth:`quantiles`, to set aside constraints that are far from binding."""
+        """A cheap bound on :meth:`quantiles`, to set aside constraints far from binding."""
         if len(directions) < 4:
             return np.full(len(directions), np.inf)
         if law.method == "sampling":

@@ -49,7 +49,9 @@ def configured(declared: ConfigDict, given: dict[str, Any]) -> ConfigDict:
         if name not in declared:
             close = difflib.get_close_matches(name, list(declared), 1)
             hint = f"Did you mean '{close[0]}'? " if close else ""
-            raise ChanceError(f"there is no option '{name}'. {hint}The options are {', '.join(declared)}.")
+            raise ChanceError(
+                f"there is no option '{name}'. {hint}The options are {', '.join(declared)}."
+            )
         try:
             config[name] = value
         except ValueError as error:
@@ -128,7 +130,9 @@ class ChanceTransformation(Transformation):
                 expansion.risks = split_risk(constraint) if planner.splits_risk else None
                 write(expansion, plans, constraint.p_is_mutable or bool(constraint.form.named))
                 logger.debug("%s: %s", constraint, expansion)
-            for component in {id(c.parent_component()): c.parent_component() for c in constraints}.values():
+            for component in {
+                id(c.parent_component()): c.parent_component() for c in constraints
+            }.values():
                 component.settle()
             timer.toc("%s wrote the rows", self.NAME)
 

@@ -44,7 +44,11 @@ class KernelPlanner(Planner):
         formulation, law = self.config.formulation, inequality.law
         if formulation == "auto":
             if not self._can_afford_vertices(inequality):
-                return self._lifted(inequality) if isinstance(law, Elliptical) else self._bound(inequality)
+                return (
+                    self._lifted(inequality)
+                    if isinstance(law, Elliptical)
+                    else self._bound(inequality)
+                )
         elif formulation == "lifted" and inequality.rank:
             return self._lifted(inequality)
         elif formulation == "cvar":
@@ -90,7 +94,8 @@ class KernelPlanner(Planner):
             kind, plan = "a box around the law", box_plan(inequality, config.seed)
         self.notices.add(
             inequality.constraint,
-            f"the rank is too high for vertices, so the rows are {kind}, which is conservative. {_SOLVER}",
+            f"the rank is too high for vertices, so the rows are {kind}, which is "
+            f"conservative. {_SOLVER}",
         )
         return plan
 
@@ -104,7 +109,9 @@ class KernelPlanner(Planner):
                 "would be riskier than asked. Use on_irregular='repair' or the chance solver."
             )
         if plan.guarantee == "unsafe":
-            message = "its kernel is irregular, so these rows are unsafe: they may deliver less than p."
+            message = (
+                "its kernel is irregular, so these rows are unsafe: they may deliver less than p."
+            )
         else:
             message = "its kernel is empty and so gives no rows. The repaired ones were written."
         self.notices.add(inequality.constraint, f"{message} on_irregular='repair' is safe.")

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..lazy import scipy
 from ..arrays import Matrix, row_norms
 from ..distributions.elliptical import Elliptical
 from ..distributions.law import Law, cautious_level, default_sample_size
 from ..geometry.lifted import lifted_norm
+from ..lazy import scipy
 from .plan import Inequality, Plan, beside, stacked
 
 
@@ -63,7 +63,9 @@ def _named_coordinates(
     """Variables y = factorᵀf, then ``extra`` non-negative ones that need not exceed ‖y‖."""
     size, coefficients = factor.shape[1], factor.T / inequality.unit
     reach = inequality.reach(coefficients)
-    bounds = np.vstack([np.column_stack([-reach, reach]), np.tile([0, row_norms(reach)], (extra, 1))])
+    bounds = np.vstack(
+        [np.column_stack([-reach, reach]), np.tile([0, row_norms(reach)], (extra, 1))]
+    )
     return Plan(
         formulation,
         "estimated" if inequality.law.observations else guarantee,

@@ -9,13 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from ..lazy import scipy
 from ..arrays import Array, Matrix, dense, row_norms
 from ..components.chance_constraint import ChanceConstraintData
 from ..components.lookup import enclosing_disjuncts
 from ..distributions.law import Law
 from ..geometry.big_m import largest
 from ..geometry.span import random_factor, spanning_rows
+from ..lazy import scipy
 from ..limits import MAX_VERTEX_RANK
 from .bounds import feature_bounds
 
@@ -149,7 +149,9 @@ def stacked(*blocks: Matrix) -> Matrix:
 
 def split_risk(constraint: ChanceConstraintData) -> tuple[float, ...]:
     """An equal share of the risk for each inequality that is random (Bonferroni)."""
-    is_random = [bool(values[columns > 0].any()) for _, columns, values in constraint.form.inequalities]
+    is_random = [
+        bool(values[columns > 0].any()) for _, columns, values in constraint.form.inequalities
+    ]
     return tuple((1 - constraint.p) * random / max(sum(is_random), 1) for random in is_random)
 
 

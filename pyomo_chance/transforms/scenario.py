@@ -10,7 +10,6 @@ import numpy as np
 from pyomo.core import TransformationFactory, value
 from pyomo.core.expr import identify_variables
 
-from ..lazy import scipy
 from ..arrays import Array
 from ..components.chance_constraint import ChanceConstraintData
 from ..components.form import Feature, feature_expression
@@ -19,6 +18,7 @@ from ..distributions.elliptical import WorstCase
 from ..distributions.order_statistics import padded
 from ..errors import ChanceError, listing
 from ..geometry.big_m import scenario_big_m
+from ..lazy import scipy
 from ..limits import check_scenarios
 from .base import ChanceTransformation, Planner, common_options
 from .bounds import feature_bounds, implied_bounds
@@ -46,6 +46,7 @@ class Ranges:
 
 def _split(feature: Feature) -> tuple[Feature, Feature]:
     """The factors that a user may set to anything later, and those that have bounds."""
+
     def is_open(factor: Any) -> bool:
         if factor.is_variable_type():
             return factor.fixed and None in factor.bounds
@@ -147,7 +148,9 @@ class ScenarioPlanner(Planner):
         is_drawn = scenarios is None or len(scenarios.points) > (self.config.samples or math.inf)
         if scenarios is None or is_drawn:
             count = self.config.samples or min(max(500, math.ceil(25 / (1 - p))), 5000)
-            check_scenarios(count, len(constraint.form.features) * len(constraint.form.inequalities))
+            check_scenarios(
+                count, len(constraint.form.features) * len(constraint.form.inequalities)
+            )
             scenarios = law.draws(count, self.config.seed)
             # Fewer may fail than p allows: the sample may be mild, and the optimum leans on it.
             leaning = min(len(constraint.form.variables), law.dimension) - 1

@@ -47,7 +47,7 @@ class Kernels:
 
 
 def vertex_plan(inequality: Inequality, kernels: Kernels, repaired: bool = True) -> Plan:
-    """One row a vertex. An empty kernel is always repaired, since no rows would be no constraint."""
+    """One row a vertex. An empty kernel is always repaired: no rows would be no constraint."""
     span, found = kernels.of(inequality)
     is_plain = not repaired and not found.is_regular and len(found.plain) > 0
     vertices = found.plain if is_plain else found.safe

@@ -4,17 +4,18 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Sequence
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 from pyomo.core import Binary, Constraint, NonNegativeIntegers, Var
 from pyomo.core.expr import InequalityExpression, LinearExpression, MonomialTermExpression
 
-from ..lazy import scipy
 from ..arrays import Matrix
 from ..components.expansion import Expansion
 from ..components.form import Feature, feature_expression
 from ..components.guard import Tripwire
+from ..lazy import scipy
 from .plan import Plan
 
 _GUARANTEES = ("exact", "safe", "estimated", "unsafe")
@@ -44,11 +45,12 @@ class Columns:
         """Each row as an expression."""
         matrix = scipy.sparse.csr_array(matrix)
         starts, columns, values = (x.tolist() for x in (matrix.indptr, matrix.indices, matrix.data))
-        for start, end in zip(starts, starts[1:]):
+        for start, end in pairwise(starts):
             yield self.sum(columns[start:end], values[start:end])
 
     def sum(self, columns: Sequence[int], values: Sequence[float]) -> Any:
-        terms, others = [], []
+        terms: list[Any] = []
+        others: list[Any] = []
         for column, value in zip(columns, values):
             variable, factor = self.variables[column], self.factors[column]
             coefficient = value if factor is None else value * factor
@@ -80,7 +82,9 @@ def write(expansion: Expansion, plans: Sequence[Plan], needs_tripwire: bool) -> 
         if plan.definitions is not None:
             first = len(block.definitions)
             for number, body in enumerate(columns.sums(plan.definitions)):
-                block.definitions[first + number] = body == 0 if number < plan.equalities else body <= 0
+                block.definitions[first + number] = (
+                    body == 0 if number < plan.equalities else body <= 0
+                )
         if plan.cone:
             squares = sum(variable**2 for variable in auxiliary[:-1])
             block.definitions[len(block.definitions)] = squares <= auxiliary[-1] ** 2
@@ -115,7 +119,9 @@ def _record(expansion: Expansion, plans: Sequence[Plan]) -> None:
     expansion.formulation = "+".join(dict.fromkeys(plan.formulation for plan in random))
     weakest = max(_GUARANTEES.index(plan.guarantee) for plan in plans)
     # Splitting the risk is safe, but no longer exact.
-    expansion.guarantee = _GUARANTEES[max(weakest, int(np.count_nonzero(expansion.risks or ()) > 1))]
+    expansion.guarantee = _GUARANTEES[
+        max(weakest, int(np.count_nonzero(expansion.risks or ()) > 1))
+    ]
     accuracies = [plan.accuracy for plan in plans if plan.accuracy is not None]
     expansion.accuracy = max(accuracies) if len(accuracies) == len(plans) else None
     expansion.rank = max(plan.rank for plan in plans)
