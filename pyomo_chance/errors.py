@@ -6,8 +6,6 @@ import importlib
 import os
 import sys
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
 from types import FrameType, ModuleType
 from typing import Any
 
@@ -34,16 +32,20 @@ def warn(message: str) -> None:
     warnings.warn(message, ChanceWarning, stacklevel=level)
 
 
-@contextmanager
-def blaming(subject: Any) -> Iterator[None]:
+class blaming:
     """Put a text, or a component's ``title``, before any ChanceError raised inside."""
-    try:
-        yield
-    except ChanceError as error:
-        title = subject if isinstance(subject, str) else subject.title
-        if not str(error).startswith(title):
-            error.args = (f"{title}: {error}",)
-        raise
+
+    def __init__(self, subject: Any) -> None:
+        self.subject = subject
+
+    def __enter__(self) -> None:
+        pass
+
+    def __exit__(self, kind: object, error: object, traceback: object) -> None:
+        if isinstance(error, ChanceError):
+            title = self.subject if isinstance(self.subject, str) else self.subject.title
+            if not str(error).startswith(title):
+                error.args = (f"{title}: {error}",)
 
 
 def listing(names: list[str], most: int = 5) -> str:

@@ -144,11 +144,14 @@ class ChanceConstraintData(private.Member):
 
     def set_value(self, expr: Any) -> None:
         """Replace the inequality."""
+        self._take(expr, {})
+
+    def _take(self, expr: Any, memory: dict) -> None:
         self.check_rows_can_change()
         with blaming(self):
             expr = list(expr) if inspect.isgenerator(expr) else expr
             pairs = sides(expr)
-            self._form, self._sides, self._expr = read(pairs), pairs, expr
+            self._form, self._sides, self._expr = read(pairs, memory), pairs, expr
         if self._expansion is not None:
             self.activate()
 
@@ -243,8 +246,9 @@ class ChanceConstraint(private.Container, metaclass=Instructive):
             if self._given:
                 rule = _as_rule(self._given[0])
                 listed = rule.contains_indices()
+                memory: dict = {}
                 for index in rule.indices() if listed else self.index_set():
-                    self._add(index, rule(self.parent_block(), index))
+                    self._add(index, rule(self.parent_block(), index), memory)
             self.warn_if_unlikely(list(self.values()))
             if self.parent_block() is not None:
                 add_beside(self, "guard", Guard(self))
@@ -277,7 +281,7 @@ class ChanceConstraint(private.Container, metaclass=Instructive):
                 raise ChanceError(f"p has no entry for the index {index!r}. Add one.") from None
         return _stored_probability(p)
 
-    def _add(self, index: Hashable, expr: Any) -> None:
+    def _add(self, index: Hashable, expr: Any, memory: dict) -> None:
         if expr is Constraint.Skip:
             return
         member = ChanceConstraintData(self) if self.is_indexed() else self
@@ -285,7 +289,7 @@ class ChanceConstraint(private.Container, metaclass=Instructive):
         try:
             with blaming(member):
                 member._p = self._p_at(index)
-            member.set_value(expr)
+            member._take(expr, memory)
         except BaseException:
             private.Container.__delitem__(self, index)
             raise
@@ -295,7 +299,7 @@ class ChanceConstraint(private.Container, metaclass=Instructive):
         if self.is_indexed() and index not in self.index_set():
             raise KeyError(f"Index {index!r} is not valid for {self.title_of(self.name)}")
         if index not in self:
-            self._add(index, expr)
+            self._add(index, expr, {})
         elif expr is Constraint.Skip:
             del self[index]
         else:
@@ -348,7 +352,7 @@ class ScalarChanceConstraint(ChanceConstraintData, ChanceConstraint):
         if len(self):
             super().set_value(expr)
         else:
-            self._add(None, expr)
+            self._add(None, expr, {})
 
 
 class IndexedChanceConstraint(ChanceConstraint):

@@ -50,7 +50,10 @@ class Form:
     @property
     def is_current(self) -> bool:
         """Whether the named Expressions still hold what was read."""
-        return all(expression.expr is content for expression, content in self.named)
+        for expression, content in self.named:  # noqa: SIM110 (a loop is faster, and this is hot)
+            if expression.expr is not content:
+                return False
+        return True
 
     def law(self, replaced: Mapping[int, Source] | None = None) -> Law:
         """The joint law of the quantities used, with sources replaced by their ``id``."""

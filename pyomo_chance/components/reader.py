@@ -86,13 +86,17 @@ def _chain(terms: Sequence[Any]) -> list[tuple[Any, Any]]:
     return [(low, body)] * has_low + [(body, high)] * has_high or [(0, 0)]
 
 
-def read(pairs: Sequence[tuple[Any, Any]]) -> Form:
-    """The form of inequalities given as pairs (smaller, larger)."""
-    reader = _Reader(open_named=False)
+def read(pairs: Sequence[tuple[Any, Any]], memory: dict | None = None) -> Form:
+    """The form of inequalities given as pairs (smaller, larger).
+
+    Calls that share a ``memory`` read each named Expression only once.
+    """
+    memory = {} if memory is None else memory
+    reader = _Reader(False, memory)
     form = reader.form(pairs)
     if reader.named_coefficients > 2:
         # Named Expressions stay live as features, unless they hide a low rank.
-        opened = _Reader(open_named=True).form(pairs)
+        opened = _Reader(True, memory).form(pairs)
         if _random_features(opened) < _random_features(form):
             return opened
     return form
@@ -119,13 +123,13 @@ def _kind_of(node: Any) -> int:
 
 
 class _Reader:
-    def __init__(self, open_named: bool) -> None:
-        self.open_named = open_named
+    def __init__(self, open_named: bool, memory: dict) -> None:
+        self.open_named, self.memory = open_named, memory
         self.factors: dict[int, Any] = {}
         self.quantities: dict[int, RandomParamData] = {}
         self.named: dict[int, tuple[Any, Any]] = {}
         self.named_coefficients = 0
-        self.orders: dict[tuple[int, ...], tuple[int, ...]] = {}
+        self.orders: dict[tuple[int, ...], tuple[int, ...]] = memory.setdefault("orders", {})
         self.seen: dict[int, Polynomial] = {}
 
     def form(self, pairs: Sequence[tuple[Any, Any]]) -> Form:
@@ -242,7 +246,8 @@ class _Reader:
             return self.seen[id(node)]
         if kind == _NAMED and node.expr is None:
             return {self.factor(node): 1.0}
-        parts = [{} if isinstance(arg, str) else self.polynomial(arg) for arg in node.args]
+        part_of = self.remembered if kind == _NAMED else self.polynomial
+        parts = [{} if isinstance(arg, str) else part_of(arg) for arg in node.args]
         random = [self.random_in(part) for part in parts]
         culprit = next((quantity for quantity in random if quantity is not None), None)
         found: Polynomial = {}
@@ -262,9 +267,23 @@ class _Reader:
         self.seen[id(node)] = found
         return found
 
+    def remembered(self, content: Any) -> Polynomial:
+        """The content of a named Expression, which other constraints may have read already."""
+        key = id(content), self.open_named
+        _, inner, found = self.memory.get(key, (None, None, None))
+        if inner is None or any(node.expr is not was for node, was in inner.named.values()):
+            inner = _Reader(self.open_named, self.memory)
+            found = inner.polynomial(content)
+            self.memory[key] = content, inner, found
+        self.factors.update(inner.factors)
+        self.quantities.update(inner.quantities)
+        self.named.update(inner.named)
+        self.named_coefficients += inner.named_coefficients
+        return found
+
     def reciprocal(self, denominator: Any) -> Any:
         """One object for each denominator, so that equal quotients are one feature."""
-        return self.factors.setdefault(-id(denominator), 1 / denominator)
+        return self.memory.setdefault(id(denominator), (denominator, 1 / denominator))[1]
 
 
 def _number(node: Any) -> float:

@@ -7,6 +7,7 @@ onto an ever thinner wedge, with one new variable and two rows a fold.
 from __future__ import annotations
 
 import math
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -27,6 +28,7 @@ class LiftedNorm(NamedTuple):
     ratio: float
 
 
+@lru_cache(maxsize=16)
 def lifted_norm(size: int, error: float) -> LiftedNorm:
     """The description for ``size`` numbers whose ``ratio`` is at most ``1 + error``."""
     counts, remaining = [], size

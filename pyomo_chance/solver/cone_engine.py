@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import importlib.util
+import time
 from functools import cached_property
 
 import numpy as np
@@ -11,6 +12,10 @@ from ..arrays import Array, Matrix
 from ..lazy import scipy
 from .highs_engine import HighsEngine
 from .master import Master, Solution
+
+# Clarabel's own regularisation, 1e-8, breaks down when free variables are only in equalities.
+_ATTEMPTS = ((2e-8, 2), (1e-7, 10))
+_OUTCOMES = {"PrimalInfeasible": "infeasible", "DualInfeasible": "unbounded", "MaxTime": "stopped"}
 
 
 class ConeFailure(Exception):
@@ -46,27 +51,30 @@ class ConeEngine:
         cones += [
             clarabel.SecondOrderConeT(n.matrix.shape[0] + 1) for n in self.master.norms.values()
         ]
-        settings = clarabel.DefaultSettings()
-        settings.verbose, settings.time_limit = False, max(seconds, 1e-3)
-        # The default of 1e-8 breaks down on networks whose weights span many magnitudes.
-        settings.static_regularization_constant = 1e-7
         no_squares = scipy.sparse.csc_matrix((free.sum(), free.sum()))
         cost = self.master.cost()[free]
-        found = clarabel.DefaultSolver(no_squares, cost, matrix, sides, cones, settings).solve()
-        status = str(found.status).removeprefix("Almost")
-        if status == "Solved":
+        scale, deadline = np.abs(cost).max(initial=0) or 1, time.monotonic() + seconds
+        for regularisation, refinements in _ATTEMPTS:
+            settings = clarabel.DefaultSettings()
+            settings.verbose, settings.time_limit = False, max(deadline - time.monotonic(), 1e-3)
+            settings.static_regularization_constant = regularisation
+            settings.iterative_refinement_max_iter = refinements
+            settings.tol_gap_abs = settings.tol_gap_rel = 1e-8 / np.clip(scale, 1, 100)
+            solver = clarabel.DefaultSolver(
+                no_squares, cost / scale, matrix, sides, cones, settings
+            )
+            found = solver.solve()
+            status = str(found.status).removeprefix("Almost")
+            if status in _OUTCOMES:
+                return Solution(_OUTCOMES[status])
             x = lower.copy()
             x[free] = found.x
-            if self._keeps_program(x):
+            # "Almost solved" can be far from the optimum, so the gap is judged here.
+            gap = abs(found.obj_val - found.obj_val_dual) * scale
+            is_close = gap <= 1e-6 * max(abs(found.obj_val) * scale, min(scale, 1))
+            if status == "Solved" and is_close and found.r_dual < 1e-7 and self._keeps_program(x):
                 return Solution("optimal", x)
-        outcomes = {
-            "PrimalInfeasible": "infeasible",
-            "DualInfeasible": "unbounded",
-            "MaxTime": "stopped",
-        }
-        if status not in outcomes:
-            raise ConeFailure(status)
-        return Solution(outcomes[status])
+        raise ConeFailure(status)
 
     def _keeps_program(self, x: Array) -> bool:
         """An interior-point method measures its error against the largest number in the model."""
@@ -110,8 +118,8 @@ class ConeEngine:
         sides = np.r_[
             high[chosen[0]], high[chosen[1]], -low[chosen[2]], np.zeros(height - len(signs))
         ]
-        kept = free[columns]
-        sides -= np.bincount(places[~kept], values[~kept] * lower[columns[~kept]], height)
+        sides -= np.bincount(places, values * np.where(free, 0, lower)[columns], height)
+        kept = free[columns] & (values != 0)
         index = places[kept], (np.cumsum(free) - 1)[columns[kept]]
         matrix = scipy.sparse.csc_matrix((values[kept], index), (height, count))
         return matrix, sides, len(chosen[0]), len(signs) - len(chosen[0])

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import logging
+from contextlib import nullcontext
 from typing import Any
 
 from packaging.version import Version
@@ -100,7 +101,9 @@ class ChanceSolver:
 def solve(model: Any, config: ConfigDict) -> SolverResults:
     """Solve with checked options. A failure is in the results, and gives no warning."""
     record, timer = Record(config.time_limit, config.tee), TicTocTimer(logger=timing_logger)
-    with showing_progress("chance solver", config.progress and not config.tee):
+    # Pyomo solvers leave cycles behind each round. The built-in engines do not.
+    pause = PauseGC() if config.solver is None else nullcontext()
+    with showing_progress("chance solver", config.progress and not config.tee), pause:
         with PauseGC(), blaming("The chance solver"):
             problem, setup, originals = prepare(model, config)
         timer.toc("The chance solver compiled the model")

@@ -14,7 +14,7 @@ from pyomo.opt import SolverFactory
 from ..components import lookup
 from ..components.chance_constraint import ChanceConstraint, ChanceConstraintData
 from ..distributions.empirical import too_few_observations
-from ..errors import ChanceError, blaming
+from ..errors import ChanceError
 from ..transforms.base import Notices
 from .cone_engine import ConeEngine, has_clarabel
 from .highs_engine import HighsEngine
@@ -34,13 +34,19 @@ class Prepared(NamedTuple):
 
 def prepare(model: Any, config: ConfigDict) -> Prepared:
     """Linear models go to the built-in engines, and the rest to a Pyomo solver."""
-    solver, options, notices = config.solver, config.options or {}, Notices()
+    prepared, notices = _compiled(model, config), Notices()
+    for requirement in prepared.problem.requirements:
+        if requirement.law.from_data:
+            shortage = too_few_observations(requirement.law, requirement.p)
+            notices.add(requirement.constraint, shortage)
+    notices.issue()
+    return prepared
+
+
+def _compiled(model: Any, config: ConfigDict) -> Prepared:
+    solver, options = config.solver, config.options or {}
     constraints = lookup.enforced(model)
     others = _other_components(model)
-    for constraint in constraints:
-        with blaming(constraint):
-            notices.add(constraint, too_few_observations(constraint.form.law(), constraint.p))
-    notices.issue()
     if solver is not None and not (isinstance(solver, str) and solver in ("highs", "appsi_highs")):
         return _on_a_copy(model, constraints, others, config)
     if others:

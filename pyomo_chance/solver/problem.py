@@ -89,7 +89,7 @@ class Problem:
                 starts.append(len(columns))
             with blaming(constraint):
                 law = form.law()
-            for chosen, p in _parts(constraint, law):
+            for chosen, p in _parts(constraint, law, len(form.inequalities)):
                 self.requirements.append(Requirement(constraint, law, p, len(chosen), height))
                 for number in chosen:
                     entries = form.inequalities[number]
@@ -239,10 +239,10 @@ def row_scales(law: Law, rows: Array, unit: float) -> Array:
     return np.maximum(spreads, 1e-3 * min(unit, spreads.max() or unit))
 
 
-def _parts(constraint: ChanceConstraintData, law: Law) -> list[tuple[list[int], float]]:
+def _parts(constraint: ChanceConstraintData, law: Law, count: int) -> list[tuple[list[int], float]]:
     """Which inequalities hold together, and with what probability."""
     p = constraint.p
-    if not constraint.is_joint:
+    if count == 1:
         return [([0], p)]
     risks = split_risk(constraint)
     if isinstance(law, WorstCase):

@@ -37,7 +37,7 @@ class Program:
             )
         self.objective: Any = objectives[0] if objectives else None
         self.sign = -1 if objectives and objectives[0].sense == maximize else 1
-        self._cost = self._read(self.objective, self.objective.expr) if objectives else ([], [])
+        self._cost = self._read(objectives[0], objectives[0].expr) if objectives else ([], [])
         self._starts: list[int] = [0]
         self._indices: list[int] = []
         self._values: list[float] = []

@@ -119,13 +119,16 @@ class Search:
     def run(self, most_rounds: int, needs_verified: bool = True) -> str:
         """Refine, and return one of: settled, infeasible, unbounded, stalled, unfinished."""
         self.cost, since = math.inf, 0
+        # Rounds on the draws of a long joint constraint are costly, and their last gains are noise.
+        is_noisy = any(requirement.count > 10 for requirement in self.problem.requirements)
+        gain, patience = (self.setup.tol, _PATIENCE // 3) if is_noisy else (1e-7, _PATIENCE)
         for _ in range(most_rounds):
             solution, kind = self._solve()
             if solution.x is None:
                 return "infeasible"
             seen = self._assess(solution, kind)
             cost = self.record.offer(self.problem, seen) if self.only is None else math.inf
-            since = 0 if cost < self.cost - 1e-7 * abs(cost) else since + 1
+            since = 0 if cost < self.cost - gain * abs(cost) else since + 1
             self.cost = min(self.cost, cost)
             self.record.log(
                 self.problem, seen, self.stage if kind == "plain" else kind, len(self.trackers)
@@ -145,7 +148,7 @@ class Search:
                 if self._box == len(_BOXES) - 1:
                     return "unbounded"
                 self._box += 1
-            if since > _PATIENCE and self.cost < math.inf and kind == "plain":
+            if since > patience and self.cost < math.inf and kind == "plain":
                 return "stalled"
         return "unfinished"
 

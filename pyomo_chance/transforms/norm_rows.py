@@ -27,7 +27,7 @@ def lifted_plan(inequality: Inequality, law: Elliptical, tol: float) -> Plan:
     lifted = lifted_norm(inequality.factor.shape[1], tol / scale)
     extra = len(lifted.norm) - inequality.factor.shape[1]
     plan = _named_coordinates(inequality, "lifted", "safe", inequality.factor, extra)
-    padding = scipy.sparse.csr_array((lifted.rows.shape[0], len(inequality.fixed)))
+    padding = _zeros(lifted.rows.shape[0], len(inequality.fixed))
     plan.definitions = stacked(plan.definitions, beside(padding, lifted.rows))
     # Below one half the kernel is empty, and the centre alone is safe.
     plan.rows = _row(inequality, law, max(radius, 0) * lifted.ratio * lifted.norm)
@@ -48,7 +48,7 @@ def box_plan(inequality: Inequality, seed: int) -> Plan:
     widths = scipy.sparse.csr_array(inequality.random).multiply((upper - lower) / 2).tocsr()
     plan = _named_coordinates(inequality, "lifted", guarantee, widths, size)
     identity = scipy.sparse.identity(size)
-    padding = scipy.sparse.csr_array((size, len(inequality.fixed)))
+    padding = _zeros(size, len(inequality.fixed))
     sides = [beside(padding, sign * identity, -identity) for sign in (1, -1)]
     plan.definitions = stacked(plan.definitions, *sides)
     middle = inequality.fixed + inequality.random @ ((upper + lower) / 2)
@@ -72,10 +72,15 @@ def _named_coordinates(
         None,
         np.empty((0, inequality.law.dimension)),
         size,
-        definitions=beside(coefficients, -scipy.sparse.identity(size)),
+        definitions=beside(coefficients, -(np.eye(size) if size < 50 else scipy.sparse.eye(size))),
         equalities=size,
         bounds=bounds,
     )
+
+
+def _zeros(height: int, width: int) -> Matrix:
+    shape = height, width
+    return np.zeros(shape) if height * width < 10_000 else scipy.sparse.csr_array(shape)
 
 
 def _row(inequality: Inequality, law: Law, weights: np.ndarray) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -18,6 +19,8 @@ from ..geometry.span import random_factor, spanning_rows
 from ..lazy import scipy
 from ..limits import MAX_VERTEX_RANK
 from .bounds import feature_bounds
+
+_SMALL = 2000
 
 
 @dataclass
@@ -134,13 +137,17 @@ class Inequality:
 
 
 def beside(*blocks: Matrix) -> Matrix:
-    """Blocks side by side, as a sparse array."""
+    """Blocks side by side: sparse, unless they are so small that building that would cost more."""
+    if sum(math.prod(block.shape) for block in blocks) <= _SMALL:
+        return np.hstack([dense(block) for block in blocks])
     return scipy.sparse.csr_array(scipy.sparse.hstack([scipy.sparse.csr_array(b) for b in blocks]))
 
 
 def stacked(*blocks: Matrix) -> Matrix:
     """Blocks one above another, with the narrower ones padded on the right."""
     width = max(block.shape[1] for block in blocks)
+    if width * sum(block.shape[0] for block in blocks) <= _SMALL:
+        return np.vstack([beside(b, np.zeros((b.shape[0], width - b.shape[1]))) for b in blocks])
     padded = [scipy.sparse.csr_array(block, copy=True) for block in blocks]
     for block in padded:
         block.resize((block.shape[0], width))

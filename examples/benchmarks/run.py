@@ -1,0 +1,91 @@
+"""Run the benchmarks beside their peers, and print the results as Markdown tables."""
+
+import argparse
+import multiprocessing
+import statistics
+import sys
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+
+sys.path.insert(0, str(Path(__file__).parents[1]))  # The workloads reuse the examples' models.
+
+from measure import PHASE_NAMES, peak_megabytes, shares_of_time, timed
+from workloads import cases
+
+HEADINGS = "case", "declare + solve, s", "ratio to peer", "objective", "true p", "peak MB", "remark"
+
+
+def memory_of(name, quick):
+    """The peak of the whole process, and how much of it the case added."""
+    case = cases(quick)[name]()
+    before = peak_megabytes()
+    case.solve(case.declare())
+    return peak_megabytes(), peak_megabytes() - before
+
+
+def measured(name, repeats, quick):
+    """The cells of one case in the table of results, and in the table of phases."""
+    case, answers = cases(quick)[name](), {}
+    declaring, solving, rivals = [], [], {peer: [] for peer in case.peers}
+    for repeat in range(repeats):
+        seconds, m = timed(case.declare)
+        declaring.append(seconds)
+        solving.append(timed(case.solve, m)[0])
+        for peer, call in case.peers.items():
+            if repeat and peer in case.limited:
+                rivals[peer].append(rivals[peer][0])
+            else:
+                seconds, answers[peer] = timed(call)
+                rivals[peer].append(seconds)
+    ratios = []
+    for peer, seconds in rivals.items():
+        whole = statistics.median((d + s) / r for d, s, r in zip(declaring, solving, seconds))
+        ratios.append(f"{whole:.2g}× {peer}")
+        if name.startswith("D"):
+            ratios[-1] += (
+                f", solving {statistics.median(s / r for s, r in zip(solving, seconds)):.2g}×"
+            )
+    objective, probability, remark = case.judge(m, answers)
+    if quick:
+        peak, added = memory_of(name, quick)
+    else:
+        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as fresh:
+            peak, added = fresh.submit(memory_of, name, quick).result()
+    shares = shares_of_time(lambda: case.solve(case.declare()))
+    results = [
+        name,
+        f"{statistics.median(declaring):.3f} + {statistics.median(solving):.3f}",
+        "; ".join(ratios),
+        f"{objective:.7g}",
+        f"{probability:.5f}",
+        f"{peak:.0f} (+{added:.0f})",
+        remark,
+    ]
+    return results, [name, *(f"{shares.get(phase, 0):.0%}" for phase in PHASE_NAMES)]
+
+
+def print_row(cells):
+    print(f"| {' | '.join(cells)} |", flush=True)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("only", nargs="*", help="how the names of the cases begin, such as A or D")
+    parser.add_argument("--quick", action="store_true", help="tiny sizes, to see that all runs")
+    parser.add_argument("--repeats", type=int, default=5, help="how many runs give each median")
+    options = parser.parse_args()
+    names = [name for name in cases(options.quick) if name.startswith(tuple(options.only) or "")]
+    print_row(HEADINGS)
+    print_row(["---"] * len(HEADINGS))
+    phases = [["case", *PHASE_NAMES], ["---"] * (len(PHASE_NAMES) + 1)]
+    for name in names:
+        results, shares = measured(name, 1 if options.quick else options.repeats, options.quick)
+        print_row(results)
+        phases.append(shares)
+    print()
+    for row in phases:
+        print_row(row)
+
+
+if __name__ == "__main__":
+    main()
