@@ -1,9 +1,6 @@
-"""The two examples of Vasil'eva and Kan (2019), with their tables.
+"""The two examples of Vasil'eva and Kan (2019), with their tables and kernel pictures."""
 
-Give a file name, such as kernels.png, to draw the kernels too.
-"""
-
-import sys
+import argparse
 
 import numpy as np
 import pyomo.environ as pyo
@@ -42,14 +39,19 @@ def draw(path):
 
 
 if __name__ == "__main__":
-    observations = np.random.default_rng(0).random((10**6, 2))
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--observations", type=int, help="also from a sample; the paper's has 10^6")
+    parser.add_argument("--picture", help="draw the kernels into this file")
+    options, laws = parser.parse_args(), {"exact": UNIFORM}
+    if count := options.observations:
+        laws[f"{count} observations"] = np.random.default_rng(0).random((count, 2))
     for number, first_limit, exact in ((1, 1, 20 / 21), (2, 0.5, 5 / 9)):
         print(f"Example {number}: the optimum is u = ({exact:.6f}, 0)")
-        print("    N  quantiles                 u1        u2")
-        for source, law in (("exact", UNIFORM), ("10^6 observations", observations)):
+        print("    N  quantiles                     u1        u2")
+        for source, law in laws.items():
             for directions in (16, 128):
                 m = solved(build(first_limit, law), directions)
-                print(f"{directions:5}  {source:<18}{m.u[1].value:10.6f}{m.u[2].value:10.6f}")
+                print(f"{directions:5}  {source:<22}{m.u[1].value:10.6f}{m.u[2].value:10.6f}")
         print(check(solved(build(first_limit))), end="\n\n")
-    if len(sys.argv) > 1:
-        draw(sys.argv[1])
+    if options.picture:
+        draw(options.picture)

@@ -74,7 +74,7 @@ def _draw_law(ax: Any, law: Law, low: Array, high: Array) -> None:
         if law.atoms.weights is not None:
             sizes = 2 + 120 * law.atoms.weights / law.atoms.weights.max()
     elif law.dimension == 2 and law.atoms is None:
-        density = np.histogram2d(*law.even_sample(2**19, rng).T, 80, list(zip(low, high)))[0]
+        density = np.histogramdd(law.even_sample(2**19, rng), 80, list(zip(low, high)))[0]
         density = scipy.ndimage.gaussian_filter(density, 0.7) ** 0.5
         extent = low[0], high[0], low[1], high[1]
         shades = {"cmap": "Greys", "vmin": 0, "vmax": 2.2 * density.max() or 1}

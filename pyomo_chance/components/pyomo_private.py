@@ -12,6 +12,7 @@ from pyomo.common.modeling import NOTSET
 from pyomo.core.base.component import ActiveComponentData
 from pyomo.core.base.indexed_component import ActiveIndexedComponent, UnindexedComponent_set
 from pyomo.core.base.param import ParamData
+from pyomo.opt import OptSolver
 
 
 def is_scalar_declaration(sets: Sequence[Any]) -> bool:
@@ -95,6 +96,11 @@ def introduce_to_scip(*kinds: type) -> None:
         handlers = getattr(module, "_operator_map", None) if ".solvers.scip" in name else None
         if handlers is not None and ParamData in handlers:
             handlers.update(dict.fromkeys(kinds, lambda node, *_: node()))
+
+
+def parse_options(text: str) -> dict[str, Any]:
+    """Solver options given as ``name=value`` words."""
+    return OptSolver._options_string_to_dict(text)
 
 
 def attach_symbols(results: Any, symbol_map: Any) -> None:

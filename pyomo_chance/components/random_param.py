@@ -22,8 +22,10 @@ class RandomParamData(ParamData):
 
     __slots__ = ("position", "source")
 
-    position: int
-    source: Source
+    def __init__(self, component: Any = None) -> None:
+        ParamData.__init__(self, component)
+        self.position = 0
+        self.source: Any = None
 
     def __call__(self, exception: Any = True) -> None:
         if exception:
@@ -126,7 +128,7 @@ class ScalarRandomParam(RandomParamData, RandomParam):
     """A single random quantity."""
 
     def __init__(self, *sets: Any, **kwargs: Any) -> None:
-        ParamData.__init__(self, component=self)
+        RandomParamData.__init__(self, component=self)
         RandomParam.__init__(self, *sets, **kwargs)
 
     __hash__ = RandomParam.__hash__

@@ -205,7 +205,7 @@ class _Reader:
         return total
 
     def quantity(self, node: RandomParamData) -> tuple[tuple[int, ...], int]:
-        if not hasattr(node, "source"):
+        if node.source is None:
             raise ChanceError(
                 f"RandomParam '{node.name}' is not constructed yet. Declare it on the model first."
             )

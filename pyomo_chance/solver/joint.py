@@ -103,8 +103,9 @@ class JointBundle(Bundle):
         self._model = None
 
     def drop_norms(self) -> None:
-        for norm in vars(self).pop("_norms", {}).values():
-            self.master.norms.pop(norm, None)
+        if self.master.takes_cones:
+            for norm in vars(self).pop("_norms", {}).values():
+                del self.master.norms[norm]
 
     def _adapt(self, model: RiskModel, x: Array, value: float, noise: float) -> None:
         """Stiffen the model if the last step overshot, and ease it if the step was timid."""

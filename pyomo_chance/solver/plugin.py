@@ -12,10 +12,10 @@ from pyomo.common.collections import Bunch
 from pyomo.common.config import Bool, ConfigDict
 from pyomo.common.gc_manager import PauseGC
 from pyomo.common.timing import TicTocTimer
-from pyomo.core.staleflag import StaleFlagManager
 from pyomo.opt import SolverFactory, SolverResults, SolverStatus
 
 from .. import limits
+from ..components.pyomo_private import parse_options
 from ..errors import blaming, warn
 from ..progress import showing_progress
 from ..transforms.base import configured, option, timing_logger
@@ -24,13 +24,15 @@ from .cone_engine import ConeFailure
 from .preparation import prepare
 from .problem import Problem
 from .record import OutOfTime, Record
-from .results import attach_solution, results_of
+from .results import attach_solution, load_solution, results_of
 from .search import Search, Setup
 from .strategy import optimise
 
 logger = logging.getLogger("pyomo.contrib.chance")
 
 _SYNONYMS = {"timelimit": "time_limit", "solver_options": "options"}
+# Pyomo's usual keywords for solvers that go through files. They mean nothing here.
+_FILE_OPTIONS = ("keepfiles", "symbolic_solver_labels", "file_determinism", "report_timing")
 
 
 def _options() -> ConfigDict:
@@ -80,6 +82,18 @@ class ChanceSolver:
 
         return Version(__version__).release
 
+    def config_block(self, init: bool = False) -> ConfigDict:
+        """The options of the ``pyomo solve`` command."""
+        from pyomo.scripting.solve_config import default_config_block
+
+        return default_config_block(self, init)[0]
+
+    def set_options(self, options: Any) -> None:
+        """Add options for the solver of each round, as a dict or as ``name=value`` words."""
+        if isinstance(options, str):
+            options = parse_options(options)
+        self.options.update({k: v for k, v in options.items() if k != "timelimit"})
+
     def __enter__(self) -> ChanceSolver:
         return self
 
@@ -90,6 +104,9 @@ class ChanceSolver:
         """Solve the model and load the best verified point. The options are those of CONFIG."""
         with blaming("The chance solver"):
             given = {_SYNONYMS.get(k, k): v for k, v in {**self.defaults, **options}.items()}
+            given = {name: value for name, value in given.items() if name not in _FILE_OPTIONS}
+            # The pyomo command passes zero for no limit.
+            given["time_limit"] = given.get("time_limit") or None
             config = configured(self.CONFIG, given)
             config.options = {**self.options, **(config.options or {})}
         results = solve(model, config)
@@ -127,10 +144,7 @@ def solve(model: Any, config: ConfigDict) -> SolverResults:
         point = record.x.tolist()
         values = [(originals.get(id(var), var), point[k]) for k, var in problem.program.variables]
         if config.load_solutions:
-            StaleFlagManager.mark_all_as_stale()
-            for variable, number in values:
-                variable.set_value(number, skip_validation=True)
-            StaleFlagManager.mark_all_as_stale(delayed=True)
+            load_solution(model, results, values)
         else:
             attach_solution(results, values)
     return results

@@ -15,7 +15,7 @@ from pyomo.opt import TerminationCondition as Condition
 from pyomo.solvers.plugins.solvers.persistent_solver import PersistentSolver
 
 from ..errors import ChanceError
-from ..transforms.writer import Columns
+from ..transforms.writer import Columns, give_a_value
 from .master import Master, Solution
 
 _STATUSES = {
@@ -46,13 +46,8 @@ class PyomoEngine:
         self.terms = list(program.terms)
         self.columns = Columns([(), *((term,) for term in self.terms[1:])])
         self.written: set[int] = set()
-        for k, variable in program.variables:
-            if variable.value is None:
-                # It keeps this value for as long as no row mentions it.
-                low, high = program.lower[k], program.upper[k]
-                if program.integer[k]:
-                    low, high = np.ceil(low), np.floor(high)
-                variable.set_value(float(min(max(0, low), high)), skip_validation=True)
+        for _, variable in program.variables:
+            give_a_value(variable)  # It keeps this for as long as no row mentions it.
 
     def solve(self, box: float | None, seconds: float) -> Solution:
         self._update(box)

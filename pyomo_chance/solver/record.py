@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 import time
+from collections.abc import Iterator
 
 from ..arrays import Array
 from ..progress import report_progress
@@ -27,6 +29,19 @@ class Record:
     @property
     def seconds_left(self) -> float:
         return self.deadline - time.monotonic()
+
+    @contextlib.contextmanager
+    def for_at_most(self, seconds: float) -> Iterator[None]:
+        """Give an optional stage this long. Running out ends the stage, and not the solve."""
+        deadline = self.deadline
+        self.deadline = min(deadline, time.monotonic() + seconds)
+        try:
+            yield
+        except OutOfTime:
+            if self.deadline == deadline:
+                raise
+        finally:
+            self.deadline = deadline
 
     def offer(self, problem: Problem, seen: Assessment) -> float:
         """Keep the point if it is verified and the best so far. Returns its cost if verified."""

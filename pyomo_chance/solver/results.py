@@ -9,6 +9,7 @@ from typing import Any
 
 from pyomo.core import maximize, minimize
 from pyomo.core.expr.symbol_map import SymbolMap
+from pyomo.core.staleflag import StaleFlagManager
 from pyomo.opt import Solution, SolutionStatus, SolverResults, SolverStatus
 from pyomo.opt import TerminationCondition as Condition
 
@@ -62,15 +63,31 @@ def results_of(problem: Problem, record: Record, ending: str, detail: str) -> So
 
 def attach_solution(results: SolverResults, values: Sequence[tuple[Any, float]]) -> None:
     """Store the values where ``model.solutions.load_from`` looks for them."""
-    solution, symbols = Solution(), SymbolMap()
-    solution.status = (
-        SolutionStatus.optimal
-        if results.solver.status == SolverStatus.ok
-        else SolutionStatus.feasible
-    )
-    solution.gap = results.solver.gap
-    for variable, number in values:
-        symbols.addSymbol(variable, variable.name)
-        solution.variable[variable.name] = {"Value": number}
+    solution, symbols = _solution(results, values, [variable.name for variable, _ in values])
     results.solution.insert(solution)
     attach_symbols(results, symbols)
+
+
+def load_solution(model: Any, results: SolverResults, values: Sequence[tuple[Any, float]]) -> None:
+    """Give the Vars their values, and keep them in ``model.solutions`` as Pyomo's solvers do."""
+    StaleFlagManager.mark_all_as_stale()
+    for variable, number in values:
+        variable.set_value(number, skip_validation=True)
+    StaleFlagManager.mark_all_as_stale(delayed=True)
+    if hasattr(model, "solutions"):
+        solution, symbols = _solution(results, values, [f"x{k}" for k in range(len(values))])
+        model.solutions.clear(clear_symbol_maps=False)
+        model.solutions.add_symbol_map(symbols)
+        model.solutions.add_solution(solution, id(symbols))
+
+
+def _solution(
+    results: SolverResults, values: Sequence[tuple[Any, float]], labels: list[str]
+) -> tuple[Solution, SymbolMap]:
+    solution, symbols = Solution(), SymbolMap()
+    is_finished = results.solver.status == SolverStatus.ok
+    solution.status = SolutionStatus.optimal if is_finished else SolutionStatus.feasible
+    solution.gap = results.solver.gap
+    symbols.addSymbols([(variable, label) for (variable, _), label in zip(values, labels)])
+    solution.variable.update((label, {"Value": x}) for (_, x), label in zip(values, labels))
+    return solution, symbols

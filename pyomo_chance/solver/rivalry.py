@@ -51,5 +51,6 @@ def rivalries(values: Array, weights: Array, reach: float, most: int) -> list[Ri
         members = members[np.argsort(gaps[members])]
         ends = np.unique(np.ceil(np.multiply(_KNOTS, len(members))).astype(int) - 1)
         slopes, offsets = np.cumsum(weights[members]), np.cumsum((weights * gaps)[members])
-        found.append(Rivalry(*divmod(int(pairs[pair]), count), slopes[ends], offsets[ends]))
+        leader, rival = divmod(int(pairs[pair]), count)
+        found.append(Rivalry(leader, rival, slopes[ends], offsets[ends]))
     return found

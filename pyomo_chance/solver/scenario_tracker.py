@@ -23,15 +23,14 @@ class ScenarioTracker(Tracker):
         atoms, constraint = self.law.atoms, self.requirement.constraint
         assert atoms is not None
         atoms = atoms.distinct() if len(atoms.points) < 5000 or atoms.has_repeats() else atoms
-        # Binaries of a random right-hand side are far easier, and in low rank few points need one.
-        discount = 10 if self.is_right_hand_side else 1
-        if len(atoms.points) > budget * (discount if self.law.dimension > 3 else 10):
+        # In low rank, few of the points need a binary.
+        if len(atoms.points) > budget * (1 if self.law.dimension > 3 else 10):
             raise TooLarge
         try:
             plan = scenario_plan(constraint, atoms, self.p, ranges.of(constraint))
         except MissingBound as error:
             raise TooLarge from error
-        if len(plan.bounds) > budget * discount:
+        if len(plan.bounds) > budget:
             raise TooLarge
         switches = self.master.add_columns(len(plan.bounds), 0, 1, integer=True)
         features = self.problem.features_of(constraint)
@@ -45,7 +44,7 @@ class ScenarioTracker(Tracker):
         self.master.add_rows(columns, rows.tocsr() @ to_columns)
         if plan.definitions is not None:
             self.master.add_rows(columns, plan.definitions @ to_columns)
-        return len(switches) // discount
+        return len(switches)
 
     def seed(self) -> None:
         pass

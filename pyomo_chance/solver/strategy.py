@@ -5,20 +5,23 @@ from __future__ import annotations
 import contextlib
 import dataclasses
 import math
-import time
 
 from ..transforms.scenario import Ranges
+from .bundle import Bundle
 from .data import DataBundle
+from .levels import LevelTracker
 from .problem import Assessment, Problem
-from .record import OutOfTime, Record
+from .record import Record
 from .scenario_tracker import ScenarioTracker, TooLarge
 from .search import Search, Setup
+from .tracker import Tracker
 
 _MOST_ROUNDS = 300
 _WINDOWS = (1.0, 0.8, 0.6, 0.45, 0.33, 0.25, 0.18, 0.12)
 _ROUNDS_A_WINDOW = 5
 _POLISHED = 6
-_SCENARIO_SECONDS = 20
+_STAGE_SECONDS = 20
+_EXPLORED = 30
 
 
 def optimise(
@@ -33,9 +36,14 @@ def optimise(
         return outcome, search
     if search.is_outer and record.x is not None:
         return _close_gap(search, outcome), search
-    if is_linear and all(t.is_outer or isinstance(t, DataBundle) for t in search.trackers.values()):
+    is_explored = bool(_on_data(search))
+    if is_linear and all(t.is_outer or _is_discrete(t) for t in search.trackers.values()):
         with contextlib.suppress(TooLarge):
             _solve_scenarios(search, max_scenarios)
+            is_explored = True
+    if problem.program.integer.any() and not is_explored and record.x is not None:
+        with record.for_at_most(_STAGE_SECONDS):
+            _explore(search)
     if record.x is None:
         return ("infeasible" if outcome in ("infeasible", "settled") else "unfinished"), search
     if record.is_closed(setup.tol):
@@ -128,6 +136,27 @@ def _close_gap(search: Search, outcome: str) -> str:
     return "unfinished" if outcome == "unfinished" else "local"
 
 
+def _explore(search: Search) -> None:
+    """With integers, a point can have slack while the modelled curvature hides a better one."""
+    search.stage, program = "explore", search.problem.program
+    bundles = [tracker for tracker in search.trackers.values() if isinstance(tracker, Bundle)]
+    for keeps_curvature in (True, False):
+        tried = set()
+        for _ in range(_EXPLORED):
+            for bundle in () if keeps_curvature else bundles:
+                bundle.forget_curvature()
+                bundle.shed_margin()
+            search.run(1)
+            assert search.seen is not None
+            x = search.seen.x
+            if x[program.integer].tobytes() in tried:
+                break
+            tried.add(x[program.integer].tobytes())
+            if not keeps_curvature and program.objective_at(x) >= search.record.cost:
+                return
+        search.run(_EXPLORED)
+
+
 def _is_within_tol(search: Search) -> bool:
     assert search.seen is not None
     return bool(
@@ -137,26 +166,27 @@ def _is_within_tol(search: Search) -> bool:
     )
 
 
+def _is_discrete(tracker: Tracker) -> bool:
+    """Whether binaries can model the requirement."""
+    has_levels = tracker.is_right_hand_side and not tracker.law.continuous
+    return isinstance(tracker, DataBundle) or (has_levels and tracker.requirement.count > 1)
+
+
 def _solve_scenarios(search: Search, budget: int) -> None:
-    """Solve with one binary a scenario, for a limited time, and polish the answer."""
+    """Solve with binaries for the outcomes given up, for a limited time, and polish the answer."""
     problem, record = search.problem, search.record
     exact = Search(problem, dataclasses.replace(search.setup, takes_cones=False), record)
     exact.stage = "scenarios"
-    numbers = [tracker.number for tracker in _on_data(search)]
-    ranges = Ranges([problem.requirements[number].constraint for number in numbers])
-    for number in numbers:
-        tracker = exact.track(number, ScenarioTracker)
-        assert isinstance(tracker, ScenarioTracker)
-        budget -= tracker.write(ranges, budget)
-    deadline = record.deadline
-    record.deadline = min(deadline, time.monotonic() + _SCENARIO_SECONDS)
-    try:
+    chosen = list(filter(_is_discrete, search.trackers.values()))
+    ranges = Ranges([tracker.requirement.constraint for tracker in chosen])
+    for tracker in chosen:
+        kind = LevelTracker if tracker.is_right_hand_side else ScenarioTracker
+        written = exact.track(tracker.number, kind)
+        assert isinstance(written, (LevelTracker, ScenarioTracker))
+        budget -= written.write(ranges, budget)
+    with record.for_at_most(_STAGE_SECONDS):
         outcome = exact.run(_MOST_ROUNDS, needs_verified=False)
-        if outcome == "settled" and exact.is_outer and len(exact.trackers) > len(numbers):
+        if outcome == "settled" and exact.is_outer and len(exact.trackers) > len(chosen):
             _close_gap(exact, outcome)
-    except OutOfTime:
-        pass
-    finally:
-        record.deadline = deadline
-    if exact.seen is not None:
+    if exact.seen is not None and _on_data(search):
         _polish(search, exact.seen)

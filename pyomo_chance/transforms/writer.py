@@ -13,7 +13,7 @@ from pyomo.core.expr import InequalityExpression, LinearExpression, MonomialTerm
 
 from ..arrays import Matrix
 from ..components.expansion import Expansion
-from ..components.form import Feature, feature_expression
+from ..components.form import Feature, Form, feature_expression
 from ..components.guard import Tripwire
 from ..lazy import scipy
 from .plan import Plan
@@ -88,7 +88,31 @@ def write(expansion: Expansion, plans: Sequence[Plan], needs_tripwire: bool) -> 
         if plan.cone:
             squares = sum(variable**2 for variable in auxiliary[:-1])
             block.definitions[len(block.definitions)] = squares <= auxiliary[-1] ** 2
+    _fill_absent_variables(expansion._form, plans)
     _record(expansion, plans)
+
+
+def _fill_absent_variables(form: Form, plans: Sequence[Plan]) -> None:
+    """A Var that cancels from every row may get no value from the solver, and any will do."""
+    matrices = [m for plan in plans for m in (plan.rows, plan.definitions) if m is not None]
+    used = set(np.concatenate([matrix.nonzero()[1] for matrix in matrices]).tolist())
+    if used.issuperset(range(1, len(form.features))):
+        return
+    present = Form([f for k, f in enumerate(form.features) if k in used], (), ()).variables
+    present_ids = set(map(id, present))
+    for variable in form.variables:
+        if id(variable) not in present_ids:
+            give_a_value(variable)
+
+
+def give_a_value(variable: Any) -> None:
+    """If a Var has no value, give it the one nearest to zero that it may take."""
+    if variable.value is None and not variable.fixed:
+        low, high = variable.bounds
+        low, high = -math.inf if low is None else low, math.inf if high is None else high
+        if variable.is_integer():
+            low, high = np.ceil(low), np.floor(high)
+        variable.set_value(float(min(max(0, low), high)), skip_validation=True)
 
 
 def _add_variables(block: Any, plan: Plan) -> list[Any]:

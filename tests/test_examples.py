@@ -1,0 +1,76 @@
+"""The examples, the benchmarks and every Python block of the manual run."""
+
+import re
+import runpy
+import subprocess
+import sys
+
+import pytest
+from support import ROOT
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page):
+    return re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.M | re.S)
+
+
+@pytest.mark.parametrize(
+    "name, expected",
+    [
+        ("paper", r"(?s)0\.952381  0\.000000.*0\.555556  0\.000000"),
+        ("feed_blending", r"(?s)constraint: ok.*FAILS"),
+        ("stock_portfolio", r"(?s)in-sample  ok.*held-out"),
+        ("wind_dispatch", "410 chance constraints: ok"),
+        ("inventory", "joint  ok"),
+        ("existing_model", r"(?s)FAILING.*constraints: ok.*4 of 4"),
+    ],
+)
+def test_example(name, expected, capsys, monkeypatch, tmp_path):
+    monkeypatch.setattr(sys, "argv", [name, "--observations=2000", f"--picture={tmp_path}/k.png"])
+    if name == "stock_portfolio":
+        pytest.importorskip("skfolio")
+    runpy.run_path(str(ROOT / "examples" / f"{name}.py"), run_name="__main__")
+    assert re.search(expected, capsys.readouterr().out)
+
+
+def test_benchmarks_in_quick_mode():
+    pytest.importorskip("skfolio")
+    command = [sys.executable, ROOT / "examples" / "benchmarks" / "run.py", "--quick"]
+    output = subprocess.run(command, capture_output=True, encoding="utf-8", check=True).stdout
+    assert set(re.findall(r"^\| ([A-Z]) ", output, re.M)) == set("ABCDEFGJ")
+
+
+@pytest.mark.parametrize("page", list(filter(blocks, PAGES)), ids=lambda page: page.name)
+def test_manual(page, capsys, monkeypatch, tmp_path):
+    """The blocks of a page run in turn, and print any output that the page shows."""
+    monkeypatch.chdir(tmp_path)
+    exec("\n".join(blocks(page)), {"__name__": "manual"})
+    output = capsys.readouterr().out
+    shown = re.findall(r"^```output\n(.*?)^```", page.read_text("utf-8"), re.M | re.S)
+    assert [text for text in shown if text not in output] == [], output
+
+
+def test_the_pyomo_command(tmp_path):
+    source = "\n".join(
+        [
+            "import pyomo.environ as pyo",
+            "from scipy import stats",
+            "from pyomo_chance import ChanceConstraint, RandomParam",
+            "model = m = pyo.ConcreteModel()",
+            "m.x = pyo.Var()",
+            "m.cost = pyo.Objective(expr=m.x)",
+            "m.d = RandomParam(distribution=stats.uniform(0, 10))",
+            "m.c = ChanceConstraint(expr=m.x >= m.d, p=0.75)",
+            "def pyomo_postprocess(options, instance, results): print('x is', instance.x())",
+        ]
+    )
+    (tmp_path / "stock.py").write_text(source)
+    for route in (
+        ["--solver=highs", "--transform", "chance.kernel_polyhedral"],
+        ["--solver=chance"],
+    ):
+        main = "from pyomo.scripting.pyomo_main import main_console_script as run; run()"
+        command = [sys.executable, "-c", main, "solve", *route, "stock.py"]
+        done = subprocess.run(command, capture_output=True, text=True, cwd=tmp_path)
+        assert "x is 7.5" in done.stdout, done.stdout + done.stderr

@@ -1,0 +1,77 @@
+import numpy as np
+import pyomo.environ as pyo
+import pytest
+from scipy import stats
+from support import one_pass, refined, sobol, values
+
+import pyomo_chance as pc
+
+
+def stock(law, n, p=0.9):
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(range(n))
+    m.d = pc.RandomParam(range(n), distribution=law)
+    m.cost = pyo.Objective(expr=sum(m.x.values()))
+    m.all_ = pc.ChanceConstraint(expr=[m.x[i] >= m.d[i] for i in m.x], p=p)
+    return m
+
+
+def test_one_pass_splits_the_risk_and_says_how():
+    m = stock(stats.expon(), 4)
+    assert one_pass(m) == pytest.approx(4 * np.log(40))
+    assert m.all_.expansion.risks == pytest.approx([0.025] * 4)
+    assert m.all_.expansion.guarantee == "safe"
+    row = pc.check(m)[0]
+    assert row.joint and row.achieved == pytest.approx(0.975**4)
+
+
+def test_independent_rows():
+    best = 20 * stats.norm.ppf(0.9 ** (1 / 20))
+    assert best <= refined(stock(stats.norm(), 20)) <= best * 1.002
+
+
+def test_the_solver_uses_the_dependence():
+    n, shared = 12, np.linspace(-8, 8, 2001)
+    m = stock(stats.multivariate_normal(np.zeros(n), 0.9 + 0.1 * np.eye(n)), n)
+    assert refined(m) < 0.75 * n * stats.norm.ppf(1 - 0.1 / n)
+    given_shared = stats.norm.cdf((values(m.x) - 0.9**0.5 * shared[:, None]) / 0.1**0.5).prod(
+        axis=1
+    )
+    assert 0.9 <= np.average(given_shared, weights=stats.norm.pdf(shared)) <= 0.903
+
+
+def test_nested_rows():
+    from benchmarks.models import reservoir
+
+    m = reservoir(25)
+    assert refined(m) < 0.92 * one_pass(reservoir(25))
+    demand = sobol([stats.gamma(4, scale=2.5)] * 25, 16)
+    assert 0.949 <= (np.cumsum(values(m.supply) - demand, axis=1) >= 0).all(axis=1).mean() <= 0.955
+
+
+def test_unlike_laws_that_multiply_the_decisions():
+    laws = [stats.gamma(9, scale=1 / 9), stats.uniform(0.5, 1), stats.lognorm(0.3)]
+    content, costs = np.array([[1, 0.2, 0], [0.3, 1, 0.2], [0, 0.4, 1]]), []
+    for route in (one_pass, refined):
+        m = pyo.ConcreteModel()
+        m.x = pyo.Var(range(3), within=pyo.NonNegativeReals)
+        m.y = pc.RandomParam(range(3), distribution=laws)
+        m.cost = pyo.Objective(expr=sum(m.x.values()))
+        rows = [sum(row[i] * m.y[i] * m.x[i] for i in m.x) >= 1 for row in content]
+        m.c = pc.ChanceConstraint(expr=rows, p=0.9)
+        costs.append(route(m))
+        achieved = ((sobol(laws, 18) * values(m.x)) @ content.T >= 1).all(axis=1).mean()
+        assert achieved >= 0.899
+    assert costs[1] < costs[0] and achieved < 0.903
+
+
+def test_discrete_demands_reach_the_best_plan():
+    means = np.array([3.0, 8, 5, 12, 7, 9])
+    m = stock(stats.poisson(means), 6, 0.95)
+    m.x.domain = pyo.NonNegativeIntegers
+    plan = stats.poisson.ppf(0.95, means)
+    # Adding the unit that helps most is exact for log-concave laws at equal costs.
+    while stats.poisson.cdf(plan, means).prod() < 0.95:
+        gains = stats.poisson.logcdf(plan + 1, means) - stats.poisson.logcdf(plan, means)
+        plan[gains.argmax()] += 1
+    assert refined(m) == plan.sum()
