@@ -27,8 +27,8 @@ def load_grid(name):
     )
     grid.sd = 0.3 * grid.forecast
     grid.net_load = grid.load - np.bincount(grid.farm_bus, grid.forecast, buses)
-    ends = np.r_[lines, lines], np.r_[grid.src, grid.dst]
-    incidence = sparse.csr_array((np.repeat([1.0, -1.0], len(lines)), ends))
+    ends = np.array([np.r_[lines, lines], np.r_[grid.src, grid.dst]], np.int32)
+    incidence = sparse.csr_array((np.repeat([1.0, -1.0], len(lines)), tuple(ends)))
     grid.flows = sparse.csr_array(incidence.multiply(1 / grid.reactance[:, None]))
     grid.injections = sparse.csr_array(incidence.T @ grid.flows)
     at_farms = (np.arange(buses)[:, None] == grid.farm_bus).astype(float)

@@ -6,6 +6,7 @@ import subprocess
 import sys
 
 import pytest
+from pyomo.environ import SolverFactory, TransformationFactory
 from support import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -74,3 +75,11 @@ def test_the_pyomo_command(tmp_path):
         command = [sys.executable, "-c", main, "solve", *route, "stock.py"]
         done = subprocess.run(command, capture_output=True, text=True, cwd=tmp_path)
         assert "x is 7.5" in done.stdout, done.stdout + done.stderr
+
+
+@pytest.mark.parametrize(
+    "route", [TransformationFactory("chance.kernel_polyhedral"), SolverFactory("chance")]
+)
+def test_the_manual_lists_every_option(route):
+    page = (ROOT / "docs" / "choosing.md").read_text("utf-8")
+    assert [name for name in route.CONFIG if f"`{name}`" not in page] == []
