@@ -76,3 +76,8 @@ def test_moments_and_scenarios_are_matched_by_label():
     assert answer(pc.Empirical(turned)) == pytest.approx(answer(CLEAN), rel=1e-6)
     by_label = answer(pc.Moments(turned.mean(), CLEAN.cov()))
     assert by_label == pytest.approx(answer(pc.Moments(CLEAN.mean().values, CLEAN.cov().values)))
+
+
+def test_a_row_of_totals_is_pointed_out():
+    with pytest.warns(pc.ChanceWarning, match="total"):
+        answer(pd.concat([CLEAN, CLEAN.sum().to_frame().T]))

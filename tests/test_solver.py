@@ -195,5 +195,7 @@ def test_a_parameter_changed_between_solves():
     m.least = pyo.Constraint(expr=m.u[0] >= m.floor)
     for floor in (0.2, 0.9):
         m.floor = floor
-        best = optimize.minimize_scalar(lambda u: Z95 * np.hypot(u, 1 - u), bounds=(floor, 1)).fun
+        best = optimize.minimize_scalar(
+            lambda u: Z95 * np.hypot(u, 1 - u), bounds=(floor, 1), method="bounded"
+        ).fun
         assert refined(m) == pytest.approx(best, rel=1e-4)

@@ -51,7 +51,10 @@ class Table:
             )
         if not filled.any():
             raise ChanceError("the table of observations has only empty rows. Give some values.")
-        return (points if filled.all() else points[filled]), filled
+        points = points if filled.all() else points[filled]
+        if self.labels is not None and _ends_in_totals(points):
+            warn("The table's last row is the sum of the others. If it is a total, drop it.")
+        return points, filled
 
     def _numbers(self, position: int) -> Array:
         column = self.columns[position]
@@ -84,6 +87,11 @@ class Table:
                     f"Column '{label}' is ignored, but pandas gives that name to a duplicate of "
                     f"column '{label[:-2]}'. Drop the one that you do not mean."
                 )
+
+
+def _ends_in_totals(points: Array) -> bool:
+    is_sum = np.allclose(points[-1], points[:-1].sum(axis=0), rtol=1e-4, atol=0)
+    return is_sum and len(points) > 10 and bool((np.abs(points[-1]) > np.abs(points[:-1])).all())
 
 
 def _is_blank(cell: Any) -> bool:

@@ -117,10 +117,10 @@ def _envelope(law: Law, p: float, options: NetOptions, axes: Array, focus: Array
         return _interval(law, p, estimated)
     if isinstance(law, Atoms) and law.has_repeats():
         law = law.distinct()
-    probes = Probes(law.coarse() if tol >= 1e-4 else law, p, tol, focus)
+    probes = Probes(law.coarse() if tol >= 1e-4 else law, p, tol, focus, axes)
     rng = np.random.default_rng(0)
     effort = 96 if rank == 2 else 800
-    paper = _paper_polytope(probes, options, axes, rng, 0 if known_regular else effort)
+    paper = _paper_polytope(probes, options, rng, 0 if known_regular else effort)
     normals, offsets = probes.directions[paper.net], probes.quantiles[paper.net]
     safe, is_regular = paper.vertices, known_regular
     if not known_regular:
@@ -145,9 +145,9 @@ def _interval(law: Law, p: float, estimated: bool) -> Envelope:
 
 
 def _paper_polytope(
-    probes: Probes, options: NetOptions, axes: Array, rng: np.random.Generator, effort: int
+    probes: Probes, options: NetOptions, rng: np.random.Generator, effort: int
 ) -> outer.Outer:
-    law, rank = probes.law, probes.law.dimension
+    law, rank, axes = probes.law, probes.law.dimension, probes.axes
     most = options.max_vertices or _affordable_vertices(law, probes.p)
     if options.directions is not None:
         directions = nets.cube_net(rank, options.directions)
@@ -160,9 +160,9 @@ def _paper_polytope(
         directions = np.vstack([directions, extra]) if roomy else directions
     if options.directions is None and isinstance(law, Atoms) and len(law.points) > 2 * _PILOT:
         # A pilot on some of the points chooses the net, so all of them are searched only once.
-        pilot = Probes(Atoms(law.sample(_PILOT, rng)), probes.p, probes.tol, probes.focus)
+        pilot = Probes(Atoms(law.sample(_PILOT, rng)), probes.p, probes.tol, probes.focus, axes)
         grown = outer.grow(pilot, pilot.add(directions), most)
-        others = [nets.scattered(rank, effort, rng), repair.beside_axes(axes, rng)]
+        others = [nets.scattered(rank, effort, rng), nets.beside_axes(axes, effort // 2, rng)]
         net = probes.add(np.vstack([pilot.directions[grown.net], *others]))
         return outer.intersect(probes, net[: most // 2] if rank > 2 else net[:most])
     net = probes.add(directions)
@@ -170,7 +170,7 @@ def _paper_polytope(
         return outer.Outer(net, np.zeros((1, rank)))  # The centre of a symmetric law.
     probes.add(nets.scattered(rank, effort, rng))
     if effort and not _can_certify(law):
-        probes.add(repair.beside_axes(axes, rng))
+        probes.add(nets.beside_axes(axes, effort, rng))
     if options.directions is not None:
         return outer.intersect(probes, net)
     return outer.grow(probes, net, most)

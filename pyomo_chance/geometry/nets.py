@@ -54,6 +54,18 @@ def around(directions: Array, rng: np.random.Generator, nearest: float, farthest
     return unit_rows(directions + angles * unit_rows(rng.standard_normal(directions.shape)))
 
 
+def beside_axes(axes: Array, count: int, rng: np.random.Generator) -> Array:
+    """Directions in which some terms almost fade out. A quantile can turn sharply there."""
+    shape = count, len(axes) // 2
+    fading = 10 ** rng.uniform(-2.5, -0.7, shape)
+    fading = np.where(rng.random(shape) < 0.25, fading**2, fading)
+    # One term always fades, and one never does.
+    ranks = rng.random(shape).argsort(axis=1)
+    is_fading = (ranks == 0) | ((ranks > 1) & (rng.random(shape) < 0.35))
+    weights = rng.standard_normal(shape) * np.where(is_fading, fading, 1)
+    return unit_rows(weights @ axes[: shape[1]])
+
+
 def snapped(net: Array, targets: Array) -> Array:
     """The net with its nearest direction moved onto each target that it nearly holds."""
     moved = net.copy()

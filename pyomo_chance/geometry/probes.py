@@ -17,11 +17,11 @@ class Probes:
     """Directions with their quantiles, and how much error each can bear.
 
     ``focus`` holds rows f with f·c ≥ 0 for the directions that the variables' bounds allow. The
-    others get safe rows too, but coarse ones.
+    others get safe rows too, but coarse ones. Along ``axes``, a single term of the sum is left.
     """
 
-    def __init__(self, law: Law, p: float, tol: float, focus: Array) -> None:
-        self.law, self.p, self.tol, self.focus = law, p, tol, focus
+    def __init__(self, law: Law, p: float, tol: float, focus: Array, axes: Array) -> None:
+        self.law, self.p, self.tol, self.focus, self.axes = law, p, tol, focus, axes
         self.directions = np.empty((0, law.dimension))
         self.quantiles = np.empty(0)
         #: How far the quantile moves if the risk falls by a tenth.

@@ -8,8 +8,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..arrays import Array, unit_rows
-from .nets import around, scattered
+from ..arrays import Array
+from .nets import around, beside_axes, scattered
 from .polytope import corners, deepest_point, extreme, facets, support
 from .probes import Probes
 
@@ -68,15 +68,8 @@ def search(probes: Probes, vertices: Array, rng: np.random.Generator, effort: in
     known = {row.tobytes() for row in probes.directions.round(7) + 0.0}
     unknown = [row.tobytes() not in known for row in normals.round(7) + 0.0]
     near = around(tightest, rng, 2e-3, 0.1)
-    probes.add(np.vstack([normals[unknown], near, scattered(dimension, effort // 2, rng)]))
-
-
-def beside_axes(axes: Array, rng: np.random.Generator) -> Array:
-    """Directions just off the axes and the planes between them, where one term fades out."""
-    pairs = (axes[:, None] + axes * rng.uniform(0.1, 1, (len(axes), len(axes), 1))).reshape(
-        -1, axes.shape[1]
-    )
-    return around(np.tile(unit_rows(pairs), (6, 1)), rng, 1e-5, 0.2)
+    others = scattered(dimension, effort // 2, rng), beside_axes(probes.axes, effort, rng)
+    probes.add(np.vstack([normals[unknown], near, *others]))
 
 
 def reach_probes(
