@@ -111,9 +111,12 @@ def _case(constraint: ChanceConstraintData, law: Law, tolerance: float | None) -
         centre, factor = law.frame
         allowed = 1e-6 + 1e-7 * (sizes[:, 0] + sizes[:, 1:] @ np.abs(centre))
         scales = np.r_[0, row_norms(factor)]
-        for k, (_, columns, values) in enumerate(constraint.form.inequalities):
+        parameters = constraint.form.parameter_sizes()
+        for k, (features, columns, values) in enumerate(constraint.form.inequalities):
             # The tolerance must not swallow a random term that is itself tiny.
-            at_unit_decisions = np.abs(values * scales[columns]).max(initial=0)
+            at_unit_decisions = np.abs(values * parameters[features] * scales[columns]).max(
+                initial=0
+            )
             if at_unit_decisions > 0:
                 allowed[k] = min(allowed[k], 1e-4 * max(at_unit_decisions, sizes[k] @ scales))
     eased = rows.copy()

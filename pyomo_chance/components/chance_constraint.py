@@ -20,21 +20,24 @@ from . import pyomo_private as private
 from .declaration import add_beside, constructing
 from .expansion import Expansion
 from .form import Form
-from .guard import INSTRUCTION, Guard, Instructive
+from .guard import INSTRUCTION, CopiedRows, Guard, Instructive
 from .matrix_form import MATRIX_ARGUMENTS, Bilinear, from_matrices, to_matrices
+from .read_only import read_only
 from .reader import read, sides
+from .substitution import Substitution
 
 
 class ChanceConstraintData(private.Member):
     """One chance constraint: a scalar one, or an entry of an indexed one."""
 
-    __slots__ = ("_expansion", "_expr", "_form", "_p", "_sides")
+    __slots__ = ("_expansion", "_expr", "_form", "_origin", "_p", "_sides")
 
     def __init__(self, component: Any = None) -> None:
         private.Member.__init__(self, component)
         self._expansion: Expansion | None = None
         self._expr: Any = None
         self._sides: Any = None
+        self._origin: Any = None
         self._p: Any = None
         self._form: Form | None = None
 
@@ -46,10 +49,20 @@ class ChanceConstraintData(private.Member):
     def form(self) -> Form:
         if self._form is None:
             raise ChanceError(f"{self.title} is empty. Give it expr= or rule=.")
-        if not self._form.is_current:
-            with blaming(self):
-                self._form = read(self._sides)
+        form = self._form
+        # A named Expression that was left whole may since have been given a random quantity.
+        is_refilled = form.closed and any(named.expr is not was for named, was in form.closed)
+        if not form.is_current or (is_refilled and self._expansion is None):
+            self._read(self._origin, {})
         return self._form
+
+    def _read(self, given: Any, memory: dict) -> None:
+        with blaming(self):
+            expr, copied = given.applied() if isinstance(given, Substitution) else (given, [])
+            pairs = sides(expr)
+            form = read(pairs, memory)
+            form.named = [*form.named, *copied]
+            self._form, self._sides, self._expr, self._origin = form, pairs, expr, given
 
     @property
     def expr(self) -> Any:
@@ -96,7 +109,7 @@ class ChanceConstraintData(private.Member):
         """The distribution of ξ: as it was given, or the joint one of several RandomParams."""
         sources = [source for source, _ in self.form.quantities]
         if len(sources) == 1:
-            return sources[0].given
+            return read_only(sources[0].given)
         return independent([law for source in sources for law in source.laws])
 
     @distribution.setter
@@ -148,10 +161,7 @@ class ChanceConstraintData(private.Member):
 
     def _take(self, expr: Any, memory: dict) -> None:
         self.check_rows_can_change()
-        with blaming(self):
-            expr = list(expr) if inspect.isgenerator(expr) else expr
-            pairs = sides(expr)
-            self._form, self._sides, self._expr = read(pairs, memory), pairs, expr
+        self._read(list(expr) if inspect.isgenerator(expr) else expr, memory)
         if self._expansion is not None:
             self.activate()
 
@@ -226,6 +236,7 @@ class ChanceConstraint(private.Container, metaclass=Instructive):
         ]
         self._p_rule = p
         self.expansion_blocks: Any = None
+        self._guards: list[Guard] = []
         kwargs["ctype"] = ChanceConstraint
         private.Container.__init__(self, *sets, **kwargs)
 
@@ -234,6 +245,7 @@ class ChanceConstraint(private.Container, metaclass=Instructive):
 
     def construct(self, data: Any = None) -> None:
         if not private.begin_construction(self):
+            self._follow_to_new_block()
             return
         with constructing(self), PauseGC():
             with blaming(self.title_of(self.name)):
@@ -250,8 +262,30 @@ class ChanceConstraint(private.Container, metaclass=Instructive):
                 for index in rule.indices() if listed else self.index_set():
                     self._add(index, rule(self.parent_block(), index), memory)
             self.warn_if_unlikely(list(self.values()))
-            if self.parent_block() is not None:
-                add_beside(self, "guard", Guard(self))
+            self._follow_to_new_block()
+
+    def _follow_to_new_block(self) -> None:
+        block = self.parent_block()
+        if block is not None and not (self._guards and self._guards[0].parent_block() is block):
+            self.remove_helpers()
+            self._guards = [add_beside(self, "guard", Guard(self))]
+
+    def remove_helpers(self) -> None:
+        """Take its rows and guards off their blocks."""
+        for member in self.values():
+            if member.expansion is not None and not member.is_absorbed():
+                member.activate()
+        for helper in (*self._guards, self.expansion_blocks):
+            if helper is not None and helper.parent_block() is not None:
+                helper.parent_block().del_component(helper)
+        self._guards, self.expansion_blocks = [], None
+
+    def watch_from_outside(self) -> None:
+        """Guard its rows from the top of the model too, where no Disjunct can hide the guard."""
+        if len(self._guards) == 1:
+            self._guards.append(
+                add_beside(self, "rows_guard", Guard(CopiedRows(self)), self.model())
+            )
 
     def _check_declaration(self) -> None:
         if self._unknown:
@@ -312,10 +346,7 @@ class ChanceConstraint(private.Container, metaclass=Instructive):
     def warn_if_unlikely(self, members: list[ChanceConstraintData]) -> None:
         for member in members:
             if member.p < 0.5:
-                warn(
-                    f"{member.title}: p={member.p:g} is the probability of holding, not of "
-                    f"failing. For a risk of {member.p:g}, write p={1 - member.p:g}."
-                )
+                warn(f"{member.title}: {unlikely(member.p)}")
                 return
 
     def objection(self) -> str | None:
@@ -365,7 +396,7 @@ class IndexedChanceConstraint(ChanceConstraint):
     @property
     def p(self) -> dict[Hashable, float]:
         """The probability at each index. Assign a number, or a dict by index, to change them."""
-        return {index: member.p for index, member in self.items()}
+        return read_only({index: member.p for index, member in self.items()})
 
     @p.setter
     def p(self, p: Any) -> None:
@@ -378,6 +409,19 @@ class IndexedChanceConstraint(ChanceConstraint):
             raise
         for member, level in zip(self.values(), levels):
             member.p = level
+
+    @property
+    def distribution(self) -> dict[Hashable, Any]:
+        """The distribution at each index. To change it, assign to that of the RandomParam."""
+        return read_only({index: member.distribution for index, member in self.items()})
+
+
+def unlikely(p: float) -> str:
+    """The warning for a ``p`` below one half."""
+    return (
+        f"p={p:g} is the probability of holding, not of failing. For a risk of {p:g}, write "
+        f"p={1 - p:g}."
+    )
 
 
 def _as_rule(given: Any) -> Any:

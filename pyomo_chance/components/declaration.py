@@ -24,9 +24,9 @@ def constructing(component: Any) -> Iterator[None]:
         timer.report()
 
 
-def add_beside(owner: Any, role: str, helper: Any) -> Any:
-    """Put a helper component on the owner's block, named after the owner."""
-    block = owner.parent_block()
+def add_beside(owner: Any, role: str, helper: Any, block: Any = None) -> Any:
+    """Put a helper component on a block, by default the owner's, named after the owner."""
+    block = owner.parent_block() if block is None else block
     block.add_component(unique_component_name(block, f"_{owner.local_name}_{role}"), helper)
     helper.construct()
     return helper

@@ -41,10 +41,13 @@ class Form:
         quantities: Sequence[tuple[Source, Sequence[int]]],
         inequalities: Sequence[Entries],
         named: Sequence[tuple[Any, Any]] = (),
+        closed: Sequence[tuple[Any, Any]] = (),
     ) -> None:
         self.features, self.quantities, self.inequalities = features, quantities, inequalities
         #: The named Expressions that were looked into, each with its content at the time.
         self.named = named
+        #: The same for those left whole, whose changes the rows follow by themselves.
+        self.closed = closed
         self.size = sum(len(positions) for _, positions in quantities)
 
     @property
@@ -59,6 +62,7 @@ class Form:
         """The joint law of the quantities used, with sources replaced by their ``id``."""
         laws = []
         for source, positions in self.quantities:
+            source.check_present()
             laws += (replaced.get(id(source), source) if replaced else source).select(positions)
         return independent(laws)
 
@@ -98,6 +102,15 @@ class Form:
                 inside = identify_variables(factor) if factor.is_expression_type() else [factor]
                 found.update((id(var), var) for var in inside if var.is_variable_type())
         return list(found.values())
+
+    def parameter_sizes(self) -> Array:
+        """For each feature, how far below one its Params and fixed Vars now bring it."""
+        sizes = np.ones(len(self.features))
+        for k, feature in enumerate(self.features):
+            for factor in feature:
+                if factor.is_fixed():
+                    sizes[k] *= abs(value(factor, exception=False) or 1)
+        return np.fmin(sizes, 1)
 
     def check_parameters(self) -> None:
         """Refuse a Param or a fixed Var that is NaN or infinite at present."""

@@ -13,7 +13,7 @@ from pyomo.core.base.constraint import ScalarConstraint
 from pyomo.core.base.param import ScalarParam
 
 from ..errors import ChanceError
-from .pyomo_private import introduce_to_scip
+from .pyomo_private import introduce_to_scip, reset_calling_solver
 
 INSTRUCTION = (
     'apply TransformationFactory("chance.kernel_polyhedral") before solving or writing the model, '
@@ -38,6 +38,7 @@ class Tripwire(ScalarParam):
     def __call__(self, exception: Any = True) -> float | None:
         objection = self.watched.objection()
         if objection and exception:
+            reset_calling_solver()
             raise ChanceError(objection)
         return None if objection else 0
 
@@ -53,6 +54,23 @@ class Guard(ScalarConstraint):
     @property
     def active(self) -> bool:
         return self.tripwire.watched.objection() is not None
+
+
+class CopiedRows:
+    """Watches the rows that a GDP transformation has copied, as ``gdp.hull`` drops a Tripwire."""
+
+    def __init__(self, component: Any) -> None:
+        self.component = component
+
+    def parent_block(self) -> Any:
+        return self.component.parent_block()
+
+    def remove_helpers(self) -> None:
+        self.component.remove_helpers()
+
+    def objection(self) -> str | None:
+        copied = (m for m in self.component.values() if m.expansion is not None and m.is_absorbed())
+        return next(filter(None, (member.expansion.objection() for member in copied)), None)
 
 
 introduce_to_scip(Tripwire)

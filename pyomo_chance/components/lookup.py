@@ -5,8 +5,9 @@ from __future__ import annotations
 from collections.abc import Iterator
 from typing import Any
 
-from pyomo.core import Block, Constraint, Objective
-from pyomo.core.expr.numvalue import native_types
+from pyomo.core import Block, ComponentUID, Constraint, Objective
+from pyomo.core.base.component import ComponentBase
+from pyomo.core.base.indexed_component_slice import IndexedComponent_slice
 from pyomo.gdp import Disjunct
 
 from ..errors import ChanceError, listing
@@ -14,6 +15,7 @@ from .chance_constraint import ChanceConstraint, ChanceConstraintData
 from .guard import Guard
 from .quantile_objective import QuantileBound, QuantileObjective
 from .random_param import RandomParamData
+from .reader import nodes_of
 from .source import Source
 
 
@@ -30,7 +32,7 @@ def enforced(block: Any, include_absorbed: bool = False) -> list[ChanceConstrain
         member
         for part in _blocks(block, include_absorbed)
         for component in part.component_objects(ChanceConstraint, descend_into=False)
-        if not is_orphan(component)
+        if not is_orphan(component) and not component.is_reference()
         for member in component.values()
         if is_enforced(member)
     ]
@@ -59,8 +61,12 @@ def _blocks(block: Any, include_absorbed: bool) -> Iterator[Any]:
 def targeted(model: Any, targets: Any) -> list[ChanceConstraintData]:
     """The chance constraints in force among some constraints, objectives and blocks."""
     found: dict[int, ChanceConstraintData] = {}
-    for target in [targets] if hasattr(targets, "ctype") or isinstance(targets, str) else targets:
-        if isinstance(target, str):
+    is_single = isinstance(targets, (str, ComponentUID, ComponentBase))
+    for target in [targets] if is_single else targets:
+        if isinstance(target, IndexedComponent_slice):
+            found.update((id(each), each) for each in targeted(model, target))
+            continue
+        if isinstance(target, (str, ComponentUID)):
             target = model.find_component(target) or target
         if not hasattr(target, "ctype") or not _is_inside(target, model):
             raise ChanceError(f"The target '{target}' is not part of this model. Give one that is.")
@@ -140,14 +146,10 @@ def check_objectives(model: Any) -> list[Any]:
 
 def check_deterministic(component: Any) -> None:
     """Refuse an ordinary Constraint or Objective that holds a RandomParam."""
-    pending = [component.expr]
-    while pending:
-        node = pending.pop()
-        if type(node) in native_types:
-            continue
-        if node.is_expression_type():
-            pending += node.args
-        elif isinstance(node, RandomParamData):
+    for node in nodes_of(component.expr):
+        if isinstance(node, QuantileObjective) and node.objection():
+            raise ChanceError(f"{component.ctype.__name__} '{component.name}': {node.objection()}")
+        if isinstance(node, RandomParamData):
             kind = component.ctype.__name__
             remedy = "ChanceConstraint" if component.ctype is Constraint else "QuantileObjective"
             raise ChanceError(

@@ -4,13 +4,15 @@ from __future__ import annotations
 
 from typing import Any
 
+from pyomo.common.collections import ComponentMap
 from pyomo.common.modeling import unique_component_name
 from pyomo.core import Constraint, Param, Set
-from pyomo.core.expr import identify_mutable_parameters, replace_expressions
+from pyomo.core.expr import identify_mutable_parameters
 
 from ..errors import ChanceError, blaming
 from .chance_constraint import ChanceConstraint
 from .random_param import RandomParam
+from .substitution import Substitution
 
 
 def make_chance(constraint: Any, p: Any, random: Any) -> ChanceConstraint:
@@ -29,7 +31,8 @@ def make_chance(constraint: Any, p: Any, random: Any) -> ChanceConstraint:
     """
     if getattr(constraint, "ctype", None) is not Constraint:
         raise ChanceError(f"make_chance takes a Constraint, not '{constraint}'.")
-    block, added = constraint.parent_block(), []
+    home = constraint if constraint.parent_block() is not None else next(iter(constraint.values()))
+    block, added = home.parent_block(), []
 
     def add(name: str, component: Any) -> Any:
         block.add_component(unique_component_name(block, name), component)
@@ -51,18 +54,23 @@ def make_chance(constraint: Any, p: Any, random: Any) -> ChanceConstraint:
         }
         pairs = [(param, _entries(param, used), law) for param, law in _pairs(random)]
         try:
-            substitutes: dict[int, Any] = {}
+            twins = ComponentMap()
             for param, entries, distribution in pairs:
-                if any(id(entry) in substitutes for entry in entries.values()):
+                if any(entry in twins for entry in entries.values()):
                     raise ChanceError(f"Param '{param.name}' is listed twice. List it once.")
-                twin = RandomParam(*_index_like(param, entries), distribution=distribution)
-                add(f"{param.parent_component().local_name}_random", twin)
-                substitutes.update((id(entry), twin[index]) for index, entry in entries.items())
-            exprs = {
-                i: replace_expressions(member.expr, substitutes) for i, member in members.items()
-            }
+                first = next(iter(entries.values())).parent_component()
+                sets = _index_like(param, entries)
+                twin = RandomParam(*sets, distribution=distribution, units=first.get_units())
+                twin.column_name = (
+                    first.local_name if param is first or param.is_indexed() else param.index()
+                )
+                add(f"{first.local_name}_random", twin)
+                twins.update((entry, twin[index]) for index, entry in entries.items())
+            exprs = {i: Substitution(member.expr, twins) for i, member in members.items()}
+            if isinstance(p, dict) and not constraint.is_indexed():
+                p = p.get(constraint.index(), p)
             chance = ChanceConstraint(*_index_like(constraint, members), rule=exprs, p=p)
-            add(f"{constraint.parent_component().local_name}_chance", chance)
+            add(f"{home.parent_component().local_name}_chance", chance)
         except BaseException:
             for component in added:
                 block.del_component(component)
@@ -87,7 +95,10 @@ def _pairs(random: Any) -> list[tuple[Any, Any]]:
 
 def _entries(param: Any, used: set[int]) -> dict[Any, Any]:
     is_param = getattr(param, "ctype", None) is Param
-    if isinstance(param, (int, float)) or (is_param and not param.parent_component().mutable):
+    is_reference = is_param and param.is_reference()
+    members = list(param.values()) if is_reference else [param] * is_param
+    is_folded = [not hasattr(x, "ctype") or not x.parent_component().mutable for x in members]
+    if isinstance(param, (int, float)) or any(is_folded):
         name = f"Param '{param.name}'" if is_param else f"the Param that gave {param}"
         raise ChanceError(
             f"{name} is not mutable, so Pyomo has already folded its values into the constraint "

@@ -45,7 +45,7 @@ def from_matrices(
         source = distribution.source
     else:
         shapes = [_shape(part)[-1:] or (1,) for part in (theta, beta) if part is not None]
-        labels = labels_of(theta) or labels_of(beta)
+        labels = labels_of(theta) or labels_of(beta) or _keys(beta)
         source = Source(distribution, shapes[0][0] if shapes else None, labels)
     m, n = len(decisions), source.size
     features: list[Feature] = [(), *((variable,) for variable in decisions)]
@@ -65,6 +65,11 @@ def from_matrices(
             features.append((symbol, *features[row + corner[0]]))
             blocks.append((np.r_[len(features) - 1], np.r_[column + corner[1]], np.ones(1)))
     return Form(features, [(source, range(n))], [Entries(*map(np.concatenate, zip(*blocks)))])
+
+
+def _keys(given: Any) -> list[Hashable] | None:
+    is_keyed = isinstance(given, dict) or (hasattr(given, "is_indexed") and given.is_indexed())
+    return list(given.keys()) if is_keyed else None
 
 
 def _decisions(variables: Any) -> tuple[list[Any], list[Hashable] | None]:
@@ -114,7 +119,7 @@ class _Symbol:
 
 
 def _shape(given: Any) -> tuple[int, ...]:
-    if isinstance(given, dict) or (hasattr(given, "is_indexed") and given.is_indexed()):
+    if _keys(given) is not None:
         return (len(given),)
     try:
         return np.shape(_cells(given))

@@ -98,6 +98,20 @@ def introduce_to_scip(*kinds: type) -> None:
             handlers.update(dict.fromkeys(kinds, lambda node, *_: node()))
 
 
+def reset_calling_solver() -> None:
+    """Make a solver that keeps its model between solves start afresh next time.
+
+    Such a solver notes each constraint as sent before sending it, so a refusal halfway through
+    would leave its notes wrong.
+    """
+    frame: Any = sys._getframe()
+    while frame is not None:
+        caller = frame.f_locals.get("self") if frame.f_code.co_name == "solve" else None
+        if hasattr(caller, "set_instance") and getattr(caller, "_model", None) is not None:
+            caller._model = None  # type: ignore[union-attr]
+        frame = frame.f_back
+
+
 def parse_options(text: str) -> dict[str, Any]:
     """Solver options given as ``name=value`` words."""
     return OptSolver._options_string_to_dict(text)

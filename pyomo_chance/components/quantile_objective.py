@@ -7,12 +7,15 @@ from typing import Any
 from pyomo.core import Objective, Var, maximize, minimize
 from pyomo.core.base.component import ModelComponentFactory
 from pyomo.core.base.objective import ScalarObjective
+from pyomo.core.expr import replace_expressions
 
 from ..distributions.law import cautious_level, default_sample_size
 from ..errors import ChanceError, blaming
 from .chance_constraint import ScalarChanceConstraint
 from .declaration import add_beside, constructing
 from .expansion import Expansion
+from .guard import Tripwire
+from .reader import nodes_of
 
 
 class QuantileBound(ScalarChanceConstraint):
@@ -93,6 +96,9 @@ class QuantileObjective(ScalarObjective):
         if self.constraint is None:
             super().set_value(expr)
             return
+        # After ``objective += 5`` the new expression holds the old bound.
+        if any(node is self.bound for node in nodes_of(expr)):
+            expr = replace_expressions(expr, {id(self.bound): self.random_expr})
         previous, self.random_expr = self.random_expr, expr
         try:
             self.constraint.set_value(self._tie())
@@ -124,13 +130,26 @@ class QuantileObjective(ScalarObjective):
         """Make this the objective again. It then awaits transformation."""
         if self.constraint is not None and not self.active:
             self.constraint.activate()
+            super().set_value(self.bound)
         super().activate()
 
     def deactivate(self) -> None:
         """Stop optimising it, and remove any rows written for it."""
         if self.constraint is not None:
             self.constraint.deactivate()
+            # Nothing ties the bound to the quantile now, so no other component may use it.
+            self.tripwire = Tripwire(self)
+            self.tripwire.construct()
+            super().set_value(self.bound + self.tripwire)
         super().deactivate()
+
+    def objection(self) -> str | None:
+        if self.active:
+            return None
+        return (
+            f"{self.title} is deactivated, so it cannot stand in an expression. To limit a "
+            "quantile, declare a ChanceConstraint."
+        )
 
     def __call__(self, exception: Any = True) -> float | None:
         try:

@@ -14,6 +14,7 @@ from ..distributions.convert import describe
 from ..errors import ChanceError, blaming
 from . import pyomo_private as private
 from .declaration import constructing
+from .read_only import read_only
 from .source import Source
 
 
@@ -51,8 +52,11 @@ class RandomParam(private.Described, Param):
         distribution: A SciPy distribution, a list or dict of them, a table of observations, one
             of this package's distributions, or a rule ``(model, *index)`` that returns one
             univariate distribution for each index.
-        **kwargs: ``name`` and ``doc``, as for any component.
+        **kwargs: ``name``, ``doc`` and ``units``, as for a ``Param``.
     """
+
+    #: The column that a scalar takes from a table, if not the one with its own name.
+    column_name: str | None = None
 
     def __new__(cls, *sets: Any, **kwargs: Any) -> Any:
         if cls is RandomParam:
@@ -63,7 +67,7 @@ class RandomParam(private.Described, Param):
         if (distribution is None) == ("rule" not in kwargs):
             raise ChanceError("RandomParam needs distribution=, such as stats.norm(0, 1).")
         self._declared = kwargs.pop("rule", distribution)
-        if unknown := sorted(set(kwargs) - {"name", "doc"}):
+        if unknown := sorted(set(kwargs) - {"name", "doc", "units"}):
             raise ChanceError(f"RandomParam has no option '{unknown[0]}'. It takes distribution=.")
         Param.__init__(self, *sets, mutable=True, **kwargs)
 
@@ -84,25 +88,26 @@ class RandomParam(private.Described, Param):
                 raise ChanceError("its index set is infinite. Index it by a finite set.")
             indices = list(self.index_set())
             self.source = self.source_for(self._declared, indices)
+            self.source.owner = None if self.parent_block() is None else self
             self._declared = None
             for position, index in enumerate(indices):
                 member = RandomParamData(self) if self.is_indexed() else self
                 member.position, member.source = position, self.source
                 private.store(self, index, member)
 
-    def source_for(self, given: Any, indices: list[Any] | None = None) -> Source:
+    def source_for(self, given: Any, indices: list[Any]) -> Source:
         """These quantities under the distribution ``given``."""
-        indices = list(self.index_set()) if indices is None else indices
         if inspect.isfunction(given) or inspect.ismethod(given):
             rule, block = Initializer(given), self.parent_block()
             given = [rule(block, index) for index in indices]
             given = given if self.is_indexed() else given[0]
-        return Source(given, len(indices), indices if self.is_indexed() else None, self.local_name)
+        name = self.column_name or self.local_name
+        return Source(given, len(indices), indices if self.is_indexed() else None, name)
 
     @property
     def distribution(self) -> Any:
         """The distribution as it was given. Assigning to it withdraws the rows that used it."""
-        return self.source.given if self.is_constructed() else self._declared
+        return read_only(self.source.given) if self.is_constructed() else self._declared
 
     @distribution.setter
     def distribution(self, given: Any) -> None:
@@ -112,7 +117,7 @@ class RandomParam(private.Described, Param):
             self._declared = given
             return
         with blaming(self):
-            replacement = self.source_for(given)
+            replacement = self.source_for(given, self.source.labels or [None] * self.source.size)
         users = transformed_users(self.model(), self.source)
         for user in users:
             user.check_rows_can_change()

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -94,12 +94,23 @@ def read(pairs: Sequence[tuple[Any, Any]], memory: dict | None = None) -> Form:
     memory = {} if memory is None else memory
     reader = _Reader(False, memory)
     form = reader.form(pairs)
-    if reader.named_coefficients > 2:
+    if len(reader.closed) > 2:
         # Named Expressions stay live as features, unless they hide a low rank.
         opened = _Reader(True, memory).form(pairs)
         if _random_features(opened) < _random_features(form):
             return opened
     return form
+
+
+def nodes_of(root: Any) -> Iterator[Any]:
+    """Every Pyomo object in an expression, inside named Expressions too."""
+    pending = [root]
+    while pending:
+        node = pending.pop()
+        if type(node) not in native_types:
+            yield node
+            if node.is_expression_type():
+                pending += node.args
 
 
 def _random_features(form: Form) -> int:
@@ -128,7 +139,8 @@ class _Reader:
         self.factors: dict[int, Any] = {}
         self.quantities: dict[int, RandomParamData] = {}
         self.named: dict[int, tuple[Any, Any]] = {}
-        self.named_coefficients = 0
+        #: Named Expressions that hold nothing random, and so stay whole as features.
+        self.closed: dict[int, tuple[Any, Any]] = {}
         self.orders: dict[tuple[int, ...], tuple[int, ...]] = memory.setdefault("orders", {})
         self.seen: dict[int, Polynomial] = {}
 
@@ -159,7 +171,8 @@ class _Reader:
                 )
             )
         factors = [tuple([self.factors[key] for key in feature]) for feature in features]
-        return Form(factors, quantities, inequalities, list(self.named.values()))
+        named, closed = list(self.named.values()), list(self.closed.values())
+        return Form(factors, quantities, inequalities, named, closed)
 
     def add(self, root: Any, scale: float, total: Polynomial) -> None:
         """Add ``scale * root`` to ``total``. Sums take no recursion, however deeply they nest."""
@@ -245,6 +258,7 @@ class _Reader:
         if id(node) in self.seen:
             return self.seen[id(node)]
         if kind == _NAMED and node.expr is None:
+            self.closed[id(node)] = node, None
             return {self.factor(node): 1.0}
         part_of = self.remembered if kind == _NAMED else self.polynomial
         parts = [{} if isinstance(arg, str) else part_of(arg) for arg in node.args]
@@ -254,7 +268,8 @@ class _Reader:
         if kind == _NAMED and (culprit is not None or self.open_named):
             self.named[id(node)], found = (node, node.expr), parts[0]
         elif culprit is None:
-            self.named_coefficients += kind == _NAMED
+            if kind == _NAMED:
+                self.closed[id(node)] = node, node.expr
             found = {self.factor(node): 1.0}
         elif kind == _DIVISION and random[1] is None:
             self.multiply(node, parts[0], self.polynomial(self.reciprocal(node.args[1])), 1, found)
@@ -278,7 +293,7 @@ class _Reader:
         self.factors.update(inner.factors)
         self.quantities.update(inner.quantities)
         self.named.update(inner.named)
-        self.named_coefficients += inner.named_coefficients
+        self.closed.update(inner.closed)
         return found
 
     def reciprocal(self, denominator: Any) -> Any:
@@ -296,5 +311,5 @@ def _number(node: Any) -> float:
 def _not_linear(cause: str) -> ChanceError:
     return ChanceError(
         f"the random quantity {cause}, but the constraint must be linear in its random "
-        "quantities. Declare that whole term as a RandomParam of its own."
+        "quantities. Make that whole term one random quantity, with its own distribution."
     )

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Hashable, Sequence
 from typing import Any
 
 from ..distributions.convert import as_laws
 from ..distributions.law import Law
+from ..errors import ChanceError
 
 
 class Source:
@@ -20,12 +22,32 @@ class Source:
         owner_name: str | None = None,
     ) -> None:
         self.labels, self.owner_name = labels, owner_name
+        #: The RandomParam on a model that these quantities belong to, if any.
+        self.owner: Any = None
+        given = copy.copy(given) if isinstance(given, (dict, list)) else given
         columns = getattr(given, "columns", getattr(given, "labels", None))
         if labels is None and size == 1 and owner_name and columns is not None and len(columns) > 1:
             # A scalar has no index, so among several columns it takes the one with its name.
             labels = [owner_name]
         self.given, self.laws = given, as_laws(given, size, labels)
         self.size = sum(law.dimension for law in self.laws)
+
+    def __deepcopy__(self, memo: dict) -> Source:
+        # A clone of a Block still uses the RandomParams outside that Block.
+        if self.owner is not None and copy.deepcopy(self.owner, memo) is self.owner:
+            return self
+        if id(self) not in memo:
+            twin = memo[id(self)] = copy.copy(self)
+            vars(twin).update(copy.deepcopy(vars(self), memo))
+        return memo[id(self)]
+
+    def check_present(self) -> None:
+        """Refuse quantities whose RandomParam has left the model."""
+        if self.owner is not None and self.owner.parent_block() is None:
+            raise ChanceError(
+                f"its RandomParam '{self.owner_name}' has been deleted or replaced. Declare the "
+                "constraint again; to change a law, assign to .distribution instead."
+            )
 
     def like(self, given: Any) -> Source:
         """The same quantities under another distribution."""

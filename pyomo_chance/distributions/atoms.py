@@ -10,7 +10,9 @@ import numpy as np
 
 from ..arrays import Array, chunks, row_norms, unit_rows
 from .law import Frame, Law
-from .order_statistics import Tail, neighbourhoods
+from .order_statistics import Tail, neighbourhoods, upper_quantile
+
+_BOTH_WAYS = np.array([[1.0], [-1.0]])
 
 
 class Atoms(Law):
@@ -44,6 +46,9 @@ class Atoms(Law):
         return self.points[np.minimum(chosen, len(self.points) - 1)]
 
     def quantiles(self, directions: Array, levels: Sequence[float]) -> Array:
+        if self.dimension == 1 and len(directions) > 2:
+            ends = self.remember(tuple(levels), lambda: self.quantiles(_BOTH_WAYS, levels))
+            return np.abs(directions.T) * np.where(directions.T > 0, ends[:, :1], ends[:, 1:])
         found = np.empty((len(levels), len(directions)))
         for row, level in zip(found, levels):
             groups: Iterable = [(np.arange(len(directions)), self.tail(level))]
@@ -68,6 +73,8 @@ class Atoms(Law):
         return np.minimum(chosen @ self.weights, 1)
 
     def cell_means(self, directions: Array, start: Array, step: Array, count: int) -> Array:
+        if self.dimension == 1 and len(self.points) > 2 * count and directions.all():
+            return self._sorted_cell_means(directions, start, step, count)
         means, masses = np.empty((len(directions), count)), self.masses
         for part in chunks(len(directions), len(self.points)):
             places = (directions[part] @ self.points.T - start[part, None]) / step[part, None]
@@ -81,6 +88,20 @@ class Atoms(Law):
             means[part] = np.cumsum(split.reshape(len(cells), -1)[:, :count], axis=1)
         return means
 
+    def _sorted_cell_means(self, scales: Array, start: Array, step: Array, count: int) -> Array:
+        """For many points on a line: the integral of the cdf, looked up at the edge of each cell."""
+
+        def running_sums() -> tuple[Array, ...]:
+            order = np.argsort(self.points[:, 0])
+            points, masses = self.points[order, 0] - self.frame.centre, self.masses[order]
+            return points, np.r_[0, np.cumsum(masses)], np.r_[0, np.cumsum(masses * points)]
+
+        points, below, moment = self.remember("running sums", running_sums)
+        edges = (start[:, None] + step[:, None] * np.arange(count + 1)) / scales - self.frame.centre
+        passed = np.searchsorted(points, edges)
+        integrals = edges * below[passed] - moment[passed]
+        return np.diff(integrals, axis=1) * np.abs(scales) / step[:, None] + (scales < 0)
+
     @cached_property
     def atoms(self) -> Atoms:
         return self
@@ -92,8 +113,15 @@ class Atoms(Law):
     @cached_property
     def frame(self) -> Frame:
         frame = self.moments
-        if self.weights is not None or not 0 < frame.factor.shape[1] <= 50:
+        if not 0 < frame.factor.shape[1] <= 50:
             return frame
+        if self.weights is not None:
+            # The remote atoms of a power tail would set a scale far beyond any quantile.
+            high, low = (upper_quantile(s * self.points.T, self.weights, 1e-3) for s in (1, -1))
+            tamed = _weighted_frame(np.clip(self.points, -low, high), self.weights)
+            is_remote = (row_norms(frame.factor) > 10 * row_norms(tamed.factor)).any()
+            is_full = tamed.factor.shape[1] == frame.factor.shape[1] == self.dimension
+            return tamed if is_remote and is_full else frame
         thinned = self.points[:: max(1, len(self.points) // 10_000)]
         if (np.ptp(np.percentile(thinned, [25, 75], axis=0), axis=0) == 0).any():
             return frame  # Rare events are the spread here, not outliers to be tamed.

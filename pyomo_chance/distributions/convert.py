@@ -12,7 +12,7 @@ from .elliptical import Elliptical, constant, read_frame
 from .empirical import observed
 from .labels import labels_of, match_labels
 from .law import Law
-from .marginal import describe_variable, is_variable, laws_of_variable
+from .marginal import describe_variable, is_variable, laws_of_variable, parameter_labels
 from .sampler import Custom, Sampler
 
 
@@ -24,7 +24,9 @@ def as_laws(
     Whatever carries labels is matched to ``labels``.
     """
     if is_variable(given) and not isinstance(given, Distribution):
-        laws = laws_of_variable(given)
+        laws, keys = laws_of_variable(given), parameter_labels(given)
+        if keys is not None and labels is not None:
+            laws = [laws[position] for position in match_labels(labels, keys, "entry")]
         laws = laws * (size or 1) if len(laws) == 1 else laws
     elif isinstance(given, numbers.Real):
         laws = [constant(float(given))] * (size or 1)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copyreg
 import math
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -16,6 +16,7 @@ from ..lazy import scipy
 from .atoms import Atoms
 from .cdf_table import CdfTable
 from .elliptical import Elliptical
+from .labels import labels_of, match_labels
 from .law import Frame, Law
 
 _SYMMETRIC_LOG_CONCAVE = {"uniform", "laplace", "logistic", "hypsecant", "semicircular", "cosine"}
@@ -147,7 +148,17 @@ def laws_of_variable(variable: Any) -> list[Law]:
     if hasattr(variable, "freeze"):
         variable = variable.freeze()
     if hasattr(variable, "dist"):
-        parameters = np.broadcast_arrays(*_classic_parameters(variable))
+        given, keys = _classic_parameters(variable), parameter_labels(variable)
+        if any(hasattr(parameter, "is_potentially_variable") for parameter in given):
+            raise ChanceError(
+                "a parameter of the distribution is a Pyomo object. Give its number, with "
+                "pyo.value(); or keep it symbolic in the constraint, as mean + sd * xi."
+            )
+        in_order = [
+            x.iloc[match_labels(keys, labels_of(x) or ())] if keys and hasattr(x, "iloc") else x
+            for x in given
+        ]
+        parameters = np.broadcast_arrays(*in_order)
         if parameters[0].ndim == 0 or variable.dist.name == "poisson_binom":
             return [_as_law(Marginal(variable))]
         entries = zip(*(values.ravel().tolist() for values in parameters))
@@ -159,6 +170,12 @@ def laws_of_variable(variable: Any) -> list[Law]:
     if len(shape) > 1:
         raise ChanceError(f"the parameters have shape {shape}. Flatten them, one for each index.")
     return [_as_law(Marginal(variable, entry)) for entry in (range(shape[0]) if shape else [None])]
+
+
+def parameter_labels(variable: Any) -> list[Hashable] | None:
+    """The labels of the first Series among the parameters. Only the classic interface keeps them."""
+    parameters = (*getattr(variable, "args", ()), *getattr(variable, "kwds", {}).values())
+    return next(filter(None, map(labels_of, parameters)), None)
 
 
 def _classic_parameters(variable: Any) -> list[Any]:

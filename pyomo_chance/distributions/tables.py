@@ -103,6 +103,9 @@ def _is_blank(cell: Any) -> bool:
 def _plain_columns(given: Any) -> tuple[list[Hashable] | None, list[Array]]:
     if isinstance(given, dict):
         return list(given), [np.array(column).ravel() for column in given.values()]
+    if isinstance(given, (list, tuple)) and given and all(hasattr(row, "keys") for row in given):
+        labels = list(given[0].keys())
+        return labels, [np.array([row.get(label, np.nan) for row in given]) for label in labels]
     if hasattr(given, "columns"):
         return list(given.columns), [np.array(given[label]) for label in given.columns]
     if isinstance(given, np.ma.MaskedArray):

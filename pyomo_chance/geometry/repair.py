@@ -106,12 +106,20 @@ def repair_by_probing(
         room, clearance = probes.share_of_risk(_ROOM + margin), probes.share_of_risk(margin)
         return reach_probes(probes, vertices, ladder, room, -clearance)
 
-    vertices = mended()
+    vertices, missed = mended(), np.empty(0, int)
     for _ in range(12):
         fresh = slice(len(probes.directions), None)
         search(probes, vertices, rng, effort)
+        if len(missed):
+            # Where a repaired hull was still missed, the quantile is rough and more may hide.
+            suspects = probes.directions[rng.choice(missed[-effort // 8 :], effort // 2)]
+            probes.add(around(suspects, rng, 5e-3, 0.2))
         bearable = probes.share_of_risk(0 if margin else 2 * NOTICEABLE)[fresh]
-        was_safe = (shortfalls(probes, vertices, fresh) <= bearable).all()
+        is_missed = shortfalls(probes, vertices, fresh) > bearable
+        missed, was_safe = (
+            np.r_[missed, fresh.start + np.flatnonzero(is_missed)],
+            not is_missed.any(),
+        )
         vertices = mended()
         if was_safe:
             break

@@ -12,8 +12,8 @@ from pyomo.gdp import Disjunct
 from pyomo.opt import SolverFactory
 
 from ..components import lookup
+from ..components.cautions import cautions
 from ..components.chance_constraint import ChanceConstraint, ChanceConstraintData
-from ..distributions.empirical import too_few_observations
 from ..errors import ChanceError
 from ..transforms.base import Notices
 from .cone_engine import ConeEngine, has_clarabel
@@ -36,9 +36,8 @@ def prepare(model: Any, config: ConfigDict) -> Prepared:
     """Linear models go to the built-in engines, and the rest to a Pyomo solver."""
     prepared, notices = _compiled(model, config), Notices()
     for requirement in prepared.problem.requirements:
-        if requirement.law.from_data:
-            shortage = too_few_observations(requirement.law, requirement.p)
-            notices.add(requirement.constraint, shortage)
+        for caution in cautions(requirement.constraint, requirement.law):
+            notices.add(requirement.constraint, caution)
     notices.issue()
     return prepared
 

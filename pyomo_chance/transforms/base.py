@@ -7,6 +7,7 @@ import logging
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
+from pyomo.common.collections import ComponentSet
 from pyomo.common.config import Bool, ConfigDict, ConfigValue
 from pyomo.common.gc_manager import PauseGC
 from pyomo.common.timing import TicTocTimer
@@ -15,12 +16,12 @@ from pyomo.gdp import Disjunct
 
 from .. import limits
 from ..components import lookup
+from ..components.cautions import cautions
 from ..components.chance_constraint import ChanceConstraint, ChanceConstraintData
-from ..distributions.empirical import too_few_observations
 from ..errors import ChanceError, blaming, listing, warn
 from ..progress import report_progress, showing_progress
 from .plan import Inequality, Plan, inequalities_of, split_risk
-from .writer import write
+from .writer import vanishing_variable, write
 
 logger = logging.getLogger("pyomo.contrib.chance")
 timing_logger = logging.getLogger("pyomo.common.timing.chance")
@@ -128,11 +129,12 @@ class ChanceTransformation(Transformation):
                 report_progress(f"writing constraint {number + 1:,} of {len(constraints):,}")
                 expansion = constraint.begin_expansion(self.NAME, config.targets is not None)
                 expansion.risks = split_risk(constraint) if planner.splits_risk else None
-                write(expansion, plans, constraint.p_is_mutable or bool(constraint.form.named))
+                can_go_stale = constraint.p_is_mutable or bool(constraint.form.named)
+                write(expansion, plans, can_go_stale)
+                if can_go_stale and lookup.enclosing_disjuncts(constraint):
+                    constraint.parent_component().watch_from_outside()
                 logger.debug("%s: %s", constraint, expansion)
-            for component in {
-                id(c.parent_component()): c.parent_component() for c in constraints
-            }.values():
+            for component in ComponentSet(each.parent_component() for each in constraints):
                 component.settle()
             timer.toc("%s wrote the rows", self.NAME)
 
@@ -142,9 +144,10 @@ class ChanceTransformation(Transformation):
             with blaming(constraint):
                 constraint.check_rows_can_change()
                 constraint.form.check_parameters()
-                shortage = too_few_observations(constraint.form.law(), constraint.p)
-                planner.notices.add(constraint, shortage)
+                for caution in cautions(constraint, constraint.form.law()):
+                    planner.notices.add(constraint, caution)
                 plans = planner.plans(constraint)
+                planner.notices.add(constraint, vanishing_variable(constraint.form, plans))
             yield plans
 
 
@@ -168,7 +171,4 @@ def _remove_leftovers(model: Any) -> None:
         if lookup.is_orphan(component):
             component.deactivate()
     for guard in lookup.abandoned_guards(model):
-        owner = guard.tripwire.watched
-        for helper in (guard, owner.expansion_blocks):
-            if helper is not None and helper.parent_block() is not None:
-                helper.parent_block().del_component(helper)
+        guard.tripwire.watched.remove_helpers()

@@ -17,6 +17,7 @@ from ..arrays import Array
 from ..components.form import Feature
 from ..components.lookup import enclosing_disjuncts, ordinary
 from ..components.pyomo_private import restoring_bounds
+from ..components.reader import nodes_of
 
 
 def feature_bounds(features: Sequence[Feature], trust_values: bool = True) -> tuple[Array, Array]:
@@ -40,12 +41,21 @@ def _factor_bounds(factor: Any, trust_values: bool) -> tuple[float, float]:
 
 
 @contextlib.contextmanager
-def implied_bounds(model: Any) -> Iterator[None]:
-    """For a while, tighten the variables' bounds to what the ordinary constraints imply."""
+def implied_bounds(model: Any, trust_values: bool) -> Iterator[None]:
+    """For a while, tighten the variables' bounds to what the ordinary constraints imply.
+
+    Without ``trust_values``, a constraint with a mutable Param or a fixed Var implies nothing.
+    """
     constraints = [c for c in ordinary(model, Constraint) if not enclosing_disjuncts(c)]
+    constraints = [c for c in constraints if trust_values or not _may_change(c.expr)]
     with restoring_bounds(list(model.component_data_objects(Var, descend_into=True))):
         # An infeasible model is for the solver to report.
         with contextlib.suppress(InfeasibleConstraintException):
             for constraint in [*constraints, *reversed(constraints), *constraints]:
                 fbbt(constraint)
         yield
+
+
+def _may_change(expr: Any) -> bool:
+    leaves = (node for node in nodes_of(expr) if not node.is_expression_type())
+    return any(leaf.is_fixed() and not leaf.is_constant() for leaf in leaves)

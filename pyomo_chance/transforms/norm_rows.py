@@ -66,13 +66,14 @@ def _named_coordinates(
     bounds = np.vstack(
         [np.column_stack([-reach, reach]), np.tile([0, row_norms(reach)], (extra, 1))]
     )
+    identity = np.eye(size) if size < 50 else scipy.sparse.eye(size)
     return Plan(
         formulation,
         "estimated" if inequality.law.observations else guarantee,
         None,
         np.empty((0, inequality.law.dimension)),
         size,
-        definitions=beside(coefficients, -(np.eye(size) if size < 50 else scipy.sparse.eye(size))),
+        definitions=beside(coefficients, -identity) * inequality.definition_scale,
         equalities=size,
         bounds=bounds,
     )

@@ -84,7 +84,7 @@ class Inequality:
     @cached_property
     def unit(self) -> float:
         """The size of the random coefficients. Auxiliary variables are measured in it."""
-        size = row_norms(self.factor).max(initial=0)
+        size = (row_norms(self.factor) * self.constraint.form.parameter_sizes()).max(initial=0)
         return float(2.0 ** np.round(np.log2(size))) if size > 0 else 1.0
 
     @cached_property
@@ -116,7 +116,7 @@ class Inequality:
             beside(scipy.sparse.csr_array((len(points), len(self.fixed))), rows),
             images,
             rank,
-            definitions=beside(named.T / self.unit, -np.eye(rank + 1)),
+            definitions=beside(named.T / self.unit, -np.eye(rank + 1)) * self.definition_scale,
             equalities=rank,
             bounds=np.tile([-np.inf, np.inf], (rank + 1, 1)),
         )
@@ -124,7 +124,12 @@ class Inequality:
     @property
     def row_scale(self) -> float:
         """Lifts a random term that would vanish in a solver's tolerance, and lowers a huge one."""
-        return 1.0 if 1e-3 <= self.unit <= 1e10 else 1 / self.unit
+        return 1 / self.unit if self.unit < 1e-3 else min(1.0, 2.0**40 / self.unit)
+
+    @property
+    def definition_scale(self) -> float:
+        """Keeps a large unit from shrinking other coefficients to what a solver would drop."""
+        return max(1.0, self.unit * self.row_scale)
 
     @property
     def _is_linear(self) -> bool:

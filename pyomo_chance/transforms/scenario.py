@@ -32,12 +32,12 @@ class MissingBound(ChanceError):
 class Ranges:
     """The box of each constraint's features, as declared and as the other constraints imply."""
 
-    def __init__(self, constraints: Any) -> None:
-        self.constraints = constraints
+    def __init__(self, constraints: Any, trust_values: bool = True) -> None:
+        self.constraints, self.trust_values = constraints, trust_values
 
     @cached_property
     def boxes(self) -> dict[int, tuple[Array, Array]]:
-        with implied_bounds(self.constraints[0].model()):
+        with implied_bounds(self.constraints[0].model(), self.trust_values):
             return {id(each): _box(each.form.features) for each in self.constraints}
 
     def of(self, constraint: ChanceConstraintData) -> tuple[Array, Array]:
@@ -134,8 +134,21 @@ class ScenarioPlanner(Planner):
     splits_risk = False
 
     @cached_property
-    def ranges(self) -> Ranges:
-        return Ranges(self.constraints)
+    def ranges(self) -> tuple[Ranges, Ranges]:
+        return Ranges(self.constraints, trust_values=False), Ranges(self.constraints)
+
+    def _plan(self, constraint: ChanceConstraintData, scenarios: Atoms, p: float) -> Plan:
+        lasting, present = self.ranges
+        try:
+            return scenario_plan(constraint, scenarios, p, lasting.of(constraint))
+        except MissingBound:
+            plan = scenario_plan(constraint, scenarios, p, present.of(constraint))
+        self.notices.add(
+            constraint,
+            "its big-Ms rest on the present values of Params or fixed Vars in other constraints. "
+            "Apply chance.scenario again after changing those, or bound the variables.",
+        )
+        return plan
 
     def plans(self, constraint: ChanceConstraintData) -> list[Plan]:
         law, p = constraint.form.law(), constraint.p
@@ -163,7 +176,7 @@ class ScenarioPlanner(Planner):
             )
         elif law.dimension and scenarios.has_repeats():
             scenarios = scenarios.distinct()
-        plan = scenario_plan(constraint, scenarios, p, self.ranges.of(constraint))
+        plan = self._plan(constraint, scenarios, p)
         if is_drawn:
             plan.guarantee, plan.accuracy = "estimated", None
         return [plan]

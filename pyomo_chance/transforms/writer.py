@@ -11,7 +11,7 @@ import numpy as np
 from pyomo.core import Binary, Constraint, NonNegativeIntegers, Var
 from pyomo.core.expr import InequalityExpression, LinearExpression, MonomialTermExpression
 
-from ..arrays import Matrix
+from ..arrays import Matrix, dense
 from ..components.expansion import Expansion
 from ..components.form import Feature, Form, feature_expression
 from ..components.guard import Tripwire
@@ -113,6 +113,22 @@ def give_a_value(variable: Any) -> None:
         if variable.is_integer():
             low, high = np.ceil(low), np.floor(high)
         variable.set_value(float(min(max(0, low), high)), skip_validation=True)
+
+
+def vanishing_variable(form: Form, plans: Sequence[Plan]) -> str | None:
+    """A warning if all the coefficients of some Var are so small that solvers drop them."""
+    count, largest = len(form.features), np.zeros(len(form.features))
+    for matrix in (m for plan in plans for m in (plan.rows, plan.definitions) if m is not None):
+        largest = np.maximum(largest, dense(abs(matrix[:, :count]).max(axis=0)).ravel())
+    largest *= form.parameter_sizes()
+    for k in np.flatnonzero((largest > 0) & (largest <= 1e-9)).tolist():
+        for variable in Form([form.features[k]], (), ()).variables:
+            if None in variable.bounds or max(map(abs, variable.bounds)) * largest[k] > 1e-6:
+                return (
+                    f"the coefficient of '{variable.name}' is at most {largest[k]:.1g}, which "
+                    "solvers take for zero. Rescale that variable, or use the chance solver."
+                )
+    return None
 
 
 def _add_variables(block: Any, plan: Plan) -> list[Any]:
