@@ -75,3 +75,21 @@ def test_discrete_demands_reach_the_best_plan():
         gains = stats.poisson.logcdf(plan + 1, means) - stats.poisson.logcdf(plan, means)
         plan[gains.argmax()] += 1
     assert refined(m) == plan.sum()
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_the_solver_is_never_worse_than_the_split(seed):
+    def model():
+        rng, m = np.random.default_rng(seed), pyo.ConcreteModel()
+        m.x = pyo.Var(range(3), bounds=(-5, 5))
+        m.xi = pc.RandomParam(distribution=stats.uniform(-1, 3))
+
+        def mix():
+            return sum(weight * m.x[i] for i, weight in enumerate(rng.normal(size=3)))
+
+        m.cost = pyo.Objective(expr=mix())
+        m.c = pc.ChanceConstraint(expr=[mix() + m.xi * mix() <= 3 for _ in range(3)], p=0.9)
+        return m
+
+    split = one_pass(model())
+    assert refined(model(), samples=200_000) <= split + 2e-3 * abs(split)

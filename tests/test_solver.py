@@ -1,6 +1,8 @@
 """SolverFactory("chance")."""
 
 import itertools
+import signal
+import threading
 
 import numpy as np
 import pyomo.environ as pyo
@@ -199,3 +201,23 @@ def test_a_parameter_changed_between_solves():
             lambda u: Z95 * np.hypot(u, 1 - u), bounds=(floor, 1), method="bounded"
         ).fun
         assert refined(m) == pytest.approx(best, rel=1e-4)
+
+
+def test_ctrl_c_inside_an_integer_round(monkeypatch):
+    import highspy
+
+    def pressed(self):
+        signal.raise_signal(signal.SIGINT)
+        return run(self)
+
+    if threading.current_thread() is not threading.main_thread():
+        pytest.skip("signals reach only the main thread")
+    run, m = highspy.Highs.run, cover(stats.norm())
+    m.x.domain = pyo.Integers
+    monkeypatch.setattr(highspy.Highs, "run", pressed)
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.warns(pc.ChanceWarning, match="interrupted"):
+            assert solve(m).solver.termination_condition == Condition.userInterrupt
+    finally:
+        signal.signal(signal.SIGINT, previous)

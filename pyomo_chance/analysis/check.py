@@ -112,6 +112,7 @@ def _case(constraint: ChanceConstraintData, law: Law, tolerance: float | None) -
         allowed = 1e-6 + 1e-7 * (sizes[:, 0] + sizes[:, 1:] @ np.abs(centre))
         scales = np.r_[0, row_norms(factor)]
         parameters = constraint.form.parameter_sizes()
+        is_fixed = np.array([all(x.is_fixed() for x in each) for each in constraint.form.features])
         for k, (features, columns, values) in enumerate(constraint.form.inequalities):
             # The tolerance must not swallow a random term that is itself tiny.
             at_unit_decisions = np.abs(values * parameters[features] * scales[columns]).max(
@@ -119,6 +120,13 @@ def _case(constraint: ChanceConstraintData, law: Law, tolerance: float | None) -
             )
             if at_unit_decisions > 0:
                 allowed[k] = min(allowed[k], 1e-4 * max(at_unit_decisions, sizes[k] @ scales))
+            is_constant = (columns == 0) & is_fixed[features]
+            if (
+                sizes[k] @ scales > 0
+                and np.abs(values * parameters[features])[is_constant].sum() > 1e-14
+            ):
+                # A constant term shows the scale, so what is tiny throughout is not noise.
+                allowed[k] = min(allowed[k], 1e-4 * (sizes[k, 0] + sizes[k] @ scales))
     eased = rows.copy()
     eased[:, 0] -= allowed
     return _Case(constraint, rows, eased)

@@ -16,13 +16,13 @@ from .chance_constraint import ChanceConstraintData, unlikely
 _MOST_TABLES = 30
 
 
-def cautions(constraint: ChanceConstraintData, law: Law) -> Iterator[str]:
+def cautions(constraint: ChanceConstraintData, law: Law, p: float) -> Iterator[str]:
     """The warnings to give whenever the constraint is transformed or solved."""
-    if constraint.p_is_mutable and constraint.p < 0.5:
-        yield unlikely(constraint.p)
+    if constraint.p_is_mutable and p < 0.5:
+        yield unlikely(p)
     if not law.from_data:
         return
-    if shortage := too_few_observations(law, constraint.p):
+    if shortage := too_few_observations(law, p):
         yield shortage
     parts = [x for source, used in constraint.form.quantities for x in source.select(used)]
     tables = [part for part in parts if isinstance(part, Atoms) and part.observations]

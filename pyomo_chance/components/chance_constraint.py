@@ -196,6 +196,7 @@ class ChanceConstraintData(private.Member):
 
     def begin_expansion(self, transformation: str, pinned: bool) -> Expansion:
         """Hand the constraint over to a new, empty block of rows."""
+        self.parent_component().gather_helpers()
         self.deactivate()
         block = self.parent_component().new_block()
         self._expansion = Expansion(self, block, transformation, pinned)
@@ -245,7 +246,6 @@ class ChanceConstraint(private.Container, metaclass=Instructive):
 
     def construct(self, data: Any = None) -> None:
         if not private.begin_construction(self):
-            self._follow_to_new_block()
             return
         with constructing(self), PauseGC():
             with blaming(self.title_of(self.name)):
@@ -262,23 +262,25 @@ class ChanceConstraint(private.Container, metaclass=Instructive):
                 for index in rule.indices() if listed else self.index_set():
                     self._add(index, rule(self.parent_block(), index), memory)
             self.warn_if_unlikely(list(self.values()))
-            self._follow_to_new_block()
+            self.gather_helpers()
 
-    def _follow_to_new_block(self) -> None:
+    def gather_helpers(self) -> None:
+        """Have its guard on its own block, and no rows left on one that it was moved from."""
         block = self.parent_block()
         if block is not None and not (self._guards and self._guards[0].parent_block() is block):
-            self.remove_helpers()
+            self.remove_rows()
+            for guard in (each for each in self._guards if each.parent_block() is not None):
+                guard.parent_block().del_component(guard)
             self._guards = [add_beside(self, "guard", Guard(self))]
 
-    def remove_helpers(self) -> None:
-        """Take its rows and guards off their blocks."""
+    def remove_rows(self) -> None:
+        """Withdraw all its rows. The guard stays, in case a deleted constraint is added again."""
         for member in self.values():
             if member.expansion is not None and not member.is_absorbed():
                 member.activate()
-        for helper in (*self._guards, self.expansion_blocks):
-            if helper is not None and helper.parent_block() is not None:
-                helper.parent_block().del_component(helper)
-        self._guards, self.expansion_blocks = [], None
+        blocks, self.expansion_blocks = self.expansion_blocks, None
+        if blocks is not None and blocks.parent_block() is not None:
+            blocks.parent_block().del_component(blocks)
 
     def watch_from_outside(self) -> None:
         """Guard its rows from the top of the model too, where no Disjunct can hide the guard."""

@@ -28,7 +28,7 @@ class Instructive(type):
         return f"<{cls.__name__}, not transformed: {INSTRUCTION}>"
 
 
-class Tripwire(ScalarParam):
+class Tripwire(ScalarParam, metaclass=Instructive):
     """Zero while ``watched.objection()`` is None; otherwise evaluating it raises that objection."""
 
     def __init__(self, watched: Any, name: str = "tripwire") -> None:
@@ -65,8 +65,8 @@ class CopiedRows:
     def parent_block(self) -> Any:
         return self.component.parent_block()
 
-    def remove_helpers(self) -> None:
-        self.component.remove_helpers()
+    def remove_rows(self) -> None:
+        self.component.remove_rows()
 
     def objection(self) -> str | None:
         copied = (m for m in self.component.values() if m.expansion is not None and m.is_absorbed())

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import inspect
+from collections.abc import Sequence
 from typing import Any
 
 from pyomo.core import Param
@@ -75,6 +76,11 @@ class RandomParam(private.Described, Param):
         return id(self)
 
     @property
+    def mutable(self) -> bool:
+        # Some solver interfaces read the value of every mutable Param, used or not.
+        return False
+
+    @property
     def title(self) -> str:
         return f"RandomParam '{self.name}'"
 
@@ -95,7 +101,7 @@ class RandomParam(private.Described, Param):
                 member.position, member.source = position, self.source
                 private.store(self, index, member)
 
-    def source_for(self, given: Any, indices: list[Any]) -> Source:
+    def source_for(self, given: Any, indices: Sequence[Any]) -> Source:
         """These quantities under the distribution ``given``."""
         if inspect.isfunction(given) or inspect.ismethod(given):
             rule, block = Initializer(given), self.parent_block()

@@ -89,7 +89,7 @@ class Atoms(Law):
         return means
 
     def _sorted_cell_means(self, scales: Array, start: Array, step: Array, count: int) -> Array:
-        """For many points on a line: the integral of the cdf, looked up at the edge of each cell."""
+        """For many points on a line: the integral of the cdf, looked up at each edge."""
 
         def running_sums() -> tuple[Array, ...]:
             order = np.argsort(self.points[:, 0])

@@ -173,7 +173,7 @@ def laws_of_variable(variable: Any) -> list[Law]:
 
 
 def parameter_labels(variable: Any) -> list[Hashable] | None:
-    """The labels of the first Series among the parameters. Only the classic interface keeps them."""
+    """The labels of the first Series among the parameters, which the classic interface keeps."""
     parameters = (*getattr(variable, "args", ()), *getattr(variable, "kwds", {}).values())
     return next(filter(None, map(labels_of, parameters)), None)
 

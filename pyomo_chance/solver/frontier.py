@@ -15,10 +15,11 @@ from pyomo.gdp import Disjunct
 from .. import limits
 from ..analysis.check import check
 from ..components import lookup
+from ..components.cautions import cautions
 from ..errors import ChanceError, blaming, require, warn
 from ..progress import report_progress, showing_progress
 from ..tables import ResultTable, shown_fields
-from ..transforms.base import configured
+from ..transforms.base import Notices, configured
 from .plugin import ChanceSolver, solve
 
 
@@ -110,6 +111,13 @@ def frontier(
                 for level in levels
             ]
         else:
+            # A worker's warnings never reach this process.
+            notices, varied_ids = Notices(), set(map(id, varied))
+            for constraint in lookup.enforced(model):
+                level = max(levels) if id(constraint) in varied_ids else constraint.p
+                for caution in cautions(constraint, constraint.form.law(), level):
+                    notices.add(constraint, caution)
+            notices.issue()
             parcel = _packed((model, varied, options))
             calls = [_submitted(executor, parcel, level) for level in levels]
         points: list[FrontierPoint] = []
@@ -123,6 +131,9 @@ def frontier(
                         level, math.nan, math.nan, "error", f"{type(error).__name__}: {error}"
                     )
                 )
+            if points[-1].status == "userInterrupt":
+                warn(f"frontier(): interrupted at p={level:g}. The points so far are kept.")
+                break
     if failed := [point for point in points if point.status == "error"]:
         warn(
             f"frontier(): {len(failed)} point(s) failed, first p={failed[0].p:g} with "

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import signal
+import threading
+import time
 from collections.abc import Mapping
 from typing import Any
 
@@ -15,7 +18,7 @@ _OPTIONS = {
     "output_flag": False,
     "primal_feasibility_tolerance": 1e-9,
     "mip_feasibility_tolerance": 1e-8,
-    "mip_rel_gap": 1e-6,
+    "mip_abs_gap": 1e-9,
     "small_matrix_value": 1e-12,
 }
 
@@ -30,24 +33,27 @@ class HighsEngine:
                 raise ChanceError(
                     f"HiGHS refuses the option {name}={value!r}. Correct it or leave it out."
                 )
+        self.was_interrupted, self.gap = False, options.get("mip_rel_gap", 1e-6)
         self.lower = self.upper = self.cost = np.empty(0)
         #: The handle of each row after the program's own, and whether it has been made slack.
         self.handles, self.slack, self.next_handle = np.empty(0, int), np.empty(0, bool), 0
 
     def solve(self, box: float | None, seconds: float) -> Solution:
-        is_new = not len(self.cost)
+        is_new, deadline = not len(self.cost), time.monotonic() + seconds
         self._update_columns(*self.master.bounds(box), self.master.cost())
         if is_new:
             program = self.master.program
             self._add_rows(program.matrix, program.row_lower, program.row_upper)
         self._update_rows()
         is_integer = any(self.master.integer)
+        # A boxed round only shows which way the model runs off.
+        self.highs.setOptionValue("mip_rel_gap", self.gap if box is None else 0.1)
         status = self._run(seconds, is_integer)
         if status is None:
             # A basis that has gone bad is the usual cause.
             self.highs.clearSolver()
             self.highs.setOptionValue("primal_feasibility_tolerance", 1e-7)
-            status = self._run(seconds, is_integer)
+            status = self._run(deadline - time.monotonic(), is_integer)
         if status is None:
             cause = self.highs.modelStatusToString(self.highs.getModelStatus())
             raise ChanceError(
@@ -57,9 +63,10 @@ class HighsEngine:
         if status not in ("optimal", "stopped") or (
             status == "stopped" and info.primal_solution_status != 2
         ):
-            return Solution(status)
-        bound = info.mip_dual_bound if is_integer else None
-        return Solution(status, np.array(self.highs.getSolution().col_value), bound)
+            return Solution(status, interrupted=self.was_interrupted)
+        bound = self.master.in_cost_units(info.mip_dual_bound) if is_integer else None
+        x = np.array(self.highs.getSolution().col_value)
+        return Solution(status, x, bound, self.was_interrupted)
 
     def _run(self, seconds: float, is_integer: bool) -> str | None:
         # The limit of a linear program counts all runs so far, that of an integer one only this.
@@ -78,19 +85,29 @@ class HighsEngine:
             kinds.kTimeLimit: "stopped",
             kinds.kIterationLimit: "stopped",
             kinds.kSolutionLimit: "stopped",
+            kinds.kInterrupt: "stopped",
         }.get(self.highs.getModelStatus())
 
     def _run_interruptibly(self) -> None:
         """Python sees Ctrl-C only while it runs, so HiGHS calls back into it now and then."""
+        is_main = threading.current_thread() is threading.main_thread()
+        if not is_main or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
+            self.highs.run()
+            return
+        pressed = threading.Event()
 
         def look(event: Any) -> None:
-            pass
+            event.data_in.user_interrupt = pressed.is_set()
 
+        # An exception inside the callback would reach HiGHS as a mere failure to solve.
+        signal.signal(signal.SIGINT, lambda *_: pressed.set())
         self.highs.cbMipInterrupt.subscribe(look)
         try:
             self.highs.run()
         finally:
+            signal.signal(signal.SIGINT, signal.default_int_handler)
             self.highs.cbMipInterrupt.unsubscribe(look)
+        self.was_interrupted = pressed.is_set()
 
     def _update_columns(self, lower: Array, upper: Array, cost: Array) -> None:
         old, highs = len(self.cost), self.highs

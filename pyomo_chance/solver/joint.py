@@ -47,6 +47,11 @@ class JointBundle(Bundle):
     def _is_many(self) -> bool:
         return self.requirement.count > LOW_RANK or len(self.columns) > 3 * LOW_RANK
 
+    @property
+    def can_turn(self) -> bool:
+        """Whether it is a short list of rows whose directions depend on the decisions."""
+        return self.requirement.count <= 10 and not self.is_right_hand_side
+
     def tangent(self, seen: Assessment) -> Array:
         rows = self.requirement.rows(seen.coefficients)
         scales = row_scales(self.law, rows, self.unit)
@@ -81,7 +86,12 @@ class JointBundle(Bundle):
 
     def predicted(self, x: Array) -> float:
         if self._model is None:
-            return super().predicted(x)
+            alone = (
+                (self._next.tangents @ x)[self._next.shares == 0]
+                if self.provisional and self.cuts
+                else ()
+            )
+            return max([super().predicted(x), *alone])
         levels = self._model.tangents @ x + self._bends(x)
         unshared = levels[self._model.shares == 0].max(initial=-np.inf) - self._model.decay
         return max(super().predicted(x), self._modelled(self._model, levels), unshared)

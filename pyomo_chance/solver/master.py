@@ -37,6 +37,8 @@ class Solution(NamedTuple):
     x: Array | None = None
     #: The best possible cost, if the engine knows one apart from the cost of x.
     bound: float | None = None
+    #: Whether the user pressed Ctrl-C meanwhile.
+    interrupted: bool = False
 
 
 class Master:
@@ -96,12 +98,17 @@ class Master:
         return bound
 
     def cost(self) -> Array:
+        """With no constant, and not tiny: either would hide gains in an engine's tolerances."""
         cost = np.zeros(len(self.lower))
         if self.is_elastic:
             cost[self.elastic] = 1
         else:
-            cost[: len(self.program.cost)] = self.program.cost
+            cost[1 : len(self.program.cost)] = self.program.cost[1:] / self.program.cost_unit
         return cost
+
+    def in_cost_units(self, value: float) -> float:
+        """A value of :meth:`cost` as one of the program's own cost."""
+        return value * self.program.cost_unit + self.program.cost[0]
 
     def bounds(self, box: float | None) -> tuple[Array, Array]:
         """The bounds of every column, with the model's own variables kept within ``box``."""

@@ -141,7 +141,7 @@ def solve(model: Any, config: ConfigDict) -> SolverResults:
     results.solver.blame = {name: reach for name, (_, reach) in culprits.items()}
     logger.debug("The chance solver: %s", results.solver.message)
     if record.x is not None:
-        point = record.x.tolist()
+        point = (record.x * problem.program.scales).tolist()
         values = [(originals.get(id(var), var), point[k]) for k, var in problem.program.variables]
         if config.load_solutions:
             load_solution(model, results, values)

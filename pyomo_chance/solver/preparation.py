@@ -36,7 +36,7 @@ def prepare(model: Any, config: ConfigDict) -> Prepared:
     """Linear models go to the built-in engines, and the rest to a Pyomo solver."""
     prepared, notices = _compiled(model, config), Notices()
     for requirement in prepared.problem.requirements:
-        for caution in cautions(requirement.constraint, requirement.law):
+        for caution in cautions(requirement.constraint, requirement.law, requirement.p):
             notices.add(requirement.constraint, caution)
     notices.issue()
     return prepared
@@ -57,6 +57,7 @@ def _compiled(model: Any, config: ConfigDict) -> Prepared:
         if not only_objective or program.nonlinear.expr.polynomial_degree() != 2:
             raise _beyond_highs(f"'{program.nonlinear.name}' is nonlinear")
         return _on_a_copy(model, constraints, others, config)
+    problem.rescale()
     if solver is None and not options and not program.integer.any() and has_clarabel():
         return Prepared(problem, Setup(ConeEngine, True, config.tol), {})
     return Prepared(problem, Setup(partial(HighsEngine, options=options), False, config.tol), {})

@@ -19,6 +19,7 @@ from ..errors import blaming
 from ..lazy import scipy
 from ..transforms.plan import split_risk
 from .program import Program
+from .scaling import column_scales, scaled_columns
 from .verification import Verifier
 
 #: A constraint within this many spreads of its limit counts as nearly violated.
@@ -109,6 +110,41 @@ class Problem:
         self.matrix = entries @ self._features
         self.starts = np.array([requirement.start for requirement in self.requirements], int)
 
+    def rescale(self) -> None:
+        """Put the variables of a linear problem in units of about their own size."""
+        self._scale_columns(column_scales(self.program, self.matrix, self.starts))
+        scales = np.ones(len(self.program.cost))
+        for number, (column, weight) in self.free_columns.items():
+            scales[column] = 2.0 ** np.round(np.log2(self.units[number] / abs(weight)))
+        self._scale_columns(np.where((scales < 1e-2) | (scales > 1e2), scales, 1))
+
+    def _scale_columns(self, scales: Array) -> None:
+        program = self.program
+        if (scales != 1).any():
+            self.matrix, self._features, program.matrix = (
+                scaled_columns(each, scales)
+                for each in (self.matrix, self._features, program.matrix)
+            )
+            program.cost, program.scales = program.cost * scales, program.scales * scales
+            program.lower, program.upper = program.lower / scales, program.upper / scales
+            for cached in ("units", "free_columns"):
+                vars(self).pop(cached, None)
+
+    def with_risk_split(self) -> Problem:
+        """The same problem with each joint requirement as individual ones, which is safe."""
+        split = copy.copy(self)
+        split.requirements = [
+            replace(
+                r, p=1 - (1 - r.p) / r.count, count=1, start=r.start + k * (r.law.dimension + 1)
+            )
+            for r in self.requirements
+            for k in range(r.count)
+        ]
+        split.starts = np.array([requirement.start for requirement in split.requirements], int)
+        for cached in ("batches", "units", "free_columns", "_joint", "_has_constant"):
+            vars(split).pop(cached, None)
+        return split
+
     def features_of(self, constraint: ChanceConstraintData) -> Matrix:
         """The map from x to the constraint's features."""
         first = self._first_feature[id(constraint)]
@@ -162,8 +198,8 @@ class Problem:
         units = np.maximum.reduceat(
             row_norms(self.matrix) * np.concatenate([[], *each]), self.starts
         )
-        # Dividing rows by a large unit would only loosen the engine's tolerance on them.
-        return np.where(units > 0, np.maximum(np.minimum(units, 1), 1e-6 * units), 1)
+        # Dividing rows by a moderately large unit would only loosen the engine's tolerance on them.
+        return np.where(units > 0, np.maximum(np.minimum(units, 1), 1e-3 * units), 1)
 
     @property
     def is_large(self) -> bool:
@@ -189,9 +225,20 @@ class Problem:
             spread[number] = scales.max()
             quantile = self.verifier.joint_quantile(law, rows / scales[:, None], requirement.p)
             excess[number] = quantile * spread[number]
+        return Assessment(x, coefficients, excess, spread, self._rounding(x, spread))
+
+    def _rounding(self, x: Array, spread: Array) -> Array:
         sizes = (self._magnitudes @ np.abs(x))[self.starts]
-        rounding = np.minimum(1e-8, 1e-5 * self.units) + 1e-13 * sizes
-        return Assessment(x, coefficients, excess, spread, rounding)
+        tolerance = np.minimum(1e-8, 1e-5 * self.units)
+        # A constant term shows the scale, so a constraint that is tiny throughout is not noise.
+        tolerance = np.minimum(tolerance, np.where(self._has_constant, 1e-5 * (sizes + spread), 1))
+        return tolerance + np.clip(
+            np.where(spread > 0, 1e-3 * spread, np.inf), 1e-15 * sizes, 1e-13 * sizes
+        )
+
+    @cached_property
+    def _has_constant(self) -> Array:
+        return np.abs(self.matrix @ (np.arange(self.matrix.shape[1]) == 0))[self.starts] > 1e-14
 
     @cached_property
     def _joint(self) -> list[int]:

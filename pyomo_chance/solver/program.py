@@ -107,6 +107,8 @@ class Program:
         """Build the arrays, once every column is known."""
         width = len(self.terms)
         self.cost = self.sign * np.bincount(np.array(self._cost[0], int), self._cost[1], width)
+        #: Each Var is its column times this.
+        self.scales = np.ones(width)
         entries = np.array(self._values, float), np.array(self._indices, int), self._starts
         self.matrix = scipy.sparse.csr_array(entries, shape=(len(self.row_lower), width))
         if not (np.isfinite(self.matrix.data).all() and np.isfinite(self.cost).all()):
@@ -130,6 +132,12 @@ class Program:
         sizes = np.abs(np.r_[self.lower, self.upper, self.row_lower, self.row_upper])
         #: The largest finite bound, as a guide to what a large value is.
         self.size = float(sizes[sizes < 1e15].max())
+
+    @property
+    def cost_unit(self) -> float:
+        """The size of the costs, if they are small or huge."""
+        size = float(np.abs(self.cost[1:]).max(initial=0))
+        return max(min(size, 1), 1e-6 * size) or 1.0
 
     def with_whole_numbers(self, x: Array) -> Array:
         """The point with its integers rounded, and any nonlinear features evaluated there."""

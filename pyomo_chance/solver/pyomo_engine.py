@@ -46,6 +46,7 @@ class PyomoEngine:
         self.terms = list(program.terms)
         self.columns = Columns([(), *((term,) for term in self.terms[1:])])
         self.written: set[int] = set()
+        self._is_linear = program.nonlinear is None
         for _, variable in program.variables:
             give_a_value(variable)  # It keeps this for as long as no row mentions it.
 
@@ -60,7 +61,7 @@ class PyomoEngine:
                 self.solver.set_instance(model)
             results = self.solver.solve(model, load_solutions=False, options=self.options, **limit)
             condition = results.solver.termination_condition
-            if condition == Condition.userInterrupt:
+            if condition in (Condition.userInterrupt, Condition.resourceInterrupt):
                 raise KeyboardInterrupt
             # Some solvers have no better word than "other" for a relaxation with no optimum.
             status = _STATUSES.get(condition, "unbounded" if box is None else "infeasible")
@@ -79,16 +80,18 @@ class PyomoEngine:
         return Solution(status, x, self._bound(results))
 
     def _bound(self, results: Any) -> float | None:
-        if not any(self.master.integer) or self.master.is_elastic:
-            return None
-        sign = self.master.program.sign
-        bound = results.problem.lower_bound if sign > 0 else results.problem.upper_bound
-        return sign * bound if isinstance(bound, (int, float)) and math.isfinite(bound) else None
+        bound = results.problem.lower_bound
+        is_known = isinstance(bound, (int, float)) and math.isfinite(bound) and self._is_linear
+        return self.master.in_cost_units(bound) if is_known and any(self.master.integer) else None
 
     def _choose_objective(self) -> None:
         own = self.master.program.objective
-        is_ours = self.master.is_elastic or own is None
-        self.block.objective.set_value(self.terms[self.master.elastic])
+        is_ours = self.master.is_elastic or own is None or self._is_linear
+        cost = self.master.cost()
+        priced = np.flatnonzero(cost).tolist() or [self.master.elastic]
+        self.block.objective.set_value(
+            self.columns.sum(priced, (cost[priced] + (not cost.any())).tolist())
+        )
         (self.block.objective.activate if is_ours else self.block.objective.deactivate)()
         if own is not None:
             # The base class's methods, since a QuantileObjective's would wake its constraint.

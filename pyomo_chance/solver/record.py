@@ -25,6 +25,7 @@ class Record:
         self.x: Array | None = None
         self.cost, self.bound = math.inf, -math.inf
         self.rounds = self.expanded = 0
+        self._constant, self._unit = 0.0, 1.0
 
     @property
     def seconds_left(self) -> float:
@@ -51,11 +52,13 @@ class Record:
         cost = problem.program.objective_at(seen.x)
         if cost < self.cost:
             self.x, self.cost = seen.x, cost
+            self._constant, self._unit = problem.program.cost[0], problem.program.cost_unit
         return cost
 
     def is_closed(self, tol: float) -> bool:
         """Whether the bound proves the best point optimal."""
-        return self.x is not None and self.cost - self.bound <= tol * abs(self.cost) + 1e-9
+        allowed = tol * abs(self.cost - self._constant) + 1e-9 * self._unit + 1e-14 * abs(self.cost)
+        return self.x is not None and self.cost - self.bound <= allowed
 
     def log(self, problem: Problem, seen: Assessment, stage: str, expanded: int) -> None:
         self.rounds += 1

@@ -10,6 +10,7 @@ import numpy as np
 
 from ..arrays import Array
 from ..distributions.elliptical import Elliptical
+from ..errors import ChanceError
 from ..transforms.plan import beside
 from .bundle import Bundle
 from .data import DataBundle, JointDataBundle
@@ -51,7 +52,8 @@ class Search:
         #: The lowest verified cost in the latest run.
         self.cost = math.inf
         self._passive = np.zeros(len(problem.requirements), bool)
-        self._box = 0
+        self._box = self._elastic_rounds = 0
+        self._was_at_box = False
         self._is_relaxation = True
         exact = exact_rows(problem)
         self._write(exact)
@@ -119,6 +121,7 @@ class Search:
     def run(self, most_rounds: int, needs_verified: bool = True) -> str:
         """Refine, and return one of: settled, infeasible, unbounded, stalled, unfinished."""
         self.cost, since = math.inf, 0
+        constant = float(self.problem.program.cost[0])
         # Rounds on the draws of a long joint constraint are costly, and their last gains are noise.
         is_noisy = any(requirement.count > 10 for requirement in self.problem.requirements)
         gain, patience = (self.setup.tol, _PATIENCE // 3) if is_noisy else (1e-7, _PATIENCE)
@@ -128,13 +131,21 @@ class Search:
                 return "infeasible"
             seen = self._assess(solution, kind)
             cost = self.record.offer(self.problem, seen) if self.only is None else math.inf
-            since = 0 if cost < self.cost - gain * abs(cost) else since + 1
+            since = 0 if cost < self.cost - gain * abs(cost - constant) else since + 1
             self.cost = min(self.cost, cost)
             self.record.log(
                 self.problem, seen, self.stage if kind == "plain" else kind, len(self.trackers)
             )
+            if solution.interrupted:
+                raise KeyboardInterrupt
             if solution.status == "stopped":
                 raise OutOfTime
+            if kind == "elastic" and self._was_at_box:
+                return "unbounded"  # The next box is more than the engine can handle.
+            self._was_at_box = kind == "boxed" and cost < math.inf and self._reaches_box(seen)
+            self._elastic_rounds = self._elastic_rounds + 1 if kind == "elastic" else 0
+            if self._elastic_rounds > _PATIENCE and not self.is_outer:
+                return "infeasible"
             if kind == "plain" and self.record.is_closed(self.setup.tol / 100):
                 return "settled"
             is_settled = self._update(seen)
@@ -142,7 +153,7 @@ class Search:
             if is_settled and kind == "elastic":
                 if self.only is not None or seen.give > 0:
                     return "infeasible"
-            elif is_settled and (cost < math.inf or not needs_verified):
+            elif self._was_at_box or (is_settled and (cost < math.inf or not needs_verified)):
                 if kind == "plain":
                     return "settled"
                 if self._box == len(_BOXES) - 1:
@@ -151,6 +162,15 @@ class Search:
             if since > patience and self.cost < math.inf and kind == "plain":
                 return "stalled"
         return "unfinished"
+
+    def start_at(self, seen: Assessment) -> None:
+        """Model every requirement at a point, so that the search sets out from there."""
+        for number in np.flatnonzero(~self.is_linear).tolist():
+            self.track(number).update(seen)
+        self._is_relaxation = False
+
+    def _reaches_box(self, seen: Assessment) -> bool:
+        return bool(np.abs(seen.x).max() >= 0.5 * _BOXES[self._box] * self.problem.program.size)
 
     def relax(self) -> None:
         """Take out all that could exclude a true solution, so the next round gives a bound."""
@@ -163,6 +183,8 @@ class Search:
         if self.record.seconds_left <= 0:
             raise OutOfTime
         solution = self.engine.solve(box, self.record.seconds_left)
+        if solution.interrupted and solution.x is None:
+            raise KeyboardInterrupt
         if solution.status == "stopped" and solution.x is None:
             raise OutOfTime
         return solution
@@ -178,7 +200,12 @@ class Search:
             if solution.x is not None:
                 return solution, "plain"
             while solution.status == "unbounded":
-                boxed = self._engine_solve(_BOXES[self._box] * self.problem.program.size)
+                try:
+                    boxed = self._engine_solve(_BOXES[self._box] * self.problem.program.size)
+                except ChanceError:
+                    if not self._box:
+                        raise
+                    break
                 if boxed.x is not None:
                     return boxed, "boxed"
                 if self._box == len(_BOXES) - 1:

@@ -9,6 +9,7 @@ import math
 from ..transforms.scenario import Ranges
 from .bundle import Bundle
 from .data import DataBundle
+from .joint import JointBundle
 from .levels import LevelTracker
 from .problem import Assessment, Problem
 from .record import Record
@@ -36,6 +37,12 @@ def optimise(
         return outcome, search
     if search.is_outer and record.x is not None:
         return _close_gap(search, outcome), search
+    if any(
+        isinstance(tracker, JointBundle) and tracker.can_turn
+        for tracker in search.trackers.values()
+    ):
+        with record.for_at_most(_STAGE_SECONDS):
+            _start_from_split(problem, setup, record)
     is_explored = bool(_on_data(search))
     if is_linear and all(t.is_outer or _is_discrete(t) for t in search.trackers.values()):
         with contextlib.suppress(TooLarge):
@@ -134,6 +141,20 @@ def _close_gap(search: Search, outcome: str) -> str:
     if record.is_closed(10 * tol) or (outcome == "settled" and not is_integer):
         return "optimal"
     return "unfinished" if outcome == "unfinished" else "local"
+
+
+def _start_from_split(problem: Problem, setup: Setup, record: Record) -> None:
+    """Rows that turn make local optima, and a split of the risk may lie near a better one."""
+    rough = Record(record.seconds_left, tee=False)
+    split = Search(problem.with_risk_split(), setup, rough)
+    split.seed(list(split.problem.free_columns))
+    refine(split)
+    if rough.x is not None and rough.cost < record.cost:
+        seen, again = problem.assess(rough.x), Search(problem, setup, record)
+        record.offer(problem, seen)
+        again.stage = "restart"
+        again.start_at(seen)
+        refine(again)
 
 
 def _explore(search: Search) -> None:

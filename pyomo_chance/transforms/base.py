@@ -144,7 +144,7 @@ class ChanceTransformation(Transformation):
             with blaming(constraint):
                 constraint.check_rows_can_change()
                 constraint.form.check_parameters()
-                for caution in cautions(constraint, constraint.form.law()):
+                for caution in cautions(constraint, constraint.form.law(), constraint.p):
                     planner.notices.add(constraint, caution)
                 plans = planner.plans(constraint)
                 planner.notices.add(constraint, vanishing_variable(constraint.form, plans))
@@ -171,4 +171,4 @@ def _remove_leftovers(model: Any) -> None:
         if lookup.is_orphan(component):
             component.deactivate()
     for guard in lookup.abandoned_guards(model):
-        guard.tripwire.watched.remove_helpers()
+        guard.tripwire.watched.remove_rows()
