@@ -10,7 +10,7 @@ import numpy as np
 from .. import limits
 from ..arrays import Array, row_norms
 from ..components import lookup
-from ..components.chance_constraint import ChanceConstraintData
+from ..components.chance_data import ChanceConstraintData
 from ..components.quantile_objective import QuantileBound
 from ..components.random_param import RandomParam
 from ..components.source import Source

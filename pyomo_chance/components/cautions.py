@@ -11,7 +11,8 @@ from ..arrays import unit_rows
 from ..distributions.atoms import Atoms
 from ..distributions.empirical import too_few_observations
 from ..distributions.law import Law
-from .chance_constraint import ChanceConstraintData, unlikely
+from .chance_constraint import unlikely
+from .chance_data import ChanceConstraintData
 
 _MOST_TABLES = 30
 

@@ -11,7 +11,8 @@ from pyomo.core.base.indexed_component_slice import IndexedComponent_slice
 from pyomo.gdp import Disjunct
 
 from ..errors import ChanceError, listing
-from .chance_constraint import ChanceConstraint, ChanceConstraintData
+from .chance_constraint import ChanceConstraint
+from .chance_data import ChanceConstraintData
 from .guard import Guard
 from .quantile_objective import QuantileBound, QuantileObjective
 from .random_param import RandomParamData

@@ -217,7 +217,9 @@ class Product(Law):
     def gradient(self, direction: Array, p: float) -> Array:
         if self.method == "sampling" or self._is_cauchy:
             return super().gradient(direction, p)
-        slopes = sum_gradient(self._terms(direction[None], unused=True), p, 32.0)
+        # An error in the gradient costs the optimum only its square.
+        fineness = 32.0 if len(self.parts) <= 8 else 12.0
+        slopes = sum_gradient(self._terms(direction[None], unused=True), p, fineness)
         return self._assembled((slope[None] for slope in slopes), 1)[0]
 
     def quantile_bound(self, directions: Array, p: float) -> Array:

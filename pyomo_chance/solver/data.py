@@ -16,6 +16,9 @@ from .joint import JointBundle
 from .problem import Assessment, row_scales
 from .verification import largest_row
 
+# In spreads: enough to swap a few points near the quantile.
+_SHAKE = 0.1
+
 
 class DataBundle(Bundle):
     """A Bundle that can switch from the smoothed quantile to a chosen set of points."""
@@ -33,8 +36,8 @@ class DataBundle(Bundle):
         self.forget_cuts()
         self.update(seen)
 
-    def choose(self, seen: Assessment) -> None:
-        """Give up the points that are worst at this solution, and hold the rest."""
+    def choose(self, seen: Assessment, rng: np.random.Generator | None = None) -> None:
+        """Give up the points that are worst at this solution, or nearly so with ``rng``."""
         atoms = self.law.atoms
         assert atoms is not None
         if self._kept is None:
@@ -43,7 +46,8 @@ class DataBundle(Bundle):
             self.drop_norms()
             self.master.fix(self.margin_column, 0)
         values = largest_row(self._scaled(seen), atoms.points)
-        self._kept = ~atoms.tail(self.p).worst(values)
+        noise = 0 if rng is None else _SHAKE * rng.standard_normal(len(values))
+        self._kept = ~atoms.tail(self.p).worst(values + noise)
         for key in [key for key in self._held if not self._kept[key[0]]]:
             self.master.retire([self._held.pop(key)])
         self._hold(seen, values, 2 * len(self.columns) + 5)

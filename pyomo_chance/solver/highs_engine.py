@@ -54,6 +54,14 @@ class HighsEngine:
             self.highs.clearSolver()
             self.highs.setOptionValue("primal_feasibility_tolerance", 1e-7)
             status = self._run(deadline - time.monotonic(), is_integer)
+        if status is None and not is_integer:
+            self.highs.clearSolver()
+            self.highs.setOptionValue("solver", "ipm")
+            status = self._run(deadline - time.monotonic(), is_integer)
+            self.highs.setOptionValue("solver", "choose")
+        if status is None and not self.master.is_elastic and self.master.rows:
+            # HiGHS can fail to prove infeasibility. The elastic round that follows will tell.
+            status = "infeasible"
         if status is None:
             cause = self.highs.modelStatusToString(self.highs.getModelStatus())
             raise ChanceError(

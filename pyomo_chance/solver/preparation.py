@@ -13,7 +13,8 @@ from pyomo.opt import SolverFactory
 
 from ..components import lookup
 from ..components.cautions import cautions
-from ..components.chance_constraint import ChanceConstraint, ChanceConstraintData
+from ..components.chance_constraint import ChanceConstraint
+from ..components.chance_data import ChanceConstraintData
 from ..errors import ChanceError
 from ..transforms.base import Notices
 from .cone_engine import ConeEngine, has_clarabel

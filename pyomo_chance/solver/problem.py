@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Array, Matrix, row_norms
-from ..components.chance_constraint import ChanceConstraintData
+from ..components.chance_data import ChanceConstraintData
 from ..distributions.elliptical import WorstCase
 from ..distributions.law import Law
 from ..errors import blaming

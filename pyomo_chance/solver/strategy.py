@@ -6,6 +6,8 @@ import contextlib
 import dataclasses
 import math
 
+import numpy as np
+
 from ..transforms.scenario import Ranges
 from .bundle import Bundle
 from .data import DataBundle
@@ -22,7 +24,8 @@ _WINDOWS = (1.0, 0.8, 0.6, 0.45, 0.33, 0.25, 0.18, 0.12)
 _ROUNDS_A_WINDOW = 5
 _POLISHED = 6
 _STAGE_SECONDS = 20
-_EXPLORED = 30
+_EXPLORED = _SHAKES = 30
+_JAGGED = 20_000
 
 
 def optimise(
@@ -78,6 +81,7 @@ def refine(search: Search) -> str:
     starts = _smoothed_points(search)
     search.stage = "polish"
     outcomes = [_polish(search, seen) for seen in starts]
+    _shake(search)
     return next(
         (each for each in ("unbounded", "settled", "infeasible") if each in outcomes), outcome
     )
@@ -102,12 +106,26 @@ def _smoothed_points(search: Search) -> list[Assessment]:
     return [seen for _, _, seen in sorted(found)[:_POLISHED]]
 
 
-def _polish(search: Search, seen: Assessment) -> str:
+def _shake(search: Search) -> None:
+    """Polish again from the best point, with a few of the points given up chosen by chance."""
+    problem, rng = search.problem, np.random.default_rng(0)
+    sizes = [len(t.law.atoms.points) for t in _on_data(search) if t.law.atoms is not None]
+    # With many points the quantile is smooth, and with integers each round is costly.
+    if sum(sizes) > _JAGGED or problem.is_large or problem.program.integer.any():
+        return
+    search.stage = "shake"
+    with search.record.for_at_most(_STAGE_SECONDS):
+        for _ in range(_SHAKES):
+            if search.record.x is not None:
+                _polish(search, problem.assess(search.record.x), rng)
+
+
+def _polish(search: Search, seen: Assessment, rng: np.random.Generator | None = None) -> str:
     """Alternate between choosing the points to give up and solving, while that helps."""
     best, outcome = (math.inf, math.inf), "unfinished"
-    for _ in range(20):
+    for step in range(20):
         for tracker in _on_data(search):
-            tracker.choose(seen)
+            tracker.choose(seen, None if step else rng)
         search.master.prefers_interior = False
         before = len(_on_data(search))
         outcome = search.run(

@@ -17,7 +17,8 @@ from pyomo.gdp import Disjunct
 from .. import limits
 from ..components import lookup
 from ..components.cautions import cautions
-from ..components.chance_constraint import ChanceConstraint, ChanceConstraintData
+from ..components.chance_constraint import ChanceConstraint
+from ..components.chance_data import ChanceConstraintData
 from ..errors import ChanceError, blaming, listing, warn
 from ..progress import report_progress, showing_progress
 from .plan import Inequality, Plan, inequalities_of, split_risk

@@ -8,7 +8,7 @@ from pyomo.common.config import ConfigDict
 from pyomo.core import TransformationFactory
 
 from .. import limits
-from ..components.chance_constraint import ChanceConstraintData
+from ..components.chance_data import ChanceConstraintData
 from ..distributions.elliptical import Elliptical, WorstCase
 from ..errors import ChanceError, IrregularKernelError
 from ..geometry.envelope import NetOptions

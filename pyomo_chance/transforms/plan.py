@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Array, Matrix, dense, row_norms
-from ..components.chance_constraint import ChanceConstraintData
+from ..components.chance_data import ChanceConstraintData
 from ..components.lookup import enclosing_disjuncts
 from ..distributions.law import Law
 from ..geometry.big_m import largest

@@ -11,7 +11,7 @@ from pyomo.core import TransformationFactory, value
 from pyomo.core.expr import identify_variables
 
 from ..arrays import Array
-from ..components.chance_constraint import ChanceConstraintData
+from ..components.chance_data import ChanceConstraintData
 from ..components.form import Feature, feature_expression
 from ..distributions.atoms import Atoms
 from ..distributions.elliptical import WorstCase
