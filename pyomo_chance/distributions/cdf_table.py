@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -36,6 +37,13 @@ class CdfTable:
         self._integrals = np.r_[below, 0, above]
         self._half_slopes = np.r_[np.diff(levels) / np.maximum(widths, 1e-300) / 2, 0]
         self._positions = np.arange(len(nodes), dtype=float)
+
+    def moved(self, shift: float, scale: float) -> CdfTable:
+        """The table of ``shift + scale * X``, for a positive scale."""
+        table = copy.copy(self)
+        table.median, table.nodes = shift + scale * self.median, scale * self.nodes
+        table._integrals, table._half_slopes = scale * self._integrals, self._half_slopes / scale
+        return table
 
     def ppf(self, levels: Array) -> Array:
         """The quantiles of X."""

@@ -5,7 +5,7 @@ from __future__ import annotations
 import copyreg
 import math
 from collections.abc import Hashable, Sequence
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -57,6 +57,10 @@ class Marginal(Law):
 
     @cached_property
     def table(self) -> CdfTable:
+        family = getattr(scipy.stats, self.family, None) if self.classic else None
+        if hasattr(family, "pdf") and type(family) is type(self.variable.dist):
+            *shapes, shift, scale = map(float, _classic_parameters(self.variable))
+            return _standard_table(self.family, *shapes).moved(shift, scale)
         return CdfTable(self.below, self.ppf)
 
     def sample(self, size: int, rng: np.random.Generator) -> Array:
@@ -125,6 +129,13 @@ class Marginal(Law):
 
     def __repr__(self) -> str:
         return describe_variable(self.variable)
+
+
+@lru_cache(maxsize=64)
+def _standard_table(name: str, *shapes: float) -> CdfTable:
+    """One table serves every location and scale of a SciPy family."""
+    family = getattr(scipy.stats, name)
+    return CdfTable(lambda x: family.cdf(x, *shapes), lambda p: family.ppf(p, *shapes))
 
 
 def is_variable(given: Any) -> bool:
