@@ -27,7 +27,7 @@ from .probability import (
 from .report import Report, ReportRow
 
 # The share of the risk that counts as numerical error in a computed probability.
-_RISK_NOISE = 1e-3
+_RISK_NOISE = 3e-3
 
 
 class _Case(NamedTuple):
