@@ -38,16 +38,16 @@ class GammaLosses:
 
     def cdf(self, u, y):
         t, phi, _ = self._terms(u)
+        return self._inverted(t, phi, y)
+
+    @staticmethod
+    def _inverted(t, phi, y):
         return 0.5 - np.sum((phi * np.exp(-1j * t * y)).imag / t)
 
     def quantile_and_gradient(self, u):
         t, phi, bases = self._terms(u)
         centre, spread = u @ self.mean, self.spread(u)
-        y = optimize.brentq(
-            lambda y: 0.5 - np.sum((phi * np.exp(-1j * t * y)).imag / t) - P,
-            centre,
-            centre + 5 * spread,
-        )
+        y = optimize.brentq(lambda y: self._inverted(t, phi, y) - P, centre, centre + 5 * spread)
         weights = phi * np.exp(-1j * t * y)
         slopes = weights @ (self.shift + self.shape * self.scale / bases)
         return y, slopes.real / weights.sum().real

@@ -91,8 +91,7 @@ class ChanceConstraintData(private.Member):
             p = stored_probability(p)
         self.check_rows_can_change()
         self._p = p
-        if self._expansion is not None:
-            self.activate()
+        self._outdate_rows()
 
     @property
     def p_is_mutable(self) -> bool:
@@ -117,8 +116,7 @@ class ChanceConstraintData(private.Member):
             self._form = Form(
                 form.features, [(source.like(given), range(source.size))], form.inequalities
             )
-        if self._expansion is not None:
-            self.activate()
+        self._outdate_rows()
 
     @property
     def variables(self) -> list[Any]:
@@ -156,6 +154,10 @@ class ChanceConstraintData(private.Member):
     def _take(self, expr: Any, memory: dict) -> None:
         self.check_rows_can_change()
         self._read(list(expr) if inspect.isgenerator(expr) else expr, memory)
+        self._outdate_rows()
+
+    def _outdate_rows(self) -> None:
+        """After an edit, a transformed constraint awaits transformation again."""
         if self._expansion is not None:
             self.activate()
 

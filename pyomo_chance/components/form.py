@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -96,12 +96,7 @@ class Form:
     @cached_property
     def variables(self) -> list[Any]:
         """The Vars in the order in which they first appear."""
-        found: dict[int, Any] = {}
-        for feature in self.features:
-            for factor in feature:
-                inside = identify_variables(factor) if factor.is_expression_type() else [factor]
-                found.update((id(var), var) for var in inside if var.is_variable_type())
-        return list(found.values())
+        return variables_in(self.features)
 
     def parameter_sizes(self) -> Array:
         """For each feature, how far below one its Params and fixed Vars now bring it."""
@@ -118,6 +113,16 @@ class Form:
             for factor in feature:
                 if factor.is_fixed() and not np.isfinite(value(factor, exception=False) or 0):
                     raise ChanceError(f"'{factor}' is NaN or infinite. Give it a finite value.")
+
+
+def variables_in(features: Iterable[Feature]) -> list[Any]:
+    """The Vars of some features, each once, in the order in which they first appear."""
+    found: dict[int, Any] = {}
+    for feature in features:
+        for factor in feature:
+            inside = identify_variables(factor) if factor.is_expression_type() else [factor]
+            found.update((id(var), var) for var in inside if var.is_variable_type())
+    return list(found.values())
 
 
 def feature_expression(feature: Feature) -> Any:

@@ -46,6 +46,11 @@ class Plan:
     #: Symbolic terms to add to some rows: (row, coefficient, auxiliary variable).
     symbolic_terms: Sequence[tuple[int, Any, int]] = ()
 
+    @property
+    def matrices(self) -> list[Matrix]:
+        """The rows, and the definitions if there are any."""
+        return [matrix for matrix in (self.rows, self.definitions) if matrix is not None]
+
 
 class Inequality:
     """fᵀ(fixed + random @ ξ) ≤ 0 with probability ``p``, for the features f of a constraint."""

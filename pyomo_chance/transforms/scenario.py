@@ -8,11 +8,10 @@ from typing import Any
 
 import numpy as np
 from pyomo.core import TransformationFactory, value
-from pyomo.core.expr import identify_variables
 
 from ..arrays import Array
 from ..components.chance_data import ChanceConstraintData
-from ..components.form import Feature, feature_expression
+from ..components.form import Feature, feature_expression, variables_in
 from ..distributions.atoms import Atoms
 from ..distributions.elliptical import WorstCase
 from ..distributions.order_statistics import padded
@@ -122,10 +121,10 @@ def _budget(scenarios: Atoms, p: float, droppable: Array, features: int) -> Arra
 
 def _missing_bound(features: Any, random: Array, reach: Array) -> MissingBound:
     loose = np.flatnonzero(np.isinf(reach) & (np.ptp(random, axis=0) > 0))
-    variables = [v for k in loose for v in identify_variables(feature_expression(features[k]))]
+    variables = variables_in(features[k] for k in loose)
     names = [v.name for v in variables if None in v.bounds] or [v.name for v in variables]
     return MissingBound(
-        f"no big-M can be derived, because the variable {listing(list(dict.fromkeys(names)))} is "
+        f"no big-M can be derived, because the variable {listing(names)} is "
         "unbounded. Give it finite bounds, or use chance.kernel_polyhedral or the chance solver."
     )
 

@@ -13,7 +13,7 @@ from pyomo.core.expr import InequalityExpression, LinearExpression, MonomialTerm
 
 from ..arrays import Matrix, dense
 from ..components.expansion import Expansion
-from ..components.form import Feature, Form, feature_expression
+from ..components.form import Feature, Form, feature_expression, variables_in
 from ..components.guard import Tripwire
 from ..lazy import scipy
 from .plan import Plan
@@ -94,11 +94,11 @@ def write(expansion: Expansion, plans: Sequence[Plan], needs_tripwire: bool) -> 
 
 def _fill_absent_variables(form: Form, plans: Sequence[Plan]) -> None:
     """A Var that cancels from every row may get no value from the solver, and any will do."""
-    matrices = [m for plan in plans for m in (plan.rows, plan.definitions) if m is not None]
+    matrices = [matrix for plan in plans for matrix in plan.matrices]
     used = set(np.concatenate([matrix.nonzero()[1] for matrix in matrices]).tolist())
     if used.issuperset(range(1, len(form.features))):
         return
-    present = Form([f for k, f in enumerate(form.features) if k in used], (), ()).variables
+    present = variables_in(f for k, f in enumerate(form.features) if k in used)
     present_ids = set(map(id, present))
     for variable in form.variables:
         if id(variable) not in present_ids:
@@ -118,11 +118,11 @@ def give_a_value(variable: Any) -> None:
 def vanishing_variable(form: Form, plans: Sequence[Plan]) -> str | None:
     """A warning if all the coefficients of some Var are so small that solvers drop them."""
     count, largest = len(form.features), np.zeros(len(form.features))
-    for matrix in (m for plan in plans for m in (plan.rows, plan.definitions) if m is not None):
+    for matrix in (matrix for plan in plans for matrix in plan.matrices):
         largest = np.maximum(largest, dense(abs(matrix[:, :count]).max(axis=0)).ravel())
     largest *= form.parameter_sizes()
     for k in np.flatnonzero((largest > 0) & (largest <= 1e-9)).tolist():
-        for variable in Form([form.features[k]], (), ()).variables:
+        for variable in variables_in([form.features[k]]):
             if None in variable.bounds or max(map(abs, variable.bounds)) * largest[k] > 1e-6:
                 return (
                     f"the coefficient of '{variable.name}' is at most {largest[k]:.1g}, which "
