@@ -104,7 +104,21 @@ def _is_selected(constraint: ChanceConstraintData) -> bool:
     return True
 
 
+def _check_values_are_current(constraint: ChanceConstraintData) -> None:
+    """A Var that was substituted out of the rows has no part in the solve."""
+    if constraint.expansion is None or not constraint.expansion.has_foreign_variables():
+        return
+    present = set(map(id, constraint.expansion.rewritten_variables() or ()))
+    for variable in constraint.form.variables:
+        if variable.stale and not variable.fixed and id(variable) not in present:
+            raise ChanceError(
+                f"'{variable.name}' was substituted out of its rows, so the solve gave it no "
+                "value. Copy the values back first, as update_variables() does."
+            )
+
+
 def _case(constraint: ChanceConstraintData, law: Law, tolerance: float | None) -> _Case:
+    _check_values_are_current(constraint)
     rows, sizes = constraint.form.evaluated()
     allowed = np.full(len(rows), tolerance or 0.0)
     if tolerance is None:

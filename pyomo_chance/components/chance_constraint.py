@@ -7,18 +7,21 @@ from collections.abc import Callable, Hashable
 from typing import Any
 
 from pyomo.common.gc_manager import PauseGC
-from pyomo.core import Block, Constraint, NonNegativeIntegers
+from pyomo.core import Block, Constraint
 from pyomo.core.base.component import ModelComponentFactory
 from pyomo.core.base.initializer import ConstantInitializer, Initializer
+from pyomo.gdp import Disjunct
 
 from ..errors import ChanceError, blaming, warn
 from . import pyomo_private as private
+from .auxiliary import counting_numbers
 from .chance_data import ChanceConstraintData, printed_cells, stored_probability
 from .declaration import add_beside, constructing
-from .form import Form
-from .guard import INSTRUCTION, CopiedRows, Guard, Instructive
+from .duals import lend_duals
+from .guard import INSTRUCTION, Guard, Instructive
 from .matrix_form import MATRIX_ARGUMENTS, from_matrices
 from .read_only import read_only
+from .statement import Statements, disguised, growth, is_continuous
 
 
 @ModelComponentFactory.register("Constraints that must hold with a given probability.")
@@ -55,9 +58,13 @@ class ChanceConstraint(private.Container, metaclass=Instructive):
         ]
         self._p_rule = p
         self.expansion_blocks: Any = None
+        self.statements: Any = None
+        #: The tie to the Constraint that it replaces, if ``make_chance`` made it.
+        self.replacement: Any = None
         self._guards: list[Guard] = []
+        self._growing_sets = sets if any(map(is_continuous, sets)) else ()
         kwargs["ctype"] = ChanceConstraint
-        private.Container.__init__(self, *sets, **kwargs)
+        private.Container.__init__(self, *disguised(sets), **kwargs)
 
     def title_of(self, name: str) -> str:
         return f"ChanceConstraint '{name}'"
@@ -66,11 +73,12 @@ class ChanceConstraint(private.Container, metaclass=Instructive):
         if not private.begin_construction(self):
             return
         with constructing(self), PauseGC():
+            self.statements = Statements(self)
             with blaming(self.title_of(self.name)):
                 self._check_declaration()
                 if self._matrices:
                     self._p = self._p_at(None)
-                    self._form: Form | None = from_matrices(**self._matrices)
+                    self.take_form(from_matrices(**self._matrices))
                     self._matrices = {}
                     private.store(self, None, self)
             if self._given:
@@ -79,17 +87,36 @@ class ChanceConstraint(private.Container, metaclass=Instructive):
                 memory: dict = {}
                 for index in rule.indices() if listed else self.index_set():
                     self._add(index, rule(self.parent_block(), index), memory)
+                if self._growing_sets and not listed:
+                    self._tried = set(self.index_set())
+                    add_beside(self, "growth", growth(self._growing_sets, self._grow))
             self.warn_if_unlikely(list(self.values()))
             self.gather_helpers()
 
+    def _grow(self, block: Any, *index: Hashable) -> Any:
+        key = index if len(index) > 1 else index[0]
+        if key not in self._tried and self.parent_block() is not None:
+            self._add(key, _as_rule(self._given[0])(block, key), {})
+            self._tried.add(key)
+        return Constraint.Skip
+
     def gather_helpers(self) -> None:
-        """Have its guard on its own block, and no rows left on one that it was moved from."""
+        """Have its helpers on its own block, and no rows left on one that it was moved from."""
         block = self.parent_block()
         if block is not None and not (self._guards and self._guards[0].parent_block() is block):
             self.remove_rows()
-            for guard in (each for each in self._guards if each.parent_block() is not None):
-                guard.parent_block().del_component(guard)
+            for helper in [*self._guards, self.statements]:
+                if helper.parent_block() is not None:
+                    helper.parent_block().del_component(helper)
+            # The guard comes first, so that a solver meets its message before a RandomParam.
             self._guards = [add_beside(self, "guard", Guard(self))]
+            add_beside(self, "statements", self.statements)
+
+    def up_to_date(self) -> ChanceConstraint:
+        """Itself, after following any edits to the Constraint that it replaces."""
+        if self.replacement is not None:
+            self.replacement.follow(self)
+        return self
 
     def remove_rows(self) -> None:
         """Withdraw all its rows. The guard stays, in case a deleted constraint is added again."""
@@ -103,9 +130,7 @@ class ChanceConstraint(private.Container, metaclass=Instructive):
     def watch_from_outside(self) -> None:
         """Guard its rows from the top of the model too, where no Disjunct can hide the guard."""
         if len(self._guards) == 1:
-            self._guards.append(
-                add_beside(self, "rows_guard", Guard(CopiedRows(self)), self.model())
-            )
+            self._guards.append(add_beside(self, "rows_guard", Guard(self), self.model()))
 
     def _check_declaration(self) -> None:
         if self._unknown:
@@ -143,7 +168,7 @@ class ChanceConstraint(private.Container, metaclass=Instructive):
         try:
             with blaming(member):
                 member._p = self._p_at(index)
-            member._take(expr, memory)
+            member.take(expr, memory)
         except BaseException:
             private.Container.__delitem__(self, index)
             raise
@@ -161,6 +186,7 @@ class ChanceConstraint(private.Container, metaclass=Instructive):
 
     def __delitem__(self, index: Hashable) -> None:
         self[index].deactivate()
+        self[index].retract()
         private.Container.__delitem__(self, index)
 
     def warn_if_unlikely(self, members: list[ChanceConstraintData]) -> None:
@@ -171,10 +197,20 @@ class ChanceConstraint(private.Container, metaclass=Instructive):
 
     def objection(self) -> str | None:
         """Why a solver must not take the model yet, if it must not."""
-        if self.parent_block() is None or not self.active:
+        if self.parent_block() is None:
             return None
-        waiting = next((member for member in self.values() if member.active), None)
-        return None if waiting is None else f"{waiting.title} is not transformed: {INSTRUCTION}."
+        try:
+            self.up_to_date()
+        except ChanceError as error:
+            return str(error)
+        lend_duals(self)
+        for member in self.values():
+            if member.active and self.active and _is_in_force(member):
+                return f"{member.title} is not transformed: {INSTRUCTION}."
+            objection = member.expansion and member.expansion.objection()
+            if objection and _is_in_force(member):
+                return objection
+        return None
 
     def settle(self) -> None:
         """Switch the whole component off once no entry is active, as writers expect."""
@@ -183,7 +219,7 @@ class ChanceConstraint(private.Container, metaclass=Instructive):
 
     def new_block(self) -> Any:
         if self.expansion_blocks is None:
-            self.expansion_blocks = add_beside(self, "expansion", Block(NonNegativeIntegers))
+            self.expansion_blocks = add_beside(self, "expansion", Block(counting_numbers()))
             self._block_count = 0
         self._block_count += 1
         return self.expansion_blocks[self._block_count - 1]
@@ -236,6 +272,14 @@ class IndexedChanceConstraint(ChanceConstraint):
         return read_only({index: member.distribution for index, member in self.items()})
 
 
+def _is_in_force(member: ChanceConstraintData) -> bool:
+    """False inside a Disjunct that is switched off, unless GDP copied its rows before that."""
+    block = member.parent_block()
+    while block is not None and (block.active or block.ctype is not Disjunct):
+        block = block.parent_block()
+    return block is None or member.is_absorbed()
+
+
 def unlikely(p: float) -> str:
     """The warning for a ``p`` below one half."""
     return (
@@ -248,3 +292,6 @@ def _as_rule(given: Any) -> Any:
     if isinstance(given, dict) or (callable(given) and not hasattr(given, "is_expression_type")):
         return Initializer(given)
     return ConstantInitializer(given)
+
+
+private.exempt_from_unit_checks(ChanceConstraint)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import inspect
+from collections.abc import Sequence
 from typing import Any
 
 from pyomo.core import value
@@ -14,26 +15,30 @@ from ..distributions.product import independent
 from ..errors import ChanceError, blaming
 from . import pyomo_private as private
 from .expansion import Expansion
-from .form import Form
-from .matrix_form import Bilinear, to_matrices
+from .form import Form, variables_in
+from .matrix_form import Bilinear, as_expression, to_matrices
 from .read_only import read_only
-from .reader import read, sides
-from .substitution import Substitution
+from .reader import read
+from .sides import orientation, sides
+from .statement import Statement
 
 
 class ChanceConstraintData(private.Member):
     """One chance constraint: a scalar one, or an entry of an indexed one."""
 
-    __slots__ = ("_expansion", "_expr", "_form", "_origin", "_p", "_sides")
+    __slots__ = ("_expansion", "_expr", "_form", "_p", "_read_from", "_sides", "_statements")
 
     def __init__(self, component: Any = None) -> None:
         private.Member.__init__(self, component)
         self._expansion: Expansion | None = None
+        #: What was given: the expression, and its pairs (smaller, larger).
         self._expr: Any = None
         self._sides: Any = None
-        self._origin: Any = None
         self._p: Any = None
+        self._statements: Sequence[Statement] = ()
+        #: The form, and the expressions that the statements held when it was read.
         self._form: Form | None = None
+        self._read_from: Sequence[Any] = ()
 
     @property
     def title(self) -> str:
@@ -46,22 +51,48 @@ class ChanceConstraintData(private.Member):
         form = self._form
         # A named Expression that was left whole may since have been given a random quantity.
         is_refilled = form.closed and any(named.expr is not was for named, was in form.closed)
-        if not form.is_current or (is_refilled and self._expansion is None):
-            self._read(self._origin, {})
+        is_stale = not form.is_current or (is_refilled and self._expansion is None)
+        if is_stale or not self._statements_hold(self._read_from):
+            with blaming(self):
+                self._form = read(self._stated_sides())
+            self._read_from = [statement.expr for statement in self._statements]
         return self._form
 
-    def _read(self, given: Any, memory: dict) -> None:
-        with blaming(self):
-            expr, copied = given.applied() if isinstance(given, Substitution) else (given, [])
-            pairs = sides(expr)
-            form = read(pairs, memory)
-            form.named = [*form.named, *copied]
-            self._form, self._sides, self._expr, self._origin = form, pairs, expr, given
+    def _statements_hold(self, expressions: Sequence[Any]) -> bool:
+        for statement, expr in zip(self._statements, expressions):  # noqa: SIM110 (this is hot)
+            if statement.expr is not expr:
+                return False
+        return True
+
+    def _stated_sides(self) -> list[tuple[Any, Any]]:
+        return [pair for statement in self._statements for pair in sides(statement.expr)]
+
+    @property
+    def is_rewritten(self) -> bool:
+        """Whether another transformation has changed the inequalities that were given."""
+        return any(statement.is_rewritten for statement in self._statements)
+
+    @property
+    def has_foreign_variables(self) -> bool:
+        """Whether another transformation has put Vars into them."""
+        given = variables_in((statement.given,) for statement in self._statements)
+        return not set(map(id, self.form.variables)) <= set(map(id, given))
+
+    @property
+    def orientations(self) -> list[int]:
+        """For each inequality, the sign with which Pyomo would report its dual."""
+        return [orientation(*pair) for pair in self._sides or [(0, 0)]]
 
     @property
     def expr(self) -> Any:
-        """The inequality as it was given, or the list of them. None in the matrix form."""
-        return self._expr
+        """The inequality as it was given, or the list of them. None in the matrix form.
+
+        After another transformation has rewritten it, this is the rewritten one.
+        """
+        if not self.is_rewritten:
+            return self._expr
+        stated = [statement.expr for statement in self._statements]
+        return stated if len(stated) > 1 else stated[0]
 
     @property
     def is_joint(self) -> bool:
@@ -111,11 +142,13 @@ class ChanceConstraintData(private.Member):
         with blaming(self):
             if self._sides is not None:
                 raise ChanceError("its distribution belongs to its RandomParams. Assign it there.")
-            source = self.form.quantities[0][0]
-            form = self.form
-            self._form = Form(
-                form.features, [(source.like(given), range(source.size))], form.inequalities
-            )
+            source = self.form.quantities[0][0].like(given)
+            if self.is_rewritten:
+                self.form.quantities[0][0].check_unshared()
+                self.form.quantities[0][0].adopt(source)
+            else:
+                quantities = [(source, range(source.size))]
+                self.take_form(Form(self.form.features, quantities, self.form.inequalities))
         self._outdate_rows()
 
     @property
@@ -149,12 +182,34 @@ class ChanceConstraintData(private.Member):
 
     def set_value(self, expr: Any) -> None:
         """Replace the inequality."""
-        self._take(expr, {})
+        self.take(expr, {})
 
-    def _take(self, expr: Any, memory: dict) -> None:
+    def take(self, expr: Any, memory: dict) -> None:
+        """Replace the inequality. Calls that share a ``memory`` share their reading."""
         self.check_rows_can_change()
-        self._read(list(expr) if inspect.isgenerator(expr) else expr, memory)
+        expr = list(expr) if inspect.isgenerator(expr) else expr
+        with blaming(self):
+            pairs = sides(expr)
+            form = read(pairs, memory)
+        self._expr, self._sides = expr, pairs
+        self._state(pairs, form)
         self._outdate_rows()
+
+    def take_form(self, form: Form) -> None:
+        """Replace the inequality by one that was given as matrices."""
+        self._state([(as_expression(form), 0)], form)
+
+    def _state(self, pairs: Sequence[tuple[Any, Any]], form: Form) -> None:
+        self.retract()
+        statements = self.parent_component().statements
+        self._statements = [statements.state(self, *pair) for pair in pairs]
+        self._form, self._read_from = form, [statement.expr for statement in self._statements]
+
+    def retract(self) -> None:
+        """Take its inequalities out of the model."""
+        for statement in self._statements:
+            del statement.parent_component()[statement.index()]
+        self._statements = ()
 
     def _outdate_rows(self) -> None:
         """After an edit, a transformed constraint awaits transformation again."""
@@ -163,6 +218,7 @@ class ChanceConstraintData(private.Member):
 
     def activate(self) -> None:
         """Enforce the constraint again. It then awaits transformation."""
+        self.check_rows_can_change()
         self._withdraw()
         super().activate()
 
@@ -172,7 +228,19 @@ class ChanceConstraintData(private.Member):
         super().deactivate()
 
     def check_rows_can_change(self) -> None:
-        if self._expansion is not None and self.is_absorbed():
+        """Refuse to set its rows aside once another transformation has built on them."""
+        if self._expansion is None:
+            return
+        self._check_not_absorbed()
+        if self._expansion.has_foreign_variables():
+            raise ChanceError(
+                f"{self.title}: another transformation has substituted variables in its rows, so "
+                "they cannot be replaced or ignored. Apply that transformation first, or solve "
+                "these rows with an ordinary solver."
+            )
+
+    def _check_not_absorbed(self) -> None:
+        if self.is_absorbed():
             raise ChanceError(
                 f"{self.title}: its rows have been copied by a GDP transformation and cannot be "
                 "replaced. Make the change on a copy of the model from before that step."
@@ -186,7 +254,7 @@ class ChanceConstraintData(private.Member):
 
     def _withdraw(self) -> None:
         if self._expansion is not None:
-            self.check_rows_can_change()
+            self._check_not_absorbed()
             block, self._expansion = self._expansion.block, None
             del block.parent_component()[block.index()]
 
@@ -218,7 +286,8 @@ def printed_cells(member: ChanceConstraintData) -> list[Any]:
         )
         shown = ", ".join(f"{name}={_clipped(part)}" for name, part in zip(Bilinear._fields, parts))
     else:
-        shown = "  and  ".join(f"{smaller} <= {larger}" for smaller, larger in member._sides)
+        pairs = member._stated_sides() if member.is_rewritten else member._sides
+        shown = "  and  ".join(f"{smaller} <= {larger}" for smaller, larger in pairs)
     expansion = member.expansion
     return [
         member.p,

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Array
-from .form import Form
+from .form import Form, variables_in
 from .matrix_form import full_positions
 
 
@@ -40,6 +40,11 @@ class Expansion:
         self._constraint, self._transformation, self._pinned = constraint, transformation, pinned
         self._form: Form = constraint.form
         self._points: Sequence[Array] = ()
+        #: For each row, which inequality it stands for, and by how much it was multiplied.
+        self._inequalities = np.empty(0, int)
+        self._scales = np.empty(0)
+        #: Each row and definition with its expression as it was written.
+        self._written: list[tuple[Any, Any]] = []
 
     @property
     def rows(self) -> Any:
@@ -60,6 +65,25 @@ class Expansion:
         if len(vertices):
             vertices[:, positions] = np.vstack(self._points)
         return vertices
+
+    def rewritten_variables(self) -> list[Any] | None:
+        """The Vars in the rows, if another transformation has rewritten any of those."""
+        if all(row.expr is expr for row, expr in self._written):
+            return None
+        return variables_in((row.expr,) for row, _ in self._written)
+
+    def has_foreign_variables(self) -> bool:
+        """Whether another transformation has put Vars into the rows."""
+        present = self.rewritten_variables()
+        if present is None:
+            return False
+        written = variables_in((expr,) for _, expr in self._written)
+        return not set(map(id, present)) <= set(map(id, written))
+
+    def multipliers(self, duals: Any) -> Array | None:
+        """For each row, the change in the optimum as its inequality gets a unit more room."""
+        found = [duals.get(row) for row in self.rows.values()]
+        return None if None in found else np.array(found, float) * self._scales
 
     def objection(self) -> str | None:
         """Why the rows no longer stand for the constraint, if they do not."""

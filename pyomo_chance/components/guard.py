@@ -6,11 +6,14 @@ the Params in an ordinary Constraint, so a Param that raises can stop them.
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import Any
 
-from pyomo.core import Constraint
+from pyomo.common.collections import ComponentSet
+from pyomo.core import Block, Constraint
 from pyomo.core.base.constraint import ScalarConstraint
 from pyomo.core.base.param import ScalarParam
+from pyomo.gdp import Disjunct
 
 from ..errors import ChanceError
 from .pyomo_private import introduce_to_scip, reset_calling_solver
@@ -44,7 +47,11 @@ class Tripwire(ScalarParam, metaclass=Instructive):
 
 
 class Guard(ScalarConstraint):
-    """An ordinary Constraint that is active for as long as its owner awaits transformation."""
+    """An ordinary Constraint that is active for as long as its owner has an objection.
+
+    Every solver and transformation asks whether it is active before it reads the constraints
+    beside it. That is when the owner catches up with edits.
+    """
 
     def __init__(self, owner: Any) -> None:
         self.tripwire = Tripwire(owner, "apply chance.kernel_polyhedral")
@@ -56,21 +63,22 @@ class Guard(ScalarConstraint):
         return self.tripwire.watched.objection() is not None
 
 
-class CopiedRows:
-    """Watches the rows that a GDP transformation has copied, as ``gdp.hull`` drops a Tripwire."""
+def guards_of(model: Any) -> Iterator[Guard]:
+    """Every guard, even on blocks that are switched off."""
+    for component in model.component_objects(Constraint, descend_into=(Block, Disjunct)):
+        if isinstance(component, Guard):
+            yield component
 
-    def __init__(self, component: Any) -> None:
-        self.component = component
 
-    def parent_block(self) -> Any:
-        return self.component.parent_block()
-
-    def remove_rows(self) -> None:
-        self.component.remove_rows()
-
-    def objection(self) -> str | None:
-        copied = (m for m in self.component.values() if m.expansion is not None and m.is_absorbed())
-        return next(filter(None, (member.expansion.objection() for member in copied)), None)
+def transformed_users(model: Any, source: Any) -> list[Any]:
+    """The transformed chance constraints that use a source."""
+    owners = ComponentSet(guard.tripwire.watched for guard in guards_of(model))
+    return [
+        member
+        for owner in owners
+        for member in owner.values()
+        if member.expansion is not None and any(s is source for s, _ in member.form.quantities)
+    ]
 
 
 introduce_to_scip(Tripwire)

@@ -17,7 +17,7 @@ from .guard import Guard
 from .quantile_objective import QuantileBound, QuantileObjective
 from .random_param import RandomParamData
 from .reader import nodes_of
-from .source import Source
+from .statement import Statements
 
 
 def enforced(block: Any, include_absorbed: bool = False) -> list[ChanceConstraintData]:
@@ -34,7 +34,7 @@ def enforced(block: Any, include_absorbed: bool = False) -> list[ChanceConstrain
         for part in _blocks(block, include_absorbed)
         for component in part.component_objects(ChanceConstraint, descend_into=False)
         if not is_orphan(component) and not component.is_reference()
-        for member in component.values()
+        for member in component.up_to_date().values()
         if is_enforced(member)
     ]
 
@@ -71,6 +71,8 @@ def targeted(model: Any, targets: Any) -> list[ChanceConstraintData]:
             target = model.find_component(target) or target
         if not hasattr(target, "ctype") or not _is_inside(target, model):
             raise ChanceError(f"The target '{target}' is not part of this model. Give one that is.")
+        if isinstance(target.parent_component(), ChanceConstraint):
+            target.parent_component().up_to_date()
         for member in target.values() if target.is_indexed() else [target]:
             found.update((id(each), each) for each in _within(member))
     return list(found.values())
@@ -105,16 +107,6 @@ def enclosing_disjuncts(component: Any) -> list[Any]:
     return found
 
 
-def transformed_users(model: Any, source: Source) -> list[ChanceConstraintData]:
-    """The transformed chance constraints that use a source, even on blocks switched off."""
-    members = model.component_data_objects(ChanceConstraint, descend_into=(Block, Disjunct))
-    return [
-        member
-        for member in members
-        if member.expansion is not None and any(s is source for s, _ in member.form.quantities)
-    ]
-
-
 def abandoned_guards(model: Any) -> list[Guard]:
     """The guards of chance constraints that have been deleted or replaced."""
     return [
@@ -129,7 +121,7 @@ def ordinary(model: Any, ctype: Any) -> Iterator[Any]:
     """The active Constraints or Objectives that the user wrote, in Disjuncts too."""
     for block in _blocks(model, include_absorbed=False):
         for component in block.component_map(ctype).values():
-            if not isinstance(component, Guard) and component.active:
+            if not isinstance(component, (Guard, Statements)) and component.active:
                 yield from (member for member in component.values() if member.active)
 
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from typing import Any
 
-from pyomo.common.collections import ComponentMap
 from pyomo.common.modeling import unique_component_name
 from pyomo.core import Constraint, Param, Set
 from pyomo.core.expr import identify_mutable_parameters
@@ -12,13 +11,14 @@ from pyomo.core.expr import identify_mutable_parameters
 from ..errors import ChanceError, blaming
 from .chance_constraint import ChanceConstraint
 from .random_param import RandomParam
-from .substitution import Substitution
+from .replacement import Replacement, Twins
 
 
 def make_chance(constraint: Any, p: Any, random: Any) -> ChanceConstraint:
     """Replace a Constraint by a chance constraint in which some mutable Params are random.
 
-    The Constraint is deactivated. The Params keep their values everywhere else.
+    The Constraint is deactivated, and later edits to it are followed. The Params keep their values
+    everywhere else.
 
     Args:
         constraint: A Constraint, indexed or not, or one entry of one.
@@ -54,9 +54,9 @@ def make_chance(constraint: Any, p: Any, random: Any) -> ChanceConstraint:
         }
         pairs = [(param, _entries(param, used), law) for param, law in _pairs(random)]
         try:
-            twins = ComponentMap()
+            twins = Twins()
             for param, entries, distribution in pairs:
-                if any(entry in twins for entry in entries.values()):
+                if any(entry in twins.quantities for entry in entries.values()):
                     raise ChanceError(f"Param '{param.name}' is listed twice. List it once.")
                 first = next(iter(entries.values())).parent_component()
                 sets = _index_like(param, entries)
@@ -65,12 +65,16 @@ def make_chance(constraint: Any, p: Any, random: Any) -> ChanceConstraint:
                     first.local_name if param is first or param.is_indexed() else param.index()
                 )
                 add(f"{first.local_name}_random", twin)
-                twins.update((entry, twin[index]) for index, entry in entries.items())
-            exprs = {i: Substitution(member.expr, twins) for i, member in members.items()}
+                for index, entry in entries.items():
+                    twins.add(entry, twin[index])
+                twins.whole += [(param, twin)] * param.is_indexed()
+            replacement = Replacement(constraint, twins)
+            exprs = replacement.first_copies()
             if isinstance(p, dict) and not constraint.is_indexed():
                 p = p.get(constraint.index(), p)
             chance = ChanceConstraint(*_index_like(constraint, members), rule=exprs, p=p)
             add(f"{home.parent_component().local_name}_chance", chance)
+            chance.replacement = replacement
         except BaseException:
             for component in added:
                 block.del_component(component)

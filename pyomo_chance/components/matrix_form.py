@@ -6,7 +6,7 @@ from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from pyomo.core.expr import value
+from pyomo.core.expr import SumExpression, value
 from pyomo.repn import generate_standard_repn
 
 from ..arrays import Array, dense, finite_array
@@ -14,7 +14,7 @@ from ..distributions.labels import labels_of, match_labels
 from ..errors import ChanceError
 from ..lazy import scipy
 from .form import Entries, Feature, Form, feature_expression
-from .random_param import RandomParam
+from .random_param import RandomParam, quantities_of
 from .source import Source
 
 MATRIX_ARGUMENTS = ("variables", "alpha", "beta", "theta", "gamma", "distribution")
@@ -150,6 +150,18 @@ def _split(name: str, given: Any, shape: tuple[int, int]) -> tuple[Any, list]:
             symbols.append((row, column, cell.expression))
             cells[row, column] = 0
     return scipy.sparse.coo_array(finite_array(name, cells)), symbols
+
+
+def as_expression(form: Form) -> Any:
+    """The left side of a form's only inequality, with one term for each random quantity."""
+    ((source, _),) = form.quantities
+    rows, columns, values = form.inequalities[0]
+    features = [feature_expression(feature) for feature in form.features]
+    sums: dict[int, list[Any]] = {}
+    for row, column, number in zip(rows.tolist(), columns.tolist(), values.tolist()):
+        sums.setdefault(column, []).append(number * features[row])
+    quantities = [1, *quantities_of(source)]
+    return SumExpression([SumExpression(terms) * quantities[k] for k, terms in sums.items()])
 
 
 def full_positions(form: Form) -> tuple[Array, int]:

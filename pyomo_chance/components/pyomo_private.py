@@ -9,10 +9,12 @@ from contextlib import contextmanager
 from typing import Any
 
 from pyomo.common.modeling import NOTSET
+from pyomo.core.base import units_container
 from pyomo.core.base.component import ActiveComponentData
 from pyomo.core.base.indexed_component import ActiveIndexedComponent, UnindexedComponent_set
 from pyomo.core.base.param import ParamData
 from pyomo.opt import OptSolver
+from pyomo.util import check_units
 
 
 def is_scalar_declaration(sets: Sequence[Any]) -> bool:
@@ -120,3 +122,53 @@ def parse_options(text: str) -> dict[str, Any]:
 def attach_symbols(results: Any, symbol_map: Any) -> None:
     """Let ``model.solutions.load_from(results)`` find the variables."""
     results._smap = symbol_map
+
+
+def is_unit(node: Any) -> bool:
+    """Whether this leaf of an expression is a unit of measure."""
+    return isinstance(node, units_container._PyomoUnit)
+
+
+def exempt_from_unit_checks(ctype: type) -> None:
+    """Let ``assert_units_consistent`` pass over a type of component that it does not know."""
+    check_units._component_data_handlers[ctype] = None
+
+
+class Growing:
+    """Mixin for an indexed component that makes an entry when one is first asked for."""
+
+    def new_entry(self, index: Hashable) -> Any:
+        raise NotImplementedError
+
+    def _getitem_when_not_present(self, index: Hashable) -> Any:
+        return self.new_entry(index)
+
+
+class _Derived(dict):
+    """The store of a Suffix, with entries that are worked out when they are asked for."""
+
+    def __init__(self, entries: dict) -> None:
+        super().__init__(entries)
+        self.sources: dict[int, Callable[[Any], tuple[Any, float] | None]] = {}
+
+    def _derived(self, key: Any) -> tuple[Any, float] | None:
+        key = key if isinstance(key, int) else id(key)
+        return next(filter(None, (source(key) for source in self.sources.values())), None)
+
+    def __missing__(self, key: Any) -> tuple[Any, float]:
+        if (found := self._derived(key)) is None:
+            raise KeyError(key)
+        return found
+
+    def __contains__(self, key: Any) -> bool:
+        return super().__contains__(key) or self._derived(key) is not None
+
+    def __reduce__(self) -> tuple:
+        return dict, (), None, None, iter(self.items())
+
+
+def derive_missing_entries(suffix: Any, owner: Any, source: Callable[[Any], Any]) -> None:
+    """Have a Suffix ask ``source``, with the ``id`` of a component, for (component, value)."""
+    if not isinstance(suffix._dict, _Derived):
+        suffix._dict = _Derived(suffix._dict)
+    suffix._dict.sources[id(owner)] = source

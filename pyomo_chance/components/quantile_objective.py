@@ -4,18 +4,24 @@ from __future__ import annotations
 
 from typing import Any
 
-from pyomo.core import Objective, Var, maximize, minimize
+from pyomo.common.collections import ComponentMap
+from pyomo.core import Objective, is_constant, maximize, minimize, value
 from pyomo.core.base.component import ModelComponentFactory
 from pyomo.core.base.objective import ScalarObjective
 from pyomo.core.expr import replace_expressions
+from pyomo.repn import generate_standard_repn
 
 from ..distributions.law import cautious_level, default_sample_size
 from ..errors import ChanceError, blaming
+from .auxiliary import auxiliary_variables
 from .chance_constraint import ScalarChanceConstraint
 from .declaration import add_beside, constructing
 from .expansion import Expansion
 from .guard import Tripwire
+from .random_param import RandomParamData
 from .reader import nodes_of
+from .sides import sides
+from .units import units_of
 
 
 class QuantileBound(ScalarChanceConstraint):
@@ -78,7 +84,8 @@ class QuantileObjective(ScalarObjective):
                 self.random_expr = given(block) if is_rule else given
                 if not getattr(self.random_expr, "is_numeric_type", bool)():
                     raise ChanceError("expr must be an expression, not a number or an inequality.")
-                self.bound = add_beside(self, "bound", Var())
+                units = units_of(self.random_expr)
+                self.bound = add_beside(self, "bound", auxiliary_variables(units=units))[0]
                 super().set_value(self.bound)
                 self.constraint = add_beside(self, "quantile", QuantileBound(self, self._tie(), p))
             except BaseException:
@@ -96,21 +103,53 @@ class QuantileObjective(ScalarObjective):
         if self.constraint is None:
             super().set_value(expr)
             return
-        # After ``objective += 5`` the new expression holds the old bound.
-        if any(node is self.bound for node in nodes_of(expr)):
-            expr = replace_expressions(expr, {id(self.bound): self.random_expr})
-        previous, self.random_expr = self.random_expr, expr
+        if self._is_rising_in_bound(expr):
+            # As after ``objective += 5``, or after another transformation has rewritten it.
+            super().set_value(expr)
+        else:
+            self._restate(self._as_random(expr))
+
+    def _is_rising_in_bound(self, expr: Any) -> bool:
+        if any(isinstance(node, RandomParamData) for node in nodes_of(expr)):
+            return False
+        repn = generate_standard_repn(expr, compute_values=False, quadratic=False)
+        slopes = ComponentMap(zip(repn.linear_vars, repn.linear_coefs))
+        is_linear = not any(variable is self.bound for variable in repn.nonlinear_vars)
+        slope = slopes.get(self.bound, 0)
+        return is_linear and is_constant(slope) and value(slope) > 0
+
+    def _as_random(self, expr: Any) -> Any:
+        """The expression with the random term in place of the bound."""
+        if not any(node is self.bound for node in nodes_of(expr)):
+            return expr
+        random = self.random_expr
+        if self.constraint.is_rewritten:
+            ((smaller, larger),) = sides(self.constraint.expr)
+            rest = replace_expressions(smaller - larger, {id(self.bound): 0})
+            random = rest / -self._bound_weight()
+        return replace_expressions(expr, {id(self.bound): random})
+
+    def _bound_weight(self) -> float:
+        """The coefficient of the bound in its chance constraint."""
+        form = self.constraint.form
+        fixed = form.matrices(0)[0]
+        return sum(fixed[k] for k, f in enumerate(form.features) if f and f[0] is self.bound)
+
+    def _restate(self, random_expr: Any) -> None:
+        previous, self.random_expr = self.random_expr, random_expr
         try:
             self.constraint.set_value(self._tie())
         except ChanceError:
             self.random_expr = previous
             raise
+        super().set_value(self.bound)
 
     def set_sense(self, sense: Any) -> None:
         """Switch between minimising and maximising."""
+        random_expr = None if self.constraint is None else self._as_random(self.expr)
         super().set_sense(sense)
         if self.constraint is not None:
-            self.constraint.set_value(self._tie())
+            self._restate(random_expr)
 
     @property
     def p(self) -> float:
@@ -130,17 +169,17 @@ class QuantileObjective(ScalarObjective):
         """Make this the objective again. It then awaits transformation."""
         if self.constraint is not None and not self.active:
             self.constraint.activate()
-            super().set_value(self.bound)
+            super().set_value(replace_expressions(self.expr, {id(self.tripwire): 0}))
         super().activate()
 
     def deactivate(self) -> None:
         """Stop optimising it, and remove any rows written for it."""
-        if self.constraint is not None:
+        if self.constraint is not None and self.active:
             self.constraint.deactivate()
             # Nothing ties the bound to the quantile now, so no other component may use it.
             self.tripwire = Tripwire(self)
             self.tripwire.construct()
-            super().set_value(self.bound + self.tripwire)
+            super().set_value(self.expr + self.tripwire)
         super().deactivate()
 
     def objection(self) -> str | None:
@@ -164,4 +203,7 @@ class QuantileObjective(ScalarObjective):
             size = default_sample_size(law, p, 40_000)
             law, p = law.draws(size, 0), cautious_level(p, size)
         excess = row[0] + law.quantiles(row[None, 1:], [p])[0, 0]
-        return float(-excess if self.sense == maximize else excess)
+        values = {id(self.bound): float(-excess / self._bound_weight())}
+        if not self.active:
+            values[id(self.tripwire)] = 0
+        return value(replace_expressions(self.expr, values), exception=exception)

@@ -11,12 +11,14 @@ from pyomo.core.base.component import ModelComponentFactory
 from pyomo.core.base.initializer import Initializer
 from pyomo.core.base.param import ParamData
 
-from ..distributions.convert import describe
+from ..distributions.convert import describe, is_one_law_for_all
 from ..errors import ChanceError, blaming
 from . import pyomo_private as private
 from .declaration import constructing
+from .guard import transformed_users
 from .read_only import read_only
 from .source import Source
+from .statement import is_continuous
 
 
 class RandomParamData(ParamData):
@@ -34,7 +36,8 @@ class RandomParamData(ParamData):
             raise ChanceError(
                 f"RandomParam '{self.name}' is random and has no value. It may appear only in a "
                 "ChanceConstraint or a QuantileObjective, not in an ordinary Constraint, "
-                "Objective or bound."
+                "Objective or bound. If another transformation met it in a chance constraint, "
+                "apply chance.kernel_polyhedral before that one."
             )
 
     def set_value(self, value: Any, idx: Any = None) -> None:
@@ -95,15 +98,25 @@ class RandomParam(private.Described, Param):
             indices = list(self.index_set())
             self.source = self.source_for(self._declared, indices)
             self.source.owner = None if self.parent_block() is None else self
-            self._declared = None
+            self._keep_if_it_can_grow(self._declared)
             for position, index in enumerate(indices):
-                member = RandomParamData(self) if self.is_indexed() else self
-                member.position, member.source = position, self.source
-                private.store(self, index, member)
+                self._store(index, position)
+
+    def _store(self, index: Any, position: int) -> None:
+        member = RandomParamData(self) if self.is_indexed() else self
+        member.position, member.source = position, self.source
+        private.store(self, index, member)
+
+    def _keep_if_it_can_grow(self, given: Any) -> None:
+        """A rule, or one law for all, also says what a later index would get."""
+        can_grow = self.is_indexed() and (_is_rule(given) or is_one_law_for_all(given))
+        # A lambda would keep the model from being pickled, so it stays only where dae may need it.
+        is_needed = not _is_rule(given) or is_continuous(self.index_set()) or self.column_name
+        self._declared = given if can_grow and is_needed else None
 
     def source_for(self, given: Any, indices: Sequence[Any]) -> Source:
         """These quantities under the distribution ``given``."""
-        if inspect.isfunction(given) or inspect.ismethod(given):
+        if _is_rule(given):
             rule, block = Initializer(given), self.parent_block()
             given = [rule(block, index) for index in indices]
             given = given if self.is_indexed() else given[0]
@@ -117,8 +130,6 @@ class RandomParam(private.Described, Param):
 
     @distribution.setter
     def distribution(self, given: Any) -> None:
-        from .lookup import transformed_users
-
         if not self.is_constructed():
             self._declared = given
             return
@@ -128,6 +139,7 @@ class RandomParam(private.Described, Param):
         for user in users:
             user.check_rows_can_change()
         self.source.adopt(replacement)
+        self._keep_if_it_can_grow(given)
         for user in users:
             user.activate()
 
@@ -144,12 +156,48 @@ class ScalarRandomParam(RandomParamData, RandomParam):
 
     __hash__ = RandomParam.__hash__
 
+    def adopt(self, source: Source, position: int) -> None:
+        """Stand, on no block, for one component of a source."""
+        private.begin_construction(self)
+        self.source = source
+        self._store(None, position)
 
-class IndexedRandomParam(RandomParam):
+
+class IndexedRandomParam(private.Growing, RandomParam):
     """Random quantities by index."""
+
+    def new_entry(self, index: Any) -> RandomParamData:
+        """The quantity at an index that its set has gained, as by a discretisation."""
+        with blaming(self):
+            if self._declared is None:
+                raise ChanceError(
+                    f"its distribution says nothing of the new index {index!r}. Complete or "
+                    "discretise the set first, and declare the random quantities afterwards."
+                )
+            for new in [each for each in self.index_set() if each not in self]:
+                given = self._declared
+                given = Initializer(given)(self.parent_block(), new) if _is_rule(given) else given
+                self.source.extend(new, given)
+                self._store(new, self.source.size - 1)
+        return self[index]
 
     def __setitem__(self, index: Any, value: Any) -> None:
         self[index].set_value(value)
+
+
+def _is_rule(given: Any) -> bool:
+    return inspect.isfunction(given) or inspect.ismethod(given)
+
+
+def quantities_of(source: Source) -> list[RandomParamData]:
+    """A leaf for each component of a source, even one that belongs to no RandomParam."""
+    if source.owner is not None:
+        return sorted(source.owner.values(), key=lambda quantity: quantity.position)
+    quantities = []
+    for position in range(source.size):
+        quantities.append(ScalarRandomParam(distribution=0, name=f"ξ[{position}]"))
+        quantities[-1].adopt(source, position)
+    return quantities
 
 
 private.introduce_to_scip(RandomParamData, ScalarRandomParam)

@@ -7,21 +7,18 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
-from pyomo.core import Constraint
 from pyomo.core.expr import (
     DivisionExpression,
-    EqualityExpression,
-    InequalityExpression,
     NegationExpression,
     PowExpression,
     ProductExpression,
-    RangedExpression,
     SumExpression,
     value,
 )
 from pyomo.core.expr.numvalue import native_types
 
 from ..errors import ChanceError
+from . import pyomo_private as private
 from .form import Entries, Form
 from .random_param import RandomParamData
 
@@ -29,61 +26,8 @@ from .random_param import RandomParamData
 Polynomial = dict[tuple[tuple[int, ...], int], float]
 
 _ONE: tuple[tuple[int, ...], int] = ((), 0)
-_SUM, _PRODUCT, _NEGATION, _DIVISION, _NAMED, _RANDOM, _LEAF, _OTHER, _NUMBER = range(9)
+_SUM, _PRODUCT, _NEGATION, _DIVISION, _NAMED, _RANDOM, _LEAF, _OTHER, _NUMBER, _UNIT = range(10)
 _kinds: dict[type, int] = {}
-
-
-def sides(expr: Any) -> list[tuple[Any, Any]]:
-    """An inequality, a ranged one, or a list of them, as pairs (smaller, larger)."""
-    if isinstance(expr, (InequalityExpression, RangedExpression)):
-        if np.any(expr.strict):
-            raise ChanceError(f"'{expr}' is a strict inequality. Write it with <= or >=.")
-        return _chain(expr.args)
-    if isinstance(expr, EqualityExpression):
-        raise _equality()
-    if expr is Constraint.Feasible or expr is Constraint.Infeasible:
-        return [(int(expr is Constraint.Infeasible), 0)]
-    if isinstance(expr, (bool, np.bool_)):
-        raise ChanceError(
-            f"the inequality is the plain value {expr}. Return Constraint.Skip, "
-            "Constraint.Feasible or Constraint.Infeasible in its place."
-        )
-    if isinstance(expr, tuple) and not any(map(_is_relation, expr)):
-        if len(expr) == 2:
-            raise _equality()
-        if len(expr) == 3:
-            return _chain(expr)
-    elif hasattr(expr, "__iter__") and not isinstance(expr, str) and not hasattr(expr, "ctype"):
-        members = [member for member in expr if member is not Constraint.Skip]
-        if members:
-            return [pair for member in members for pair in sides(member)]
-    raise ChanceError(
-        f"'{expr}' is not an inequality. Give one written with <= or >=, a list of them, or "
-        "Constraint.Skip."
-    )
-
-
-def _is_relation(member: Any) -> bool:
-    relations = (InequalityExpression, RangedExpression, EqualityExpression, tuple, list)
-    return isinstance(member, relations)
-
-
-def _equality() -> ChanceError:
-    return ChanceError(
-        "it is an equality, which a random term almost never meets. Write an inequality, or a "
-        "ranged one that leaves some room."
-    )
-
-
-def _chain(terms: Sequence[Any]) -> list[tuple[Any, Any]]:
-    if len(terms) == 2:
-        return [(terms[0], terms[1])]
-    low, body, high = terms
-    if low is high or (type(low) in native_types and type(high) in native_types and low == high):
-        raise _equality()
-    has_low = low is not None and not (type(low) in native_types and low == -math.inf)
-    has_high = high is not None and not (type(high) in native_types and high == math.inf)
-    return [(low, body)] * has_low + [(body, high)] * has_high or [(0, 0)]
 
 
 def read(pairs: Sequence[tuple[Any, Any]], memory: dict | None = None) -> Form:
@@ -123,7 +67,7 @@ def _kind_of(node: Any) -> int:
     elif isinstance(node, RandomParamData):
         kind = _RANDOM
     elif not node.is_expression_type():
-        kind = _LEAF
+        kind = _UNIT if private.is_unit(node) else _LEAF
     elif node.is_named_expression_type():
         kind = _NAMED
     else:
@@ -202,6 +146,8 @@ class _Reader:
                 else:
                     key = self.factor(node)
                     total[key] = total.get(key, 0.0) + scale
+            elif kind == _UNIT:
+                pending.append((1.0, scale))
             elif kind == _NEGATION:
                 pending.append((node.args[0], -scale))
             elif kind == _DIVISION and type(node.args[1]) in native_types:
@@ -265,7 +211,11 @@ class _Reader:
         random = [self.random_in(part) for part in parts]
         culprit = next((quantity for quantity in random if quantity is not None), None)
         found: Polynomial = {}
-        if kind == _NAMED and (culprit is not None or self.open_named):
+        if kind != _NAMED and all(part.keys() == {_ONE} for part in parts):
+            found = {_ONE: value(node)}  # Arithmetic on units.
+        elif kind == _DIVISION and parts[1].keys() == {_ONE}:
+            found = {key: number / parts[1][_ONE] for key, number in parts[0].items()}
+        elif kind == _NAMED and (culprit is not None or self.open_named):
             self.named[id(node)], found = (node, node.expr), parts[0]
         elif culprit is None:
             if kind == _NAMED:

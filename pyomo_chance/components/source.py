@@ -49,6 +49,18 @@ class Source:
                 "constraint again; to change a law, assign to .distribution instead."
             )
 
+    def check_unshared(self) -> None:
+        """Refuse to change, for one constraint, quantities that belong to a RandomParam."""
+        if self.owner is not None:
+            raise ChanceError(f"its distribution belongs to '{self.owner.name}'. Assign it there.")
+
+    def extend(self, label: Hashable, given: Any) -> None:
+        """Add an independent quantity."""
+        self.laws = [*self.laws, *as_laws(given, 1)]
+        self.labels, self.size = [*(self.labels or ()), label], self.size + 1
+        if isinstance(self.given, list):
+            self.given = [*self.given, given]
+
     def like(self, given: Any) -> Source:
         """The same quantities under another distribution."""
         labels = self.labels

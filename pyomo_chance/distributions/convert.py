@@ -48,6 +48,13 @@ def scalar_law(given: Any) -> Law:
     return as_laws(given, 1)[0]
 
 
+def is_one_law_for_all(given: Any) -> bool:
+    """Whether each of any number of components gets an independent copy of it."""
+    if is_variable(given) and not isinstance(given, Distribution):
+        return len(laws_of_variable(given)) == 1
+    return isinstance(given, numbers.Real)
+
+
 def describe(given: Any) -> str:
     """A few words for pprint."""
     if is_variable(given) and not isinstance(given, Distribution):

@@ -46,6 +46,8 @@ def prepare(model: Any, config: ConfigDict) -> Prepared:
 def _compiled(model: Any, config: ConfigDict) -> Prepared:
     solver, options = config.solver, config.options or {}
     constraints = lookup.enforced(model)
+    for constraint in constraints:
+        constraint.check_rows_can_change()
     others = _other_components(model)
     if solver is not None and not (isinstance(solver, str) and solver in ("highs", "appsi_highs")):
         return _on_a_copy(model, constraints, others, config)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import difflib
 import logging
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 from pyomo.common.collections import ComponentSet
@@ -100,7 +101,8 @@ class Planner:
         self.config, self.constraints, self.notices = config, constraints, Notices()
 
     def plans(self, constraint: ChanceConstraintData) -> list[Plan]:
-        return [self.plan(inequality) for inequality in inequalities_of(constraint)]
+        inequalities = inequalities_of(constraint)
+        return [replace(self.plan(each), scale=each.row_scale) for each in inequalities]
 
     def plan(self, inequality: Inequality) -> Plan:
         raise NotImplementedError
@@ -130,9 +132,8 @@ class ChanceTransformation(Transformation):
                 report_progress(f"writing constraint {number + 1:,} of {len(constraints):,}")
                 expansion = constraint.begin_expansion(self.NAME, config.targets is not None)
                 expansion.risks = split_risk(constraint) if planner.splits_risk else None
-                can_go_stale = constraint.p_is_mutable or bool(constraint.form.named)
-                write(expansion, plans, can_go_stale)
-                if can_go_stale and lookup.enclosing_disjuncts(constraint):
+                write(expansion, plans)
+                if lookup.enclosing_disjuncts(constraint):
                     constraint.parent_component().watch_from_outside()
                 logger.debug("%s: %s", constraint, expansion)
             for component in ComponentSet(each.parent_component() for each in constraints):

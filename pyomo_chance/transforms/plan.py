@@ -43,6 +43,8 @@ class Plan:
     binary: bool = False
     #: Whether the last auxiliary variable is at least the norm of the others.
     cone: bool = False
+    #: What the inequality was multiplied by.
+    scale: float = 1.0
     #: Symbolic terms to add to some rows: (row, coefficient, auxiliary variable).
     symbolic_terms: Sequence[tuple[int, Any, int]] = ()
 

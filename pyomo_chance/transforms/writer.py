@@ -8,13 +8,14 @@ from itertools import pairwise
 from typing import Any
 
 import numpy as np
-from pyomo.core import Binary, Constraint, NonNegativeIntegers, Var
+from pyomo.core import Binary, Constraint, NonNegativeIntegers
 from pyomo.core.expr import InequalityExpression, LinearExpression, MonomialTermExpression
 
 from ..arrays import Matrix, dense
+from ..components.auxiliary import add_variables_to
 from ..components.expansion import Expansion
 from ..components.form import Feature, Form, feature_expression, variables_in
-from ..components.guard import Tripwire
+from ..components.units import without_units
 from ..lazy import scipy
 from .plan import Plan
 
@@ -61,12 +62,12 @@ class Columns:
         return sum(others, LinearExpression(terms))
 
 
-def write(expansion: Expansion, plans: Sequence[Plan], needs_tripwire: bool) -> None:
+def write(expansion: Expansion, plans: Sequence[Plan]) -> None:
     """Fill the expansion's block, and record what was written."""
-    block, features = expansion.block, expansion._form.features
+    block, features = expansion.block, without_units(expansion._form.features)
     block.rows = Constraint(NonNegativeIntegers)
     if any(len(plan.bounds) for plan in plans):
-        block.auxiliary = Var(NonNegativeIntegers, dense=False)
+        add_variables_to(block, "auxiliary")
         block.definitions = Constraint(NonNegativeIntegers)
     for plan in plans:
         auxiliary = _add_variables(block, plan)
@@ -74,9 +75,6 @@ def write(expansion: Expansion, plans: Sequence[Plan], needs_tripwire: bool) -> 
         bodies = list(columns.sums(plan.rows))
         for row, coefficient, which in plan.symbolic_terms:
             bodies[row] = bodies[row] + coefficient * auxiliary[which]
-        if needs_tripwire and not len(block.rows):
-            block.tripwire = Tripwire(expansion)
-            bodies[0] = bodies[0] + block.tripwire
         for number, body in enumerate(bodies, len(block.rows)):
             block.rows[number] = InequalityExpression((_with_a_variable(block, body), 0), False)
         if plan.definitions is not None:
@@ -150,8 +148,8 @@ def _with_a_variable(block: Any, body: Any) -> Any:
         ):
             return body
     if block.component("zero") is None:
-        block.zero = Var(bounds=(0, 0), initialize=0)
-    return body + block.zero
+        add_variables_to(block, "zero", bounds=(0, 0), initialize=0)
+    return body + block.zero[0]
 
 
 def _record(expansion: Expansion, plans: Sequence[Plan]) -> None:
@@ -168,3 +166,8 @@ def _record(expansion: Expansion, plans: Sequence[Plan]) -> None:
     regular = [plan.is_regular for plan in plans if plan.is_regular is not None]
     expansion.is_regular = all(regular) if regular else None
     expansion._points = [plan.points for plan in plans]
+    counts = [plan.rows.shape[0] for plan in plans]
+    expansion._inequalities = np.repeat(np.arange(len(plans)), counts)
+    expansion._scales = np.repeat([plan.scale for plan in plans], counts)
+    written = [expansion.rows, expansion.block.component("definitions") or {}]
+    expansion._written = [(row, row.expr) for rows in written for row in rows.values()]

@@ -1,0 +1,127 @@
+"""The tie between a Constraint that ``make_chance`` replaced and its chance constraint."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from typing import Any, NamedTuple
+
+from pyomo.common.collections import ComponentMap
+from pyomo.core.expr import replace_expressions, value
+
+from ..errors import ChanceError, blaming, listing, warn
+from .reader import nodes_of, read
+from .sides import sides
+
+
+class Twins:
+    """The random quantity that stands for each replaced Param."""
+
+    def __init__(self) -> None:
+        self.quantities = ComponentMap()
+        self.values = ComponentMap()
+        #: Pairs (Param, RandomParam) for indexed Params that were replaced whole.
+        self.whole: list[tuple[Any, Any]] = []
+
+    def add(self, entry: Any, quantity: Any) -> None:
+        self.quantities[entry], self.values[entry] = quantity, value(entry, exception=False)
+
+    def of(self, entry: Any) -> Any:
+        """The quantity for an entry of a Param, or None if that stays a number."""
+        if entry not in self.quantities and hasattr(entry, "parent_component"):
+            for param, twin in self.whole:
+                if entry.parent_component() is param:  # It has gained an index.
+                    twin.index_set().add(entry.index())
+                    self.add(entry, twin[entry.index()])
+        return self.quantities.get(entry)
+
+    def warn_of_new_values(self) -> None:
+        changed = [x for x, was in self.values.items() if value(x, exception=False) != was]
+        # A Param that had no value may well be given one for its other uses.
+        names = [entry.name for entry in changed if self.values[entry] is not None]
+        self.values.update((entry, value(entry, exception=False)) for entry in changed)
+        if names:
+            twin = self.quantities[changed[0]].parent_component().name
+            warn(
+                f"Param {listing(names)} has a new value, but make_chance replaced it, so in the "
+                f"chance constraint its distribution decides. Assign to {twin}.distribution."
+            )
+
+
+class _Row(NamedTuple):
+    """An entry of the original, as it was when it was last copied."""
+
+    original: Any
+    expr: Any
+    #: The named Expressions inside, each with its content.
+    named: list[tuple[Any, Any]]
+
+    def stands_for(self, original: Any) -> bool:
+        is_same = original is self.original and original.expr is self.expr
+        return is_same and all(node.expr is was for node, was in self.named)
+
+
+class Replacement:
+    """Copies each edit of the original into the chance constraint, with its Params made random."""
+
+    def __init__(self, original: Any, twins: Twins) -> None:
+        self.original, self.twins = original, twins
+        self.rows: dict[Hashable, _Row] = {}
+        #: Entries that the user had switched off, and that therefore stay out.
+        self.skipped = {index for index, row in self._entries().items() if not row.active}
+
+    def _entries(self) -> dict[Hashable, Any]:
+        if self.original.is_indexed():
+            return dict(self.original.items())
+        return {None: self.original}
+
+    def first_copies(self) -> dict[Hashable, Any]:
+        """The random inequality for each index."""
+        copies = {}
+        for index, original in self._entries().items():
+            if index not in self.skipped:
+                copies[index], self.rows[index] = self._copy(original)
+        return copies
+
+    def _copy(self, original: Any) -> tuple[Any, _Row]:
+        nodes = list(nodes_of(original.expr))
+        named = [(node, node.expr) for node in nodes if node.is_named_expression_type()]
+        pairs = ((node, self.twins.of(node)) for node in nodes if node.is_parameter_type())
+        random = {id(node): twin for node, twin in pairs if twin is not None}
+        return replace_expressions(original.expr, random), _Row(original, original.expr, named)
+
+    def follow(self, chance: Any) -> None:
+        """Bring the chance constraint up to date."""
+        self.twins.warn_of_new_values()
+        if self.original.parent_component() is None:
+            return
+        entries = self._entries()
+        for index in self.rows.keys() - entries.keys():
+            del self.rows[index]
+            if index in chance:
+                del chance[index]
+        for index, original in entries.items():
+            row = self.rows.get(index)
+            if index in self.skipped or (row is not None and row.stands_for(original)):
+                continue
+            with blaming(f"make_chance('{original.name}')"):
+                expr, fresh = self._copy(original)
+                if row is None:
+                    chance.index_set().add(index)
+                if index not in chance or not _was_rewritten_alike(chance[index], expr):
+                    chance[index] = expr
+            self.rows[index] = fresh
+            original.deactivate()
+
+
+def _was_rewritten_alike(member: Any, expr: Any) -> bool:
+    """Whether one transformation rewrote both, as ``core.scale_model`` does."""
+    if not member.is_rewritten:
+        return False
+    if read(sides(expr)).is_multiple_of(member.form):
+        return True
+    if member.has_foreign_variables:
+        raise ChanceError(
+            "it has changed since another transformation substituted variables in its chance "
+            "constraint. Make all such changes first, and call make_chance last."
+        )
+    return False

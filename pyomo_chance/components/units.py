@@ -1,0 +1,37 @@
+"""Units of measure. Rows are plain numbers, so each feature is divided by its own units."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Sequence
+from typing import Any
+
+from pyomo.core.base.units_container import UnitsError, units
+
+from . import pyomo_private as private
+from .form import Feature
+from .reader import nodes_of
+
+
+def units_of(expr: Any) -> Any:
+    """The units of an expression; None if it has none, or no consistent ones."""
+    if "pint" not in sys.modules or not any(map(_has_units, nodes_of(expr))):
+        return None
+    try:
+        return units.get_units(expr)
+    except (UnitsError, TypeError):
+        return None
+
+
+def _has_units(node: Any) -> bool:
+    return private.is_unit(node) or (hasattr(node, "get_units") and node.get_units() is not None)
+
+
+def without_units(features: Sequence[Feature]) -> Sequence[Feature]:
+    """The same features as pure numbers."""
+    if "pint" not in sys.modules:
+        return features
+    inverses = (
+        [1 / unit for unit in map(units_of, feature) if unit is not None] for feature in features
+    )
+    return [(*feature, *inverse) for feature, inverse in zip(features, inverses)]
