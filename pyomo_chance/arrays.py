@@ -73,6 +73,8 @@ def finite_array(name: str, given: Any) -> Array:
     try:
         if np.iscomplexobj(given):
             raise TypeError("they are complex")
+        if np.ma.is_masked(given):
+            raise TypeError("some are masked")
         values = np.array(given.toarray() if hasattr(given, "toarray") else given, dtype=float)
     except (TypeError, ValueError) as error:
         raise ChanceError(f"{name} must be an array of real numbers ({error}).") from None

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 from support import cover, one_pass, portfolio, values
 
 import pyomo_chance as pc
@@ -81,3 +82,58 @@ def test_moments_and_scenarios_are_matched_by_label():
 def test_a_row_of_totals_is_pointed_out():
     with pytest.warns(pc.ChanceWarning, match="total"):
         answer(pd.concat([CLEAN, CLEAN.sum().to_frame().T]))
+
+
+def library(name):
+    return pytest.importorskip(name)
+
+
+def as_xarray(table):
+    return library("xarray").DataArray(table.rename_axis(index="day", columns="kind"))
+
+
+@pytest.mark.parametrize(
+    "convert",
+    [
+        lambda t: library("polars").DataFrame(t.to_dict("list")),
+        lambda t: library("polars").DataFrame(t.to_dict("list")).lazy(),
+        lambda t: library("pyarrow").table(t.to_dict("list")),
+        lambda t: library("pyarrow").record_batch(t.to_dict("list")),
+        lambda t: library("xarray").Dataset(t),
+        as_xarray,
+        lambda t: as_xarray(t).T,
+        lambda t: as_xarray(t).T.to_dataset(name="weight"),
+        lambda t: pc.Empirical(as_xarray(t).T),
+        lambda t: t.to_records(index=False),
+        lambda t: {"7": t["7"].sample(frac=1, random_state=0), "oak": t["oak"]},
+        lambda t: {k: np.ma.masked_less(np.r_[t[k], [-999] * 50], 0) for k in t},
+        lambda t: np.ma.masked_less(np.vstack([t[["oak", "7"]], -np.ones((50, 2))]), 0),
+        lambda t: list(np.ma.masked_less(np.vstack([t[["oak", "7"]], -np.ones((50, 2))]), 0)),
+    ],
+)
+def test_other_kinds_of_table_keep_their_labels_and_masks(convert):
+    assert answer(convert(CLEAN[["7", "oak"]])) == pytest.approx(answer(CLEAN), rel=1e-6)
+
+
+@pytest.mark.parametrize(
+    "convert, cause",
+    [
+        (lambda t: {"oak": t["oak"][1:], "7": t["7"][:-1]}, "has a gap"),
+        (lambda t: {"oak": t["oak"].set_axis([0] * 100), "7": t["7"]}, "different indexes"),
+        (lambda t: {"oak": np.ma.masked_greater(t["oak"], 900), "7": t["7"]}, "has a gap"),
+        (lambda t: library("polars").DataFrame({"oak": [1, None], "7": [1, 2]}), "has a gap"),
+        (lambda t: library("pyarrow").table({"oak": [1, None], "7": [1, 2]}), "has a gap"),
+        (lambda t: as_xarray(t).assign_coords(kind=["oak", "ash"]), "missing column '7'"),
+        (lambda t: stats.norm(np.ma.masked_less([1, -999], 0)), "masked"),
+    ],
+)
+def test_gaps_in_other_kinds_of_table(convert, cause):
+    with pytest.raises(pc.ChanceError, match=cause):
+        answer(convert(CLEAN))
+
+
+def test_the_coordinates_of_parameters_are_followed():
+    means, sds = as_xarray(CLEAN[["7", "oak"]]).mean("day"), as_xarray(CLEAN).std("day")
+    by_position = [CLEAN.to_numpy().mean(axis=0), CLEAN.to_numpy().std(axis=0)]
+    assert answer(stats.norm(means, sds)) == pytest.approx(answer(stats.norm(*by_position)))
+    assert answer(pc.Moments(means, sds)) == pytest.approx(answer(pc.Moments(*by_position)))

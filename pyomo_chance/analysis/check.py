@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -208,7 +209,7 @@ def _replacements(constraints: list[ChanceConstraintData], given: Any) -> dict[i
     if given is None or not constraints:
         return {}
     sources = {id(s): s for constraint in constraints for s, _ in constraint.form.quantities}
-    pairs = list(given.items()) if hasattr(given, "keys") and not hasattr(given, "iloc") else given
+    pairs = list(given.items()) if isinstance(given, Mapping) else given
     is_pairs = isinstance(pairs, (list, tuple)) and len(pairs) > 0
     if not is_pairs or not all(isinstance(x, tuple) and hasattr(x[0], "ctype") for x in pairs):
         declared = {id(source.given) for source in sources.values()}

@@ -11,6 +11,7 @@ from pyomo.core.base.objective import ScalarObjective
 from pyomo.core.expr import replace_expressions
 from pyomo.repn import generate_standard_repn
 
+from ..distributions.atoms import drawn
 from ..distributions.law import cautious_level, default_sample_size
 from ..errors import ChanceError, blaming
 from .auxiliary import auxiliary_variables
@@ -201,7 +202,7 @@ class QuantileObjective(ScalarObjective):
             return None
         if law.method == "sampling":
             size = default_sample_size(law, p, 40_000)
-            law, p = law.draws(size, 0), cautious_level(p, size)
+            law, p = drawn(law, size, 0), cautious_level(p, size)
         excess = row[0] + law.quantiles(row[None, 1:], [p])[0, 0]
         values = {id(self.bound): float(-excess / self._bound_weight())}
         if not self.active:

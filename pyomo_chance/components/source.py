@@ -7,6 +7,7 @@ from collections.abc import Hashable, Sequence
 from typing import Any
 
 from ..distributions.convert import as_laws
+from ..distributions.labels import column_labels
 from ..distributions.law import Law
 from ..errors import ChanceError
 
@@ -25,8 +26,8 @@ class Source:
         #: The RandomParam on a model that these quantities belong to, if any.
         self.owner: Any = None
         given = copy.copy(given) if isinstance(given, (dict, list)) else given
-        columns = getattr(given, "columns", getattr(given, "labels", None))
-        if labels is None and size == 1 and owner_name and columns is not None and len(columns) > 1:
+        columns = column_labels(given) if labels is None and size == 1 else None
+        if owner_name and columns is not None and len(columns) > 1:
             # A scalar has no index, so among several columns it takes the one with its name.
             labels = [owner_name]
         self.given, self.laws = given, as_laws(given, size, labels)
@@ -64,8 +65,8 @@ class Source:
     def like(self, given: Any) -> Source:
         """The same quantities under another distribution."""
         labels = self.labels
-        if labels is None and self.size > 1 and hasattr(self.given, "columns"):
-            labels = list(self.given.columns)
+        if labels is None and self.size > 1:
+            labels = column_labels(self.given)
         return Source(given, self.size, labels, self.owner_name)
 
     def adopt(self, other: Source) -> None:

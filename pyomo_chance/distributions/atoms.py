@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterable, Sequence
 from functools import cached_property
 
 import numpy as np
 
-from ..arrays import Array, chunks, row_norms, unit_rows
-from .law import Frame, Law
-from .order_statistics import Tail, neighbourhoods, upper_quantile
+from ..arrays import Array, chunks, unit_rows
+from .frame import Frame, robust_frame, weighted_frame
+from .law import Law
+from .order_statistics import Tail, neighbourhoods
 
 _BOTH_WAYS = np.array([[1.0], [-1.0]])
 
@@ -108,36 +108,11 @@ class Atoms(Law):
 
     @cached_property
     def moments(self) -> Frame:
-        return _weighted_frame(self.points, self.masses)
+        return weighted_frame(self.points, self.masses)
 
     @cached_property
     def frame(self) -> Frame:
-        frame = self.moments
-        if not 0 < frame.factor.shape[1] <= 50:
-            return frame
-        if self.weights is not None:
-            # The remote atoms of a power tail would set a scale far beyond any quantile.
-            high, low = (upper_quantile(s * self.points.T, self.weights, 1e-3) for s in (1, -1))
-            tamed = _weighted_frame(np.clip(self.points, -low, high), self.weights)
-            is_remote = (row_norms(frame.factor) > 10 * row_norms(tamed.factor)).any()
-            is_full = tamed.factor.shape[1] == frame.factor.shape[1] == self.dimension
-            return tamed if is_remote and is_full else frame
-        thinned = self.points[:: max(1, len(self.points) // 10_000)]
-        if (np.ptp(np.percentile(thinned, [25, 75], axis=0), axis=0) == 0).any():
-            return frame  # Rare events are the spread here, not outliers to be tamed.
-        far = 6 * math.sqrt(frame.factor.shape[1])
-        for _ in range(8):
-            scales = row_norms(frame.factor)
-            inverse = np.linalg.pinv(frame.factor / scales[:, None]) / scales
-            distances = row_norms((self.points - frame.centre) @ inverse.T)
-            if distances.max() < 2 * far:
-                break
-            masses = np.minimum(1, far / np.maximum(distances, 1)) ** 2
-            tamed = _weighted_frame(self.points, masses / masses.sum())
-            if tamed.factor.shape != frame.factor.shape:
-                break
-            frame = tamed
-        return frame
+        return robust_frame(self.points, self.weights, self.moments)
 
     def project(self, matrix: Array, origin: Array) -> Atoms:
         return Atoms((matrix @ (self.points - origin).T).T, self.weights, like=self)
@@ -156,15 +131,6 @@ class Atoms(Law):
         return Atoms(points, np.bincount(owners.ravel(), self.masses), like=self)
 
 
-def _weighted_frame(points: Array, masses: Array) -> Frame:
-    """The mean and a factor of the covariance, with one column for each dimension spanned."""
-    # Measuring from a point makes a constant column exactly zero.
-    offsets = points - points[0]
-    shift = masses @ offsets
-    offsets -= shift
-    offsets *= np.sqrt(masses)[:, None]
-    scales = row_norms(offsets.T)
-    offsets /= np.where(scales > 0, scales, 1)
-    _, sizes, axes = np.linalg.svd(np.linalg.qr(offsets, mode="r"), full_matrices=False)
-    spanned = sizes > 1e-10
-    return Frame(points[0] + shift, scales[:, None] * axes[spanned].T * sizes[spanned])
+def drawn(law: Law, size: int, seed: int) -> Atoms:
+    """A reproducible sample, as a law of its own."""
+    return law.remember(("drawn", size, seed), lambda: Atoms(law.draws(size, seed)))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import warnings
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -14,6 +15,9 @@ from ..lazy import scipy
 _COARSE_LOG_ODDS = np.concatenate(
     [np.arange(-28, -12, 2.0), np.arange(-12, 12, 0.75), np.arange(12, 29, 2.0)]
 )
+# A cdf that is integrated numerically means nothing past this tail.
+_LEAST_TAIL = 1e-9
+_TAIL_STEPS = 120
 
 
 class CdfTable:
@@ -89,3 +93,44 @@ def _subdivided(nodes: Array, levels: Array, cdf: Callable, most: int) -> tuple[
     added = nodes[cells] + np.diff(nodes)[cells] * order / pieces[cells]
     nodes, first = np.unique(np.r_[nodes, added], return_index=True)
     return nodes, _monotone(np.r_[levels, cdf(added)][first])
+
+
+def table_without_quantiles(cdf: Callable, landmarks: Array, support: Array) -> CdfTable:
+    """The table of a law whose cdf is costly, and unreliable far out, from few calls to it.
+
+    ``landmarks`` are five quantiles from 2% to 98%. Between the points at which the cdf is
+    called, its log-odds are interpolated.
+    """
+    body = np.interp(np.linspace(0, 4, 49), range(5), landmarks)
+    with np.errstate(all="ignore"), warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        below = _tail(cdf, landmarks[0], landmarks[0] - landmarks[1], support[0])
+        above = _tail(lambda x: 1 - cdf(x), landmarks[4], landmarks[4] - landmarks[3], support[1])
+        nodes = np.r_[below[0][::-1], body, above[0]]
+        log_odds = scipy.special.logit(np.r_[below[1][::-1], cdf(body), 1 - above[1]])
+    is_known = np.isfinite(log_odds)
+    nodes, log_odds = nodes[is_known], np.maximum.accumulate(log_odds[is_known])
+    nodes, first = np.unique(nodes, return_index=True)
+    curve = scipy.interpolate.PchipInterpolator(nodes, log_odds[first])
+    return CdfTable(
+        lambda x: scipy.special.expit(curve(np.clip(x, nodes[0], nodes[-1]))),
+        lambda p: np.interp(scipy.special.logit(p), log_odds[first], nodes),
+    )
+
+
+def _tail(mass_beyond: Callable, start: float, step: float, end: float) -> tuple[Array, Array]:
+    """Points outward from ``start`` with the mass beyond each, for as long as that falls."""
+    points, masses, step = [start], [float(mass_beyond(start))], step / 4
+    for _ in range(_TAIL_STEPS):
+        point = points[-1] + np.sign(step) * min(abs(step), abs(end - points[-1]) / 3)
+        mass = float(mass_beyond(point))
+        if not _LEAST_TAIL < mass < masses[-1]:
+            if masses[-1] < 1e-7 or abs(point - points[-1]) < 1e-6 * abs(point - start):
+                break
+            step = (point - points[-1]) / 4  # It has stepped over the end of the tail.
+            continue
+        # Each step aims to take about a third off the mass.
+        step = (point - points[-1]) * min(0.4 / np.log(masses[-1] / mass), 2)
+        points.append(point)
+        masses.append(mass)
+    return np.array(points[1:]), np.array(masses[1:])

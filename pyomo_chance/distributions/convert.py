@@ -6,13 +6,28 @@ import numbers
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
+import numpy as np
+
 from ..errors import ChanceError, blaming, listing
+from ..lazy import scipy
+from .atoms import Atoms
 from .base import Distribution
+from .density_estimate import Blurred
 from .elliptical import Elliptical, constant, read_frame
 from .empirical import observed
+from .families import (
+    ClassicFamily,
+    classic_parameters,
+    describe_variable,
+    family_of,
+    is_variable,
+    parameter_labels,
+    scipy_name,
+)
+from .foreign import as_labelled, with_observations_first
 from .labels import labels_of, match_labels
 from .law import Law
-from .marginal import describe_variable, is_variable, laws_of_variable, parameter_labels
+from .marginal import InvalidParameters, laws_of
 from .sampler import Custom, Sampler
 
 
@@ -23,8 +38,9 @@ def as_laws(
 
     Whatever carries labels is matched to ``labels``.
     """
+    given = as_labelled(with_observations_first(given, labels))
     if is_variable(given) and not isinstance(given, Distribution):
-        laws, keys = laws_of_variable(given), parameter_labels(given)
+        laws, keys = laws_of(family_of(given)), parameter_labels(given)
         if keys is not None and labels is not None:
             laws = [laws[position] for position in match_labels(labels, keys, "entry")]
         laws = laws * (size or 1) if len(laws) == 1 else laws
@@ -51,7 +67,7 @@ def scalar_law(given: Any) -> Law:
 def is_one_law_for_all(given: Any) -> bool:
     """Whether each of any number of components gets an independent copy of it."""
     if is_variable(given) and not isinstance(given, Distribution):
-        return len(laws_of_variable(given)) == 1
+        return family_of(given).size == 1
     return isinstance(given, numbers.Real)
 
 
@@ -61,7 +77,7 @@ def describe(given: Any) -> str:
         return describe_variable(given)
     if hasattr(given, "shape") and hasattr(given, "__len__"):
         return f"{len(given)} observations"
-    if isinstance(given, (list, tuple, Mapping)):
+    if isinstance(given, (list, tuple, dict)):
         values = list(given.values() if isinstance(given, Mapping) else given)
         return f"[{', '.join([*map(describe, values[:3]), *['...'] * (len(values) > 3)])}]"
     if isinstance(given, (Law, numbers.Real)):
@@ -93,24 +109,34 @@ def _marginals(given: Any, labels: Sequence[Hashable] | None) -> list[Law]:
     if keys is not None and labels is not None:
         values = [values[position] for position in match_labels(labels, keys, "entry")]
     names = labels if labels is not None and len(labels) == len(values) else range(len(values))
-    laws: list[Law] = []
-    seen: dict[Hashable, Law] = {}
-    for name, value in zip(names, values):
-        # Equal marginals become one object, so that their constraints share a kernel.
-        key = _signature(value)
-        if key not in seen:
-            with blaming(f"at index {name!r}"):
-                seen[key] = scalar_law(value)
-        laws.append(seen[key])
-    return laws
+    # Equal marginals become one object, so that their constraints share a kernel.
+    keys = [_signature(value) for value in values]
+    places = dict(zip(reversed(keys), reversed(names)))
+    laws: dict[Hashable, Law] = {}
+    families: dict[str, list[Any]] = {}
+    for key, value in dict(zip(keys, values)).items():
+        if isinstance(key, tuple):
+            families.setdefault(key[0], []).append(key)
+        else:
+            with blaming(f"at index {places[key]!r}"):
+                laws[key] = scalar_law(value)
+    for name, members in families.items():
+        parameters = [np.array(column) for column in zip(*(key[1:] for key in members))]
+        try:
+            laws.update(
+                zip(members, laws_of(ClassicFamily(getattr(scipy.stats, name), parameters)))
+            )
+        except InvalidParameters as error:
+            raise ChanceError(f"at index {places[members[error.entry]]!r}: {error}") from None
+    return [laws[key] for key in keys]
 
 
 def _signature(value: Any) -> Hashable:
-    family = getattr(value, "dist", None)
-    if type(family).__module__.endswith("_distns") and type(family).__name__.endswith("_gen"):
-        parameters = (*value.args, *value.kwds.values())
+    """The name and the parameters of one of SciPy's own variables; else the object's identity."""
+    if name := scipy_name(getattr(value, "dist", None)):
+        parameters = classic_parameters(value)
         if all(isinstance(parameter, numbers.Real) for parameter in parameters):
-            return type(family).__qualname__, tuple(value.kwds), parameters
+            return name, *parameters
     return id(value)
 
 
@@ -118,14 +144,18 @@ def _joint_law(given: Any, labels: Sequence[Hashable] | None) -> Law:
     if isinstance(given, Distribution):
         law = given if isinstance(given, Law) else Custom(given)
         return law if labels is None else law.matched(labels)
-    kind = type(given).__name__
-    if kind == "multivariate_normal_frozen":
+    if isinstance(given, (np.ndarray, list, tuple, dict)) or hasattr(given, "iloc"):
+        return observed(given, labels)
+    if type(given) is type(scipy.stats.multivariate_normal()):
         return Elliptical(*read_frame(given.mean, given.cov))
-    if kind == "multivariate_t_frozen":
+    if type(given) is type(scipy.stats.multivariate_t()):
         return Elliptical(*read_frame(given.loc, given.shape), df=float(given.df))
-    if kind.endswith("_frozen") and hasattr(given, "rvs"):
+    if isinstance(given, scipy.stats.gaussian_kde):
+        blur = Elliptical(*read_frame(np.zeros(given.d), given.covariance))
+        return Blurred(Atoms(np.array(given.dataset.T, float), given.weights.copy()), blur)
+    if hasattr(given, "rvs") and not callable(given):
         return Sampler(given.rvs)
-    if isinstance(given, (list, tuple, dict)) or hasattr(given, "__array__"):
+    if hasattr(given, "__array__"):
         return observed(given, labels)
     choices = ["a SciPy distribution", "a list or dict of them", "a table of observations"]
     raise ChanceError(

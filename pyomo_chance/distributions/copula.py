@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -15,7 +14,7 @@ from .atoms import Atoms
 from .convert import scalar_law
 from .elliptical import Elliptical, covariance_factor, in_label_order
 from .labels import labels_of
-from .law import Frame, Law
+from .law import Law
 from .marginal import Marginal
 from .product import independent
 
@@ -39,10 +38,6 @@ class NormalScores(Law):
 
     def from_uniform(self, uniforms: Array) -> Array:
         return self._from_scores(self.scores.from_uniform(uniforms))
-
-    @cached_property
-    def frame(self) -> Frame:
-        return self.draws(2**16, seed=0).frame
 
     def _select(self, positions: list[int]) -> Law:
         marginals = [self.marginals[position] for position in positions]

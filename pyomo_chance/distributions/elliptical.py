@@ -13,8 +13,10 @@ from ..arrays import Array, Matrix, dense, finite_array, square_factor
 from ..errors import ChanceError
 from ..lazy import scipy
 from .cdf_table import CdfTable
+from .foreign import as_labelled
+from .frame import Frame
 from .labels import labels_of, match_labels
-from .law import Frame, Law
+from .law import Law
 
 
 class Elliptical(Law):
@@ -157,6 +159,7 @@ def read_frame(mean: Any, cov: Any, labels: Sequence[Hashable] | None = None) ->
 
 def in_label_order(name: str, given: Any, labels: Sequence[Hashable] | None) -> Array:
     """A vector or a square matrix as numbers, reordered if it has labels of its own."""
+    given = as_labelled(given)
     values, own = finite_array(name, given), labels_of(given)
     if labels is None or own is None:
         return values

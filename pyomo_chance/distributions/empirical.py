@@ -10,6 +10,7 @@ from typing import Any
 from ..arrays import Array, finite_array
 from ..errors import ChanceError
 from .atoms import Atoms
+from .foreign import with_observations_first
 from .labels import labels_of, match_labels
 from .law import Law
 from .tables import Table
@@ -27,9 +28,12 @@ class Empirical(Atoms):
     """
 
     from_data = True
+    _unordered = None
 
     def __init__(self, points: Any, weights: Any = None) -> None:
         self._table = Table(points)
+        # Only the index tells which dimension of an xarray holds the scenarios.
+        self._unordered = (points.copy(), weights) if hasattr(points, "dims") else None
         self.labels, self.dimension = self._table.labels, len(self._table.columns)
         self._weights = None if weights is None else self._aligned(weights)
         if self.labels is None:
@@ -66,7 +70,11 @@ class Empirical(Atoms):
         return self._all.weights
 
     def matched(self, wanted: Sequence[Hashable]) -> Law:
-        return self._all if self.labels is None else self._read(wanted)
+        law = self
+        if self._unordered is not None:
+            points, weights = self._unordered
+            law = Empirical(with_observations_first(points, wanted), weights)
+        return law._all if law.labels is None else law._read(wanted)
 
     def __repr__(self) -> str:
         return f"Empirical({len(self._table.columns[0])} scenarios)"

@@ -8,13 +8,23 @@ from collections.abc import Hashable, Sequence
 from typing import Any
 
 from ..errors import ChanceError, listing
+from .foreign import as_labelled
 
 
 def labels_of(given: Any) -> list[Hashable] | None:
     """The columns of a DataFrame or the index of a Series; None for anything unlabelled."""
-    if hasattr(given, "columns"):
-        return list(given.columns)
-    return list(given.index) if hasattr(given, "iloc") else None
+    given = as_labelled(given)
+    if not hasattr(given, "iloc"):
+        return None
+    return list(given.columns if hasattr(given, "columns") else given.index)
+
+
+def column_labels(given: Any) -> list[Hashable] | None:
+    """The names of the components of any table, dict or law that has them."""
+    given = as_labelled(given)
+    if isinstance(given, dict) or hasattr(given, "columns"):
+        return list(getattr(given, "columns", given))
+    return None if hasattr(given, "iloc") else getattr(given, "labels", None)
 
 
 def match_labels(

@@ -5,38 +5,21 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Hashable, Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
-from ..arrays import Array, Matrix, row_norms
+from ..arrays import Array, row_norms
 from ..errors import ChanceError
 from ..lazy import scipy
 from ..limits import check_draws, probability
 from .base import Distribution, as_directions
+from .frame import Frame, robust_frame, weighted_frame
 from .labels import match_labels
-
-if TYPE_CHECKING:
-    from .atoms import Atoms
 
 T = TypeVar("T")
 
 _MAX_SOBOL_WIDTH = 2000
-
-
-class Frame(NamedTuple):
-    """A location and scale: ξ is about ``centre + factor @ z``, with z of unit spread."""
-
-    centre: Array
-    factor: Matrix
-
-    def spread(self, directions: Array) -> Array:
-        """The scale of cᵀξ for each row c."""
-        return row_norms(directions @ self.factor)
-
-    def mapped(self, matrix: Array, origin: Array) -> Frame:
-        """The frame of ``matrix @ (ξ - origin)``."""
-        return Frame(matrix @ (self.centre - origin), matrix @ self.factor)
 
 
 class Law(Distribution):
@@ -93,7 +76,9 @@ class Law(Distribution):
     @cached_property
     def frame(self) -> Frame:
         """A location and scale that exist even for heavy tails."""
-        return self.draws(2**14, seed=0).frame
+        points = self.draws(2**16 if self.uniform_width else 2**14, seed=0)
+        masses = np.full(len(points), 1 / len(points))
+        return robust_frame(points, None, weighted_frame(points, masses))
 
     @cached_property
     def moments(self) -> Frame | None:
@@ -101,8 +86,8 @@ class Law(Distribution):
         return None
 
     @cached_property
-    def atoms(self) -> Atoms | None:
-        """The law as weighted points, if it is discrete and they are few enough to list."""
+    def atoms(self) -> Any:
+        """The law as ``Atoms`` if it is discrete and they are few enough to list, else None."""
         return None
 
     def is_known_regular(self, p: float) -> bool:
@@ -134,14 +119,11 @@ class Law(Distribution):
         uniforms += 2.0**-31
         return self.from_uniform(uniforms)
 
-    def draws(self, size: int, seed: int) -> Atoms:
-        """A reproducible sample, as a law of its own."""
-        from .atoms import Atoms
-
+    def draws(self, size: int, seed: int) -> Array:
+        """A reproducible sample, one draw a row."""
         check_draws(size, self.dimension)
         return self.remember(
-            ("draws", size, seed),
-            lambda: Atoms(self.even_sample(size, np.random.default_rng(seed))),
+            ("draws", size, seed), lambda: self.even_sample(size, np.random.default_rng(seed))
         )
 
     def project(self, matrix: Array, origin: Array) -> Law:
@@ -210,8 +192,8 @@ class Projected(Law):
     def even_sample(self, size: int, rng: np.random.Generator) -> Array:
         return self._image(self.source.even_sample(size, rng))
 
-    def draws(self, size: int, seed: int) -> Atoms:
-        return self.source.draws(size, seed).project(self.matrix, self.origin)
+    def draws(self, size: int, seed: int) -> Array:
+        return (self.matrix @ (self.source.draws(size, seed) - self.origin).T).T
 
     def quantiles(self, directions: Array, levels: Sequence[float]) -> Array:
         lifted = self._lift(directions)

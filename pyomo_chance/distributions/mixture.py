@@ -12,8 +12,10 @@ from ..arrays import Array, square_factor
 from ..errors import ChanceError, blaming
 from .elliptical import Elliptical, read_frame
 from .empirical import as_weights
+from .foreign import as_labelled
+from .frame import Frame
 from .labels import labels_of
-from .law import Frame, Law
+from .law import Law
 
 
 class NormalMixture(Law):
@@ -90,6 +92,9 @@ class GaussianMixture(NormalMixture):
     """
 
     def __init__(self, weights: Any, means: Any, covariances: Any) -> None:
+        means = as_labelled(means)
+        if isinstance(means, dict):
+            raise ChanceError("GaussianMixture takes its means as rows. Give a list of them.")
         means = [row for _, row in means.iterrows()] if hasattr(means, "iterrows") else list(means)
         if len(covariances) != len(means) or not means:
             raise ChanceError(

@@ -13,8 +13,9 @@ from ..arrays import Array, block_diagonal, row_norms
 from ..errors import ChanceError
 from .atoms import Atoms
 from .elliptical import Elliptical, WorstCase
+from .frame import Frame
 from .lattice import Term, sum_gradient, sum_probabilities, sum_quantiles
-from .law import Frame, Law
+from .law import Law
 from .marginal import Marginal
 
 _MAX_ATOMS = 300_000
@@ -122,7 +123,9 @@ class Product(Law):
 
     @cached_property
     def _is_cauchy(self) -> bool:
-        return all(isinstance(part, Marginal) and part.family == "cauchy" for part in self.parts)
+        return all(
+            isinstance(part, Marginal) and part.family.name == "cauchy" for part in self.parts
+        )
 
     def is_known_regular(self, p: float) -> bool:
         return p >= 0.5 and (self._is_cauchy or all(map(_is_symmetric_log_concave, self.parts)))
@@ -254,7 +257,7 @@ def _is_symmetric_log_concave(law: Law) -> bool:
 
 
 def _fourth_cumulant(law: Law) -> Array:
-    if isinstance(law, Marginal) and law.moments is not None:
+    if isinstance(law, Marginal) and math.isfinite(law.kurtosis) and law.moments is not None:
         return law.kurtosis * law.moments.factor**4
     return np.full((1, law.dimension), 0 if _is_normal(law) else np.inf)
 

@@ -11,7 +11,7 @@ import numpy as np
 from ..arrays import Array, finite_array
 from ..errors import ChanceError, blaming
 from .base import Distribution
-from .labels import labels_of
+from .labels import column_labels
 from .law import Law
 from .tables import Table
 
@@ -35,8 +35,10 @@ class Sampler(Law):
         self.function = function
         self._wanted: Sequence[Hashable] | None = None
         trial = _call(function, 7, np.random.default_rng(0))
-        self.labels = labels_of(trial) if hasattr(trial, "columns") else None
-        self.dimension = np.shape(trial)[1] if np.ndim(trial) == 2 else 1
+        self.labels = column_labels(trial)
+        self.dimension = (
+            len(self.labels) if self.labels else np.shape(trial)[1] if np.ndim(trial) == 2 else 1
+        )
         if self.labels is None:
             self._checked(trial, 7)
 

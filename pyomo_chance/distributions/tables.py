@@ -1,4 +1,4 @@
-"""Reading observations out of arrays and DataFrames. pandas is never imported."""
+"""Reading observations out of arrays and tables. A masked cell is a gap."""
 
 from __future__ import annotations
 
@@ -9,6 +9,7 @@ import numpy as np
 
 from ..arrays import Array
 from ..errors import ChanceError, warn
+from .foreign import aligned, as_labelled
 from .labels import match_labels
 
 
@@ -16,6 +17,7 @@ class Table:
     """A private copy of the user's columns, read as numbers only once it is known which count."""
 
     def __init__(self, given: Any) -> None:
+        given = as_labelled(given)
         self.labels: list[Hashable] | None = None
         self.row_labels = getattr(given, "index", None) if hasattr(given, "iloc") else None
         if hasattr(given, "iloc"):
@@ -25,7 +27,8 @@ class Table:
             self.gaps = list(frame.isna().to_numpy().T)
         else:
             self.labels, self.columns = _plain_columns(given)
-            self.gaps = [np.zeros(len(column), bool) for column in self.columns]
+            self.gaps = [np.ma.getmaskarray(column) for column in self.columns]
+            self.columns = [np.ma.getdata(column) for column in self.columns]
         if len({len(column) for column in self.columns}) != 1 or not len(self.columns[0]):
             raise ChanceError(
                 "the table of observations is empty, or its columns differ in length. "
@@ -59,7 +62,7 @@ class Table:
     def _numbers(self, position: int) -> Array:
         column = self.columns[position]
         if column.dtype.kind in "biuf":
-            return column.astype(float, copy=False)
+            return np.where(self.gaps[position], np.nan, column.astype(float, copy=False))
         values = np.full(len(column), np.nan)
         for row in np.flatnonzero(~self.gaps[position]).tolist():
             cell = column[row]
@@ -102,22 +105,29 @@ def _is_blank(cell: Any) -> bool:
 
 def _plain_columns(given: Any) -> tuple[list[Hashable] | None, list[Array]]:
     if isinstance(given, dict):
-        return list(given), [np.array(column).ravel() for column in given.values()]
+        return list(given), [_column(column) for column in aligned(given).values()]
     if isinstance(given, (list, tuple)) and given and all(hasattr(row, "keys") for row in given):
         labels = list(given[0].keys())
         return labels, [np.array([row.get(label, np.nan) for row in given]) for label in labels]
     if hasattr(given, "columns"):
         return list(given.columns), [np.array(given[label]) for label in given.columns]
-    if isinstance(given, np.ma.MaskedArray):
-        given = np.ma.filled(given.astype(float), np.nan)
     try:
-        array = np.array(given)
+        array = np.ma.array(given, copy=True) if _has_masks(given) else np.array(given)
     except ValueError:
         raise ChanceError("the rows of observations differ in length. Make them equal.") from None
-    if array.dtype.names:
-        return list(array.dtype.names), [array[name] for name in array.dtype.names]
     if array.ndim not in (1, 2):
         raise ChanceError(
             f"the observations have shape {array.shape}. Give a table with one row for each."
         )
     return None, [array] if array.ndim == 1 else list(array.T)
+
+
+def _has_masks(given: Any) -> bool:
+    rows = given if isinstance(given, (list, tuple)) else [given]
+    return any(isinstance(row, np.ma.MaskedArray) for row in rows)
+
+
+def _column(given: Any) -> Array:
+    if hasattr(given, "iloc"):
+        return np.ma.array(given.to_numpy(copy=True), mask=given.isna().to_numpy()).ravel()
+    return (np.ma.array(given, copy=True) if _has_masks(given) else np.array(given)).ravel()

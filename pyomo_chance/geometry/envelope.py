@@ -9,7 +9,7 @@ from functools import lru_cache
 import numpy as np
 
 from ..arrays import Array, row_norms
-from ..distributions.atoms import Atoms
+from ..distributions.atoms import Atoms, drawn
 from ..distributions.elliptical import Elliptical, WorstCase
 from ..distributions.law import Law, cautious_level, default_sample_size
 from ..errors import ChanceError
@@ -108,7 +108,7 @@ def _envelope(law: Law, p: float, options: NetOptions, axes: Array, focus: Array
     estimated = bool(law.observations) or law.method == "sampling"
     if law.method == "sampling":
         size = options.samples or default_sample_size(law, p, 40_000 if rank == 1 else 6_000)
-        law, p = law.draws(size, options.seed), cautious_level(p, size)
+        law, p = drawn(law, size, options.seed), cautious_level(p, size)
         # A net finer than the margin for sampling would buy nothing.
         tol = max(tol, 1 / math.sqrt(size * (1 - p)) / 4)
     elif law.observations > 10_000 and rank > 2:

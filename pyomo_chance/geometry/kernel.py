@@ -11,6 +11,7 @@ from .. import limits
 from ..arrays import Array, row_norms
 from ..distributions.convert import as_laws
 from ..distributions.empirical import too_few_observations
+from ..distributions.labels import column_labels
 from ..distributions.law import Law
 from ..distributions.product import independent
 from ..errors import blaming, warn
@@ -96,8 +97,7 @@ def kernel(
         p, law = limits.probability(p), independent(as_laws(distribution, size))
         if shortage := too_few_observations(law, p):
             warn(f"kernel(): {shortage}")
-        has_keys = isinstance(distribution, dict) or hasattr(distribution, "columns")
-        labels = list(getattr(distribution, "columns", distribution)) if has_keys else law.labels
+        labels = column_labels(distribution) or law.labels
         names = [str(label) for label in labels or (f"ξ{k + 1}" for k in range(law.dimension))]
         return _built(law, p, options, names)
 

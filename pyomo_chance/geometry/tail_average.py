@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from ..arrays import Array, unit_rows
-from ..distributions.atoms import Atoms
+from ..distributions.atoms import Atoms, drawn
 from ..distributions.law import Law, cautious_level, default_sample_size
 from ..progress import report_progress
 
@@ -54,7 +54,7 @@ def stretched(law: Law, draws: Atoms, p: float, seed: int) -> Atoms:
     suspects = np.vstack([best[np.argsort(lowest)[:16]], axes[np.argsort(mildness)[:16]]])
     if law.method == "sampling":
         size = default_sample_size(law, p, 2000)
-        law, level = law.draws(size, seed + 1), cautious_level(p, size)
+        law, level = drawn(law, size, seed + 1), cautious_level(p, size)
     else:
         level = p
     needed = law.coarse().quantiles(suspects, [level])[0] - suspects @ centre

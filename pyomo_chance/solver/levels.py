@@ -12,6 +12,7 @@ from itertools import pairwise
 import numpy as np
 
 from ..arrays import Array, dense
+from ..distributions.atoms import drawn
 from ..distributions.law import default_sample_size
 from ..distributions.order_statistics import padded
 from ..transforms.scenario import Ranges
@@ -36,7 +37,7 @@ class LevelTracker(Tracker):
         self.is_outer = atoms is not None
         if atoms is None:
             size = default_sample_size(self.law, self.p, 30_000)
-            atoms = self.law.draws(size, self.problem.verifier.seed)
+            atoms = drawn(self.law, size, self.problem.verifier.seed)
         tail, parts = atoms.tail(self.p), [dense(self.part(k)) for k in range(count)]
         levels, ranks = [], np.zeros((len(atoms.points), count), np.int32)
         for k, part in enumerate(parts):

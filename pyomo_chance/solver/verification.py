@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from ..arrays import Array, chunks
-from ..distributions.atoms import Atoms
+from ..distributions.atoms import Atoms, drawn
 from ..distributions.law import Law, cautious_level, default_sample_size
 from ..distributions.order_statistics import upper_quantile
 from ..limits import check_draws
@@ -29,7 +29,7 @@ class Verifier:
         """The points whose tail guides the search."""
         if law.atoms is not None:
             return law.atoms
-        return law.draws(min(default_sample_size(law, p, 3000), self.samples or 2**30), self.seed)
+        return drawn(law, min(default_sample_size(law, p, 3000), self.samples or 2**30), self.seed)
 
     def _replicates(self, law: Law, p: float) -> Atoms:
         size = (self.samples or default_sample_size(law, p, 100_000)) // _REPLICATES

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 from pyomo.core import TransformationFactory
 
+from ..distributions.atoms import drawn
 from ..distributions.elliptical import WorstCase
 from ..errors import ChanceError
 from ..geometry.span import whitened
@@ -45,7 +46,7 @@ def cvar_plan(inequality: Inequality, samples: int | None, seed: int) -> Plan:
         scenarios, guarantee = span.law.atoms, "estimated" if law.observations else "safe"
     else:
         scenarios, guarantee = (
-            stretched(span.law, span.law.draws(count, seed), p, seed),
+            stretched(span.law, drawn(span.law, count, seed), p, seed),
             "estimated",
         )
     assert scenarios is not None

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..arrays import Matrix, row_norms
+from ..distributions.atoms import drawn
 from ..distributions.elliptical import Elliptical
 from ..distributions.law import Law, cautious_level, default_sample_size
 from ..geometry.lifted import lifted_norm
@@ -42,7 +43,7 @@ def box_plan(inequality: Inequality, seed: int) -> Plan:
     level, guarantee = 1 - (1 - inequality.p) / (2 * size), "safe"
     if law.method == "sampling":
         count = default_sample_size(law, level, 100)
-        law, level, guarantee = law.draws(count, seed), cautious_level(level, count), "estimated"
+        law, level, guarantee = drawn(law, count, seed), cautious_level(level, count), "estimated"
     ends = [law.select([k]).quantiles(np.array([[1.0], [-1.0]]), [level])[0] for k in range(size)]
     upper, lower = np.transpose(ends) * [[1], [-1]]
     widths = scipy.sparse.csr_array(inequality.random).multiply((upper - lower) / 2).tocsr()

@@ -12,7 +12,7 @@ from pyomo.core import TransformationFactory, value
 from ..arrays import Array
 from ..components.chance_data import ChanceConstraintData
 from ..components.form import Feature, feature_expression, variables_in
-from ..distributions.atoms import Atoms
+from ..distributions.atoms import Atoms, drawn
 from ..distributions.elliptical import WorstCase
 from ..distributions.order_statistics import padded
 from ..errors import ChanceError, listing
@@ -163,7 +163,7 @@ class ScenarioPlanner(Planner):
             check_scenarios(
                 count, len(constraint.form.features) * len(constraint.form.inequalities)
             )
-            scenarios = law.draws(count, self.config.seed)
+            scenarios = drawn(law, count, self.config.seed)
             # Fewer may fail than p allows: the sample may be mild, and the optimum leans on it.
             leaning = min(len(constraint.form.variables), law.dimension) - 1
             failures = max(scipy.stats.binom.ppf(0.01, count, 1 - p) - 1 - max(leaning, 0), 0)

@@ -1,0 +1,76 @@
+"""SciPy's ``gaussian_kde``: weighted points, each blurred by the same normal law."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from ..arrays import Array, chunks, square_factor
+from .atoms import Atoms
+from .elliptical import Elliptical
+from .frame import Frame
+from .law import Law
+
+_BISECTIONS = 45
+
+
+class Blurred(Law):
+    """The sum of a draw from ``centres`` and an independent one from ``blur``."""
+
+    method = "formula"
+    continuous = True
+
+    def __init__(self, centres: Atoms, blur: Elliptical) -> None:
+        self.centres, self.blur = centres, blur
+        self.dimension, self.uniform_width = blur.dimension, blur.uniform_width + 1
+
+    def sample(self, size: int, rng: np.random.Generator) -> Array:
+        return self.centres.sample(size, rng) + self.blur.sample(size, rng)
+
+    def from_uniform(self, uniforms: Array) -> Array:
+        return self.centres.from_uniform(uniforms) + self.blur.from_uniform(uniforms[:, 1:])
+
+    def probabilities(self, directions: Array, limits: Array) -> Array:
+        found, points = np.empty(len(directions)), self.centres.points
+        for part in chunks(len(directions), len(points)):
+            room = limits[part, None] - directions[part] @ points.T
+            spreads = self.blur.frame.spread(directions[part])[:, None]
+            found[part] = self.blur.cdf_of(room, spreads) @ self.centres.masses
+        return found
+
+    def quantiles(self, directions: Array, levels: Sequence[float]) -> Array:
+        values, found = directions @ self.centres.points.T, []
+        for level, shift in zip(levels, self.blur.quantiles(directions, levels)):
+            low, high = values.min(axis=1) + shift, values.max(axis=1) + shift
+            for _ in range(_BISECTIONS):
+                middle = (low + high) / 2
+                holds = self.probabilities(directions, middle) >= level
+                low, high = np.where(holds, (low, middle), (middle, high))
+            found.append(high)
+        return np.array(found)
+
+    def gradient(self, direction: Array, p: float) -> Array:
+        whitened = direction @ self.blur.frame.factor
+        spread = np.linalg.norm(whitened) or 1
+        scores = (
+            self.quantiles(direction[None], [p])[0] - self.centres.points @ direction
+        ) / spread
+        weights = self.centres.masses * np.exp(((scores**2).min() - scores**2) / 2)
+        weights /= weights.sum()
+        outward = self.blur.frame.factor @ whitened / spread
+        return weights @ self.centres.points + (weights @ scores) * outward
+
+    @cached_property
+    def moments(self) -> Frame:
+        centre, factor = self.centres.moments
+        return Frame(centre, square_factor(np.hstack([factor, self.blur.frame.factor])))
+
+    @cached_property
+    def frame(self) -> Frame:
+        return self.moments
+
+    def project(self, matrix: Array, origin: Array) -> Law:
+        blur = self.blur.project(matrix, np.zeros(self.dimension)).compact()
+        return Blurred(self.centres.project(matrix, origin), blur)

@@ -1,0 +1,83 @@
+"""Tables of other libraries, as a dict of columns or as pandas. None of them is imported."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import numpy as np
+
+from ..errors import ChanceError
+
+
+def _is(given: Any, module: str, *kinds: str) -> bool:
+    library = sys.modules.get(module)
+    return library is not None and isinstance(given, tuple(getattr(library, k) for k in kinds))
+
+
+def as_labelled(given: Any) -> Any:
+    """xarray as pandas, and polars or Arrow as a dict of columns. Anything else as it is."""
+    if _is(given, "xarray", "Dataset"):
+        if len(given.sizes) == 1:
+            return given.to_dataframe()[list(given.data_vars)]
+        if len(given.data_vars) > 1:
+            raise ChanceError(
+                f"the Dataset has several variables over the dimensions {list(given.sizes)}. "
+                "Give one of its DataArrays, or select along all dimensions but the observations."
+            )
+        (given,) = given.data_vars.values()
+    if _is(given, "xarray", "DataArray"):
+        if given.ndim > 2:
+            given = given.stack(quantity=given.dims[1:])
+        # Without coordinates, pandas would invent labels.
+        return given.to_pandas() if given.ndim and given.dims[-1] in given.coords else given.values
+    if _is(given, "polars", "DataFrame", "LazyFrame"):
+        return {column.name: as_labelled(column) for column in given.lazy().collect().get_columns()}
+    if _is(given, "pyarrow", "Table", "RecordBatch"):
+        return {
+            name: as_labelled(column) for name, column in zip(given.schema.names, given.columns)
+        }
+    if _is(given, "polars", "Series"):
+        return given.to_numpy()
+    if _is(given, "pyarrow", "Array", "ChunkedArray"):
+        return given.to_numpy(zero_copy_only=False)
+    if isinstance(given, np.ndarray) and given.dtype.names:
+        return {name: given[name] for name in given.dtype.names}
+    return given
+
+
+def with_observations_first(given: Any, wanted: Sequence[Hashable] | None) -> Any:
+    """An xarray with the dimensions that hold the wanted labels last. xarray has no order."""
+    if _is(given, "xarray", "Dataset") and len(given.sizes) > 1 and len(given.data_vars) == 1:
+        (given,) = given.data_vars.values()
+    if not wanted or not _is(given, "xarray", "DataArray") or given.ndim < 2:
+        return given
+    parts = zip(*wanted) if isinstance(wanted[0], tuple) and given.ndim > 2 else [wanted]
+    last: list[Hashable] = []
+    for labels in parts:
+        fitting = [
+            dim
+            for dim in given.dims
+            if dim in given.coords and dim not in last and set(labels) <= set(given.indexes[dim])
+        ]
+        # Numbered observations hold small whole numbers too, so the closest fit wins.
+        last += [min(reversed(fitting), key=given.sizes.get)] if fitting else []
+    return given.transpose(..., *last)
+
+
+def aligned(columns: dict[Hashable, Any]) -> dict[Hashable, Any]:
+    """Columns with each Series reindexed, so that a row means the same in all."""
+    columns = {label: as_labelled(column) for label, column in columns.items()}
+    series = [column for column in columns.values() if hasattr(column, "iloc")]
+    if all(each.index.equals(series[0].index) for each in series):
+        return columns
+    if len(series) < len(columns) or not all(each.index.is_unique for each in series):
+        raise ChanceError(
+            "the columns have different indexes, which cannot be matched because one has "
+            "duplicates or none. Join them into one DataFrame first."
+        )
+    index = series[0].index
+    for each in series:
+        index = index.union(each.index, sort=False)
+    return {label: column.reindex(index) for label, column in columns.items()}
