@@ -7,6 +7,7 @@ import pyomo.environ  # noqa: F401
 
 from . import solver, transforms  # noqa: F401
 from .analysis.check import check
+from .analysis.frontier import frontier
 from .components.chance_constraint import ChanceConstraint
 from .components.make_chance import make_chance
 from .components.quantile_objective import QuantileObjective
@@ -19,9 +20,7 @@ from .distributions.mixture import GaussianMixture
 from .distributions.sampler import Sampler
 from .errors import ChanceError, ChanceWarning, IrregularKernelError
 from .geometry.kernel import kernel
-from .solver.frontier import frontier
-
-__version__ = "0.1.0"
+from .version import __version__ as __version__
 
 __all__ = [
     "ChanceConstraint",

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -14,6 +15,8 @@ Array = np.ndarray
 Matrix = Any  # a dense array, or a SciPy sparse array
 
 _NUMBERS_AT_ONCE = 2_000_000
+# Up to this many entries, a dense matrix is cheaper to build than a sparse one.
+_SMALL = 2000
 
 
 def dense(matrix: Matrix) -> Array:
@@ -81,3 +84,21 @@ def finite_array(name: str, given: Any) -> Array:
     if not np.isfinite(values).all():
         raise ChanceError(f"{name} holds a NaN or infinite value. Give finite numbers.")
     return values
+
+
+def beside(*blocks: Matrix) -> Matrix:
+    """Blocks side by side: sparse, unless they are so small that building that would cost more."""
+    if sum(math.prod(block.shape) for block in blocks) <= _SMALL:
+        return np.hstack([dense(block) for block in blocks])
+    return scipy.sparse.csr_array(scipy.sparse.hstack([scipy.sparse.csr_array(b) for b in blocks]))
+
+
+def stacked(*blocks: Matrix) -> Matrix:
+    """Blocks one above another, with the narrower ones padded on the right."""
+    width = max(block.shape[1] for block in blocks)
+    if width * sum(block.shape[0] for block in blocks) <= _SMALL:
+        return np.vstack([beside(b, np.zeros((b.shape[0], width - b.shape[1]))) for b in blocks])
+    padded = [scipy.sparse.csr_array(block, copy=True) for block in blocks]
+    for block in padded:
+        block.resize((block.shape[0], width))
+    return scipy.sparse.csr_array(scipy.sparse.vstack(padded))

@@ -123,6 +123,7 @@ def test_big_ms_outlast_a_param_or_say_that_they_do_not():
     transform(m, "scenario").room = 100
     assert optimum(m) == pytest.approx(2.5)
     m.x.setub(None)
+    m.enough.set_value((m.demand - 9.5) * m.x <= 20)
     with pytest.warns(pc.ChanceWarning, match="present values"):
         transform(m, "scenario")
 

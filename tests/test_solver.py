@@ -12,7 +12,7 @@ from scipy import optimize, stats
 from support import Z95, cover, portfolio, printed, refined, solver, transform, values
 
 import pyomo_chance as pc
-from pyomo_chance.solver import record, search
+from pyomo_chance.solver.loop import incumbent, tracking
 
 
 def solve(m, **options):
@@ -141,16 +141,16 @@ def test_a_truly_unbounded_model():
 
 @pytest.mark.parametrize(
     "stop, condition",
-    [(KeyboardInterrupt, Condition.userInterrupt), (record.OutOfTime, Condition.maxTimeLimit)],
+    [(KeyboardInterrupt, Condition.userInterrupt), (incumbent.OutOfTime, Condition.maxTimeLimit)],
 )
 def test_stopping_keeps_the_best_verified_point(stop, condition, monkeypatch):
     def stopping(self, seen):
-        if self.record.x is not None:
+        if self.problem.tightened(seen).is_verified:
             raise stop
         return update(self, seen)
 
-    update = search.Search._update
-    monkeypatch.setattr(search.Search, "_update", stopping)
+    update = tracking.Tracking.update
+    monkeypatch.setattr(tracking.Tracking, "update", stopping)
     m = portfolio(stats.gamma([1, 2, 3, 4, 5]), 5)
     with pytest.warns(pc.ChanceWarning, match="best verified point is kept"):
         assert solve(m).solver.termination_condition == condition
@@ -221,3 +221,39 @@ def test_ctrl_c_inside_an_integer_round(monkeypatch):
             assert solve(m).solver.termination_condition == Condition.userInterrupt
     finally:
         signal.signal(signal.SIGINT, previous)
+
+
+def test_infeasible_is_said_only_with_a_proof():
+    m = portfolio(stats.lognorm(1), 3)
+    m.t.setub(2)
+    with pytest.warns(pc.ChanceWarning, match="no proof.*'risk' asks for 0.95 and has reached 0.7"):
+        results = solve(m)
+    assert results.solver.termination_condition == Condition.noSolution
+    assert results.solver.stops["refine"] == "no point meets the rows"
+
+
+def test_a_joint_constraint_whose_row_fails_alone_is_proved_infeasible():
+    m = cover(stats.norm())
+    m.x.setub(1)
+    m.enough.set_value([m.x >= m.demand, m.x >= -m.demand])
+    with pytest.warns(pc.ChanceWarning, match="is infeasible.*can reach 0.6826"):
+        assert solve(m).solver.termination_condition == Condition.infeasible
+
+
+def test_a_search_that_is_not_convex_still_gives_a_true_bound():
+    m = portfolio(stats.lognorm(1), 3)
+    m.t.setlb(1)
+    m.floor = pyo.Constraint(expr=m.t >= 2)
+    results = solve(m)
+    assert results.problem.lower_bound == 2 and results.solver.gap == pytest.approx(m.t() - 2)
+
+
+@pytest.mark.parametrize("law", [np.random.default_rng(0).gamma(2, size=(150, 4)), stats.gamma(2)])
+def test_a_slow_machine_gives_the_same_answer(law, monkeypatch):
+    def answer():
+        m = portfolio(pc.Empirical(law) if isinstance(law, np.ndarray) else law, 4)
+        return solve(m).solver.rounds, m.t.value
+
+    fast, clock = answer(), itertools.count(step=1000)
+    monkeypatch.setattr("time.monotonic", lambda: next(clock))
+    assert answer() == fast

@@ -15,16 +15,16 @@ from ..components.chance_data import ChanceConstraintData
 from ..components.quantile_objective import QuantileBound
 from ..components.random_param import RandomParam
 from ..components.source import Source
-from ..distributions.law import Law
-from ..errors import ChanceError, blaming
-from ..progress import report_progress, showing_progress
-from .probability import (
+from ..distributions.joint_probability import (
     Achieved,
     confidence_interval,
     exact_joint_probability,
     exact_probabilities,
     simulated_probabilities,
 )
+from ..distributions.law import Law
+from ..errors import ChanceError, blaming
+from ..progress import report_progress, showing_progress
 from .report import Report, ReportRow
 
 # The share of the risk that counts as numerical error in a computed probability.

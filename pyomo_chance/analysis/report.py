@@ -12,7 +12,7 @@ import numpy as np
 from ..arrays import Array
 from ..distributions.law import Law
 from ..errors import ChanceError
-from ..tables import ResultTable, shown_fields
+from ..result_table import ResultTable, shown_fields
 
 
 @dataclass(frozen=True)

@@ -11,6 +11,7 @@ from ..arrays import unit_rows
 from ..distributions.atoms import Atoms
 from ..distributions.empirical import too_few_observations
 from ..distributions.law import Law
+from ..errors import warn
 from .chance_constraint import unlikely
 from .chance_data import ChanceConstraintData
 
@@ -43,3 +44,24 @@ def _move_together(tables: list[Atoms]) -> bool:
             if np.abs(left @ right.T).max() > max(4.5 / count**0.5, 0.05):
                 return True
     return False
+
+
+class Notices:
+    """Warnings gathered over many constraints, so that each kind is given once."""
+
+    def __init__(self) -> None:
+        self.subjects: dict[str, list[str]] = {}
+
+    def add(self, constraint: ChanceConstraintData, message: str | None) -> None:
+        if message is not None:
+            titles = self.subjects.setdefault(message, [])
+            titles += [constraint.title] * (constraint.title not in titles[-1:])
+
+    def add_cautions(self, constraint: ChanceConstraintData, p: float) -> None:
+        for caution in cautions(constraint, constraint.form.law(), p):
+            self.add(constraint, caution)
+
+    def issue(self) -> None:
+        for message, titles in self.subjects.items():
+            others = f" (and {len(titles) - 1} more)" if len(titles) > 1 else ""
+            warn(f"{titles[0]}{others}: {message}")

@@ -58,6 +58,11 @@ class Form:
                 return False
         return True
 
+    def equal_risks(self, p: float) -> tuple[float, ...]:
+        """An equal share of the risk for each inequality that is random (Bonferroni)."""
+        is_random = [bool(values[columns > 0].any()) for _, columns, values in self.inequalities]
+        return tuple((1 - p) * random / max(sum(is_random), 1) for random in is_random)
+
     def is_multiple_of(self, other: Form) -> bool:
         """Whether each inequality is a positive multiple of the other form's."""
         if len(self.inequalities) != len(other.inequalities):

@@ -23,7 +23,7 @@ class Elliptical(Law):
     """``centre + factor @ z`` for a spherical z: normal, or Student's t with finite ``df``."""
 
     method = "formula"
-    continuous = True
+    continuous = is_quasi_concave = True
 
     def __init__(self, centre: Array, factor: Matrix, df: float = math.inf) -> None:
         self.frame, self.df = Frame(centre, factor), df
@@ -82,6 +82,10 @@ class Elliptical(Law):
             return None
         return Frame(self.frame.centre, self.frame.factor / math.sqrt(1 - 2 / self.df))
 
+    @property
+    def elliptical_parts(self) -> Sequence[tuple[float, Any]]:
+        return [(1.0, self)]
+
     def is_known_regular(self, p: float) -> bool:
         return bool(self.radius(p) >= 0)
 
@@ -107,6 +111,8 @@ class Elliptical(Law):
 
 class WorstCase(Elliptical):
     """The worst law with a given mean and covariance, direction by direction (Cantelli)."""
+
+    elliptical_parts = ()
 
     def radius(self, p: Any) -> Any:
         return np.sqrt(p / (1 - p))

@@ -13,7 +13,7 @@ from .atoms import Atoms
 from .foreign import with_observations_first
 from .labels import labels_of, match_labels
 from .law import Law
-from .tables import Table
+from .observations import Table
 
 
 class Empirical(Atoms):

@@ -76,7 +76,7 @@ class Family:
 class ClassicFamily(Family):
     """``parameters`` has one row for each shape, the location and, if continuous, the scale."""
 
-    def __init__(self, generator: Any, parameters: Sequence[Array]) -> None:
+    def __init__(self, generator: Any, parameters: Sequence[Array] | Array) -> None:
         self.name = scipy_name(generator)
         if self.name == "vonmises":  # Its cdf goes on rising round the circle.
             self.name = "vonmises_line"

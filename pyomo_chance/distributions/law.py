@@ -94,6 +94,16 @@ class Law(Distribution):
         """Whether a theorem makes the p-kernel regular, and so the quantile convex."""
         return False
 
+    @property
+    def elliptical_parts(self) -> Sequence[tuple[float, Any]]:
+        """The elliptical laws that it is a mixture of, with their weights; none if it is not."""
+        return ()
+
+    @property
+    def is_quasi_concave(self) -> bool:
+        """Whether a theorem makes a joint constraint on random right-hand sides convex."""
+        return False
+
     def is_exact_along(self, direction: Array) -> bool:
         """Whether the quantile in this direction is exact, and not a bound or an estimate."""
         return self.method != "sampling"

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from functools import cached_property, lru_cache, partial
+from typing import Any
 
 import numpy as np
 
@@ -18,6 +19,13 @@ from .frame import Frame
 from .law import Law
 
 _SYMMETRIC_LOG_CONCAVE = {"uniform", "laplace", "logistic", "hypsecant", "semicircular", "cosine"}
+_LOG_CONCAVE = {
+    *_SYMMETRIC_LOG_CONCAVE,
+    *("expon", "gumbel_l", "gumbel_r", "halfnorm", "maxwell", "rayleigh", "skewnorm"),
+    *("trapezoid", "triang", "truncexpon", "truncnorm"),
+}
+# Families that are log-concave when their shapes are at least this.
+_LOG_CONCAVE_FROM = {"beta": 1, "chi": 1, "chi2": 2, "erlang": 1, "gamma": 1, "weibull_min": 1}
 _NEGLIGIBLE_TAIL = 1e-14
 _LANDMARKS = (0.02, 0.25, 0.5, 0.75, 0.98)
 
@@ -112,6 +120,14 @@ class Marginal(Law):
             or (name == "truncnorm" and shapes[0] == -shapes[1])
         )
 
+    @property
+    def is_quasi_concave(self) -> bool:
+        """Here: whether the density is log-concave."""
+        name = self.family.name
+        if name in _LOG_CONCAVE_FROM and isinstance(self.family, ClassicFamily):
+            return min(self.family.of(self.entry)[:-2]) >= _LOG_CONCAVE_FROM[name]
+        return name in _LOG_CONCAVE
+
     def __repr__(self) -> str:
         return self.family.describe(self.entry)
 
@@ -142,8 +158,10 @@ def laws_of(family: Family) -> list[Law]:
     """The law of each entry, in its simplest form."""
     if family.name == "norm":
         means, variances = family.moments
-        is_classic = isinstance(family, ClassicFamily)
-        sds = np.array(family.parameters[1], float) if is_classic else np.sqrt(variances)  # type: ignore[attr-defined]
+        sds = np.sqrt(variances)  # A variance can overflow, or vanish, where a scale does not.
+        if isinstance(family, ClassicFamily):
+            means, sds = np.array(family.parameters, float)
+            sds = np.where(sds > 0, sds, np.nan)
         _check(family, np.isfinite(means) & np.isfinite(sds))
         return [Elliptical(mean, sd) for mean, sd in zip(means[:, None], sds[:, None, None])]
     laws = [Marginal(family, entry) for entry in range(family.size)]
@@ -158,7 +176,7 @@ class InvalidParameters(ChanceError):
     entry: int
 
 
-def _check(family: Family, is_valid: Array) -> None:
+def _check(family: Family, is_valid: Any) -> None:
     if not is_valid.all():
         entry = int(np.argmin(is_valid))
         error = InvalidParameters(

@@ -77,6 +77,10 @@ class NormalMixture(Law):
     def frame(self) -> Frame:
         return self.moments
 
+    @property
+    def elliptical_parts(self) -> Sequence[tuple[float, Any]]:
+        return list(zip(self.weights, self.regimes)) if self.continuous else ()
+
     def project(self, matrix: Array, origin: Array) -> Law:
         regimes = [law.project(matrix, origin).compact() for law in self.regimes]
         return NormalMixture(self.weights, regimes)

@@ -130,6 +130,12 @@ class Product(Law):
     def is_known_regular(self, p: float) -> bool:
         return p >= 0.5 and (self._is_cauchy or all(map(_is_symmetric_log_concave, self.parts)))
 
+    @property
+    def is_quasi_concave(self) -> bool:
+        """Log-concave parts make a log-concave whole."""
+        marginals = (part for part in self.parts if not _is_normal(part))
+        return all(isinstance(part, Marginal) and part.is_quasi_concave for part in marginals)
+
     def is_exact_along(self, direction: Array) -> bool:
         active = self._terms(direction[None])
         if self.method == "sampling" or len(active) <= 1:

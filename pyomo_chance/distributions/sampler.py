@@ -13,7 +13,7 @@ from ..errors import ChanceError, blaming
 from .base import Distribution
 from .labels import column_labels
 from .law import Law
-from .tables import Table
+from .observations import Table
 
 _SIZE_NAMES = {"size", "n", "count", "k", "m", "num", "samples", "n_samples", "draws"}
 _RNG_NAMES = {"rng", "random_state", "generator", "gen"}

@@ -2,37 +2,35 @@
 
 from __future__ import annotations
 
-import dataclasses
-import logging
-from contextlib import nullcontext
+import os
 from typing import Any
 
 from packaging.version import Version
 from pyomo.common.collections import Bunch
 from pyomo.common.config import Bool, ConfigDict
-from pyomo.common.gc_manager import PauseGC
-from pyomo.common.timing import TicTocTimer
 from pyomo.opt import SolverFactory, SolverResults, SolverStatus
 
 from .. import limits
 from ..components.pyomo_private import parse_options
-from ..errors import blaming, warn
-from ..progress import showing_progress
-from ..transforms.base import configured, option, timing_logger
-from .blame import blame
-from .cone_engine import ConeFailure
-from .preparation import prepare
-from .problem import Problem
-from .record import OutOfTime, Record
-from .results import attach_solution, load_solution, results_of
-from .search import Search, Setup
-from .strategy import optimise
+from ..errors import ChanceError, blaming, warn
+from ..options import configured, option
+from ..version import __version__
+from .engines.choice import TIME_OPTIONS
+from .solve import solve
 
-logger = logging.getLogger("pyomo.contrib.chance")
-
-_SYNONYMS = {"timelimit": "time_limit", "solver_options": "options"}
-# Pyomo's usual keywords for solvers that go through files. They mean nothing here.
-_FILE_OPTIONS = ("keepfiles", "symbolic_solver_labels", "file_determinism", "report_timing")
+_SYNONYMS = {
+    "timelimit": "time_limit",
+    "solver_options": "options",
+    "load_solution": "load_solutions",
+}
+# Pyomo's usual keywords for solvers that go through files, or keep a model. They mean nothing here.
+_IDLE_KEYWORDS = {
+    *("keepfiles", "symbolic_solver_labels", "file_determinism", "report_timing", "solver_io"),
+    *("io_options", "solnfile", "skip_trivial_constraints", "output_fixed_variable_bounds"),
+    *("save_results", "add_options", "executable", "validate", "working_dir"),
+}
+# The newest interface gives these as keywords, where HiGHS takes them as options.
+_HIGHS_OPTIONS = {"threads": "threads", "rel_gap": "mip_rel_gap", "abs_gap": "mip_abs_gap"}
 
 
 def _options() -> ConfigDict:
@@ -44,6 +42,14 @@ def _options() -> ConfigDict:
         ("time_limit", None, lambda x: limits.positive_number("time_limit", x), "In seconds."),
         ("tee", False, Bool, "Whether to print a line for each round."),
         ("load_solutions", True, Bool, "Whether to load the verified point into the model."),
+        ("warmstart", False, Bool, "Whether the present values are the point to beat."),
+        ("logfile", None, os.fspath, "A file that gets a line for each round."),
+        (
+            "suffixes",
+            None,
+            list,
+            "With 'dual' or 'rc', the results hold those even with no Suffix.",
+        ),
         ("samples", None, limits.sample_count, "How many draws verify a sampled quantile."),
         ("seed", 0, limits.seed_number, "The seed of the draws."),
         (
@@ -68,8 +74,8 @@ class ChanceSolver:
     name = "chance"
 
     def __init__(self, **defaults: Any) -> None:
-        self.defaults = {name: value for name, value in defaults.items() if name != "solver_io"}
-        self.options = Bunch()
+        self.options = Bunch(**defaults.pop("options", {}))
+        self.defaults = defaults
 
     def available(self, exception_flag: bool = True) -> bool:
         return True
@@ -77,9 +83,10 @@ class ChanceSolver:
     def license_is_valid(self) -> bool:
         return True
 
-    def version(self) -> tuple[int, ...]:
-        from .. import __version__
+    def warm_start_capable(self) -> bool:
+        return True
 
+    def version(self) -> tuple[int, ...]:
         return Version(__version__).release
 
     def config_block(self, init: bool = False) -> ConfigDict:
@@ -104,68 +111,27 @@ class ChanceSolver:
         """Solve the model and load the best verified point. The options are those of CONFIG."""
         with blaming("The chance solver"):
             given = {_SYNONYMS.get(k, k): v for k, v in {**self.defaults, **options}.items()}
-            given = {name: value for name, value in given.items() if name not in _FILE_OPTIONS}
-            # The pyomo command passes zero for no limit.
-            given["time_limit"] = given.get("time_limit") or None
-            config = configured(self.CONFIG, given)
-            config.options = {**self.options, **(config.options or {})}
+            must_be_optimal = given.pop("raise_exception_on_nonoptimal_result", False)
+            config = configured(self.CONFIG, self._with_options_merged(given))
         results = solve(model, config)
         if results.solver.status != SolverStatus.ok:
+            if must_be_optimal:
+                raise ChanceError(f"The chance solver: {results.solver.message}")
             warn(f"The chance solver: {results.solver.message}")
         return results
 
-
-def solve(model: Any, config: ConfigDict) -> SolverResults:
-    """Solve with checked options. A failure is in the results, and gives no warning."""
-    record, timer = Record(config.time_limit, config.tee), TicTocTimer(logger=timing_logger)
-    # Pyomo solvers leave cycles behind each round. The built-in engines do not.
-    pause = PauseGC() if config.solver is None else nullcontext()
-    with showing_progress("chance solver", config.progress and not config.tee), pause:
-        with PauseGC(), blaming("The chance solver"):
-            problem, setup, originals = prepare(model, config)
-        timer.toc("The chance solver compiled the model")
-        ending, culprits, detail = "", {}, ""
-        try:
-            ending, search = _optimise(problem, setup, record, config.max_scenarios)
-            if ending == "infeasible":
-                culprits = blame(search)
-                detail = _explanation(search, culprits)
-        except OutOfTime:
-            ending = "out of time"
-        except KeyboardInterrupt:
-            ending = ending or "interrupted"
-        timer.toc("The chance solver ran %d rounds", record.rounds)
-    if ending == "unbounded":
-        record.x = None
-    results = results_of(problem, record, ending, detail)
-    results.solver.blame = {name: reach for name, (_, reach) in culprits.items()}
-    logger.debug("The chance solver: %s", results.solver.message)
-    if record.x is not None:
-        point = (record.x * problem.program.scales).tolist()
-        values = [(originals.get(id(var), var), point[k]) for k, var in problem.program.variables]
-        if config.load_solutions:
-            load_solution(model, results, values)
-        else:
-            attach_solution(results, values)
-    return results
-
-
-def _optimise(problem: Problem, setup: Setup, record: Record, budget: int) -> tuple[str, Search]:
-    with blaming("The chance solver"):
-        try:
-            return optimise(problem, setup, record, budget)
-        except ConeFailure as failure:
-            logger.debug("Clarabel ended with %s; going on with HiGHS alone.", failure)
-            return optimise(problem, dataclasses.replace(setup, takes_cones=False), record, budget)
-
-
-def _explanation(search: Search, culprits: dict[str, tuple[float, float]]) -> str:
-    if not culprits:
-        return "The model is infeasible, even without its chance constraints."
-    verdict = "The model is infeasible." if search.is_outer else "No feasible point was found."
-    reaches = [
-        f"'{name}' asks for {p:g} and can reach {reach:.4f}"
-        for name, (p, reach) in culprits.items()
-    ]
-    rest = f", and {len(reaches) - 5} more" if len(reaches) > 5 else ""
-    return f"{verdict} To blame: {'; '.join(reaches[:5])}{rest}. Lower p, or loosen the model."
+    def _with_options_merged(self, given: dict[str, Any]) -> dict[str, Any]:
+        """The keywords, with the sub-solver's options in one dict, and one time limit."""
+        words = parse_options(given.pop("options_string", ""))
+        own = given.get("options") or {}
+        options = {**self.options, **words, **(parse_options(own) if isinstance(own, str) else own)}
+        for keyword in _HIGHS_OPTIONS.keys() & given.keys() if given.get("solver") is None else ():
+            if (setting := given.pop(keyword)) is not None:
+                options[_HIGHS_OPTIONS[keyword]] = setting
+        # The pyomo command passes zero for no limit.
+        times = [options.pop(name) for name in list(options) if name.lower() in TIME_OPTIONS]
+        times = [
+            limits.positive_number("time_limit", x) for x in (given.get("time_limit"), *times) if x
+        ]
+        kept = {name: value for name, value in given.items() if name not in _IDLE_KEYWORDS}
+        return {**kept, "options": options, "time_limit": min(times, default=None)}

@@ -2,65 +2,28 @@
 
 from __future__ import annotations
 
-import difflib
-import logging
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import replace
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 from pyomo.common.collections import ComponentSet
-from pyomo.common.config import Bool, ConfigDict, ConfigValue
+from pyomo.common.config import Bool, ConfigDict
 from pyomo.common.gc_manager import PauseGC
 from pyomo.common.timing import TicTocTimer
 from pyomo.core import Block, Constraint, Transformation
 from pyomo.gdp import Disjunct
 
 from .. import limits
+from ..approximations.inequality import Inequality
+from ..approximations.plan import Plan
 from ..components import lookup
-from ..components.cautions import cautions
+from ..components.cautions import Notices
 from ..components.chance_constraint import ChanceConstraint
 from ..components.chance_data import ChanceConstraintData
-from ..errors import ChanceError, blaming, listing, warn
+from ..errors import blaming
+from ..options import configured, logger, option, timing_logger
 from ..progress import report_progress, showing_progress
-from .plan import Inequality, Plan, inequalities_of, split_risk
+from .features import ModelFeatures, VariableScales, inequalities_of
 from .writer import vanishing_variable, write
-
-logger = logging.getLogger("pyomo.contrib.chance")
-timing_logger = logging.getLogger("pyomo.common.timing.chance")
-
-
-def option(default: Any, domain: Callable[[Any], Any] | None, description: str) -> ConfigValue:
-    """A documented entry for a CONFIG."""
-    return ConfigValue(default=default, domain=domain, description=description)
-
-
-def one_of(name: str, *choices: str) -> Callable[[Any], str]:
-    """A check that the option ``name`` is among some choices."""
-
-    def choice(given: Any) -> str:
-        if not isinstance(given, str) or given not in choices:
-            raise ChanceError(f"{name}={given!r} is unknown. Choose from {listing(list(choices))}.")
-        return given
-
-    return choice
-
-
-def configured(declared: ConfigDict, given: dict[str, Any]) -> ConfigDict:
-    """The options, checked one by one so that an error is short and names its option."""
-    config = declared()
-    for name, value in given.items():
-        if name not in declared:
-            close = difflib.get_close_matches(name, list(declared), 1)
-            hint = f"Did you mean '{close[0]}'? " if close else ""
-            raise ChanceError(
-                f"there is no option '{name}'. {hint}The options are {', '.join(declared)}."
-            )
-        try:
-            config[name] = value
-        except ValueError as error:
-            cause = error.__context__
-            raise cause if isinstance(cause, ChanceError) else ChanceError(str(error)) from None
-    return config
 
 
 def common_options(samples: str | None = None) -> ConfigDict:
@@ -75,36 +38,30 @@ def common_options(samples: str | None = None) -> ConfigDict:
     return config
 
 
-class Notices:
-    """Warnings gathered over many constraints, so that each kind is given once."""
-
-    def __init__(self) -> None:
-        self.subjects: dict[str, list[str]] = {}
-
-    def add(self, constraint: ChanceConstraintData, message: str | None) -> None:
-        if message is not None:
-            titles = self.subjects.setdefault(message, [])
-            titles += [constraint.title] * (constraint.title not in titles[-1:])
-
-    def issue(self) -> None:
-        for message, titles in self.subjects.items():
-            others = f" (and {len(titles) - 1} more)" if len(titles) > 1 else ""
-            warn(f"{titles[0]}{others}: {message}")
-
-
 class Planner:
     """Plans the rows for one application of a transformation. The model is not touched."""
 
     splits_risk = True
 
-    def __init__(self, config: ConfigDict, constraints: Sequence[ChanceConstraintData]) -> None:
-        self.config, self.constraints, self.notices = config, constraints, Notices()
+    def __init__(
+        self, model: Any, config: ConfigDict, constraints: Sequence[ChanceConstraintData]
+    ) -> None:
+        self.model, self.config, self.constraints = model, config, constraints
+        self.notices, self.scales = Notices(), VariableScales(model, constraints)
 
     def plans(self, constraint: ChanceConstraintData) -> list[Plan]:
-        inequalities = inequalities_of(constraint)
-        return [replace(self.plan(each), scale=each.row_scale) for each in inequalities]
+        """One plan for each inequality, with the risk split equally among them."""
+        p, form = constraint.p, constraint.form
+        levels = [1 - risk if 0 < risk < 1 - p else p for risk in form.equal_risks(p)]
+        plans = []
+        for number, each in enumerate(
+            inequalities_of(ModelFeatures(constraint, self.scales), form.law(), levels)
+        ):
+            plans.append(self.plan(each, constraint))
+            plans[-1].owners, plans[-1].scales = number, each.row_scale
+        return plans
 
-    def plan(self, inequality: Inequality) -> Plan:
+    def plan(self, inequality: Inequality, constraint: ChanceConstraintData) -> Plan:
         raise NotImplementedError
 
 
@@ -123,7 +80,7 @@ class ChanceTransformation(Transformation):
             constraints = _chosen(model, config.targets)
             for component in [*lookup.check_objectives(model), *lookup.ordinary(model, Constraint)]:
                 lookup.check_deterministic(component)
-            planner = self.PLANNER(config, constraints)
+            planner = self.PLANNER(model, config, constraints)
             planned = list(self._planned(planner))
             planner.notices.issue()
             timer.toc("%s planned %d chance constraints", self.NAME, len(constraints))
@@ -131,7 +88,9 @@ class ChanceTransformation(Transformation):
             for number, (constraint, plans) in enumerate(zip(constraints, planned)):
                 report_progress(f"writing constraint {number + 1:,} of {len(constraints):,}")
                 expansion = constraint.begin_expansion(self.NAME, config.targets is not None)
-                expansion.risks = split_risk(constraint) if planner.splits_risk else None
+                expansion.risks = (
+                    constraint.form.equal_risks(constraint.p) if planner.splits_risk else None
+                )
                 write(expansion, plans)
                 if lookup.enclosing_disjuncts(constraint):
                     constraint.parent_component().watch_from_outside()
@@ -146,9 +105,10 @@ class ChanceTransformation(Transformation):
             with blaming(constraint):
                 constraint.check_rows_can_change()
                 constraint.form.check_parameters()
-                for caution in cautions(constraint, constraint.form.law(), constraint.p):
-                    planner.notices.add(constraint, caution)
+                planner.notices.add_cautions(constraint, constraint.p)
                 plans = planner.plans(constraint)
+                if any(plan.rank > 1 for plan in plans):
+                    planner.scales.check_optimum_can_be_found(constraint.form)
                 planner.notices.add(constraint, vanishing_variable(constraint.form, plans))
             yield plans
 

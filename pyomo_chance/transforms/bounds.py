@@ -14,7 +14,7 @@ from pyomo.contrib.fbbt.interval import mul
 from pyomo.core import Constraint, Var
 
 from ..arrays import Array
-from ..components.form import Feature
+from ..components.form import Feature, feature_expression
 from ..components.lookup import enclosing_disjuncts, ordinary
 from ..components.pyomo_private import restoring_bounds
 from ..components.reader import nodes_of
@@ -27,6 +27,23 @@ def feature_bounds(features: Sequence[Feature], trust_values: bool = True) -> tu
         for factor in feature:
             bounds[:, k] = mul(*bounds[:, k].tolist(), *_factor_bounds(factor, trust_values))
     return bounds[0], bounds[1]
+
+
+def split_open(feature: Feature) -> tuple[Feature, Feature]:
+    """The factors that a user may set to anything later, and those that have bounds."""
+
+    def is_open(factor: Any) -> bool:
+        if factor.is_variable_type():
+            return factor.fixed and None in factor.bounds
+        return not factor.is_potentially_variable()
+
+    return tuple(filter(is_open, feature)), tuple(f for f in feature if not is_open(f))
+
+
+def open_size(feature: Feature) -> Any:
+    """The size of those factors, as an expression; None if there are none."""
+    factors = split_open(feature)[0]
+    return (feature_expression(factors) ** 2) ** 0.5 if factors else None
 
 
 def _factor_bounds(factor: Any, trust_values: bool) -> tuple[float, float]:

@@ -6,13 +6,15 @@ from functools import cached_property
 
 from pyomo.core import TransformationFactory
 
+from ..approximations.ellipsoid import cone_plan
+from ..approximations.inequality import Inequality
+from ..approximations.plan import Plan
+from ..approximations.vertices import Kernels, vertex_plan
+from ..components.chance_data import ChanceConstraintData
 from ..distributions.elliptical import Elliptical
 from ..errors import ChanceError
 from ..geometry.envelope import NetOptions
 from .base import ChanceTransformation, Planner, common_options
-from .norm_rows import cone_plan
-from .plan import Inequality, Plan
-from .vertex_rows import Kernels, vertex_plan
 
 
 class ConicPlanner(Planner):
@@ -20,7 +22,7 @@ class ConicPlanner(Planner):
     def kernels(self) -> Kernels:
         return Kernels(NetOptions())
 
-    def plan(self, inequality: Inequality) -> Plan:
+    def plan(self, inequality: Inequality, constraint: ChanceConstraintData) -> Plan:
         law = inequality.law
         if not isinstance(law, Elliptical):
             raise ChanceError(

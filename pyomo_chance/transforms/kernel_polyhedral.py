@@ -3,21 +3,24 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import Any
 
 from pyomo.common.config import ConfigDict
 from pyomo.core import TransformationFactory
 
 from .. import limits
+from ..approximations.cvar import cvar_plan, scenario_count
+from ..approximations.ellipsoid import box_plan, lifted_plan
+from ..approximations.inequality import Inequality
+from ..approximations.plan import Plan
+from ..approximations.vertices import Kernels, vertex_plan
 from ..components.chance_data import ChanceConstraintData
 from ..distributions.elliptical import Elliptical, WorstCase
 from ..errors import ChanceError, IrregularKernelError
 from ..geometry.envelope import NetOptions
 from ..geometry.nets import vertices_needed
-from .base import ChanceTransformation, Planner, common_options, one_of, option
-from .cvar import cvar_plan, scenario_count
-from .norm_rows import box_plan, lifted_plan
-from .plan import Inequality, Plan
-from .vertex_rows import Kernels, vertex_plan
+from ..options import one_of, option
+from .base import ChanceTransformation, Planner, common_options
 
 # Solvers take longer to receive rows than we take to write them, so a model gets only so many.
 _ROW_BUDGET = 200_000
@@ -25,8 +28,10 @@ _SOLVER = 'SolverFactory("chance") gives a tighter answer.'
 
 
 class KernelPlanner(Planner):
-    def __init__(self, config: ConfigDict, constraints: Sequence[ChanceConstraintData]) -> None:
-        super().__init__(config, constraints)
+    def __init__(
+        self, model: Any, config: ConfigDict, constraints: Sequence[ChanceConstraintData]
+    ) -> None:
+        super().__init__(model, config, constraints)
         if config.directions is not None and config.formulation in ("lifted", "cvar"):
             raise ChanceError(
                 f"directions applies to vertices, not to formulation='{config.formulation}'. "
@@ -40,7 +45,8 @@ class KernelPlanner(Planner):
         options = NetOptions(config.tol, config.directions, most, config.samples, config.seed)
         self.kernels = Kernels(options, share_balls=count > 10)
 
-    def plan(self, inequality: Inequality) -> Plan:
+    def plan(self, inequality: Inequality, constraint: ChanceConstraintData) -> Plan:
+        self.constraint = constraint
         formulation, law = self.config.formulation, inequality.law
         if formulation == "auto":
             if not self._can_afford_vertices(inequality):
@@ -93,7 +99,7 @@ class KernelPlanner(Planner):
         else:
             kind, plan = "a box around the law", box_plan(inequality, config.seed)
         self.notices.add(
-            inequality.constraint,
+            self.constraint,
             f"the rank is too high for vertices, so the rows are {kind}, which is "
             f"conservative. {_SOLVER}",
         )
@@ -114,7 +120,7 @@ class KernelPlanner(Planner):
             )
         else:
             message = "its kernel is empty and so gives no rows. The repaired ones were written."
-        self.notices.add(inequality.constraint, f"{message} on_irregular='repair' is safe.")
+        self.notices.add(self.constraint, f"{message} on_irregular='repair' is safe.")
         return plan
 
 

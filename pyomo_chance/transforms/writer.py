@@ -3,63 +3,25 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
-from itertools import pairwise
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from pyomo.core import Binary, Constraint, NonNegativeIntegers
-from pyomo.core.expr import InequalityExpression, LinearExpression, MonomialTermExpression
+from pyomo.core.expr import InequalityExpression, MonomialTermExpression
 
-from ..arrays import Matrix, dense
+from ..approximations.plan import Plan
+from ..arrays import dense
 from ..components.auxiliary import add_variables_to
+from ..components.columns import Columns, give_a_value
 from ..components.expansion import Expansion
-from ..components.form import Feature, Form, feature_expression, variables_in
+from ..components.form import Form, variables_in
 from ..components.units import without_units
-from ..lazy import scipy
-from .plan import Plan
+from .bounds import open_size
 
 _GUARANTEES = ("exact", "safe", "estimated", "unsafe")
-
-
-class Columns:
-    """What the columns of a matrix stand for, ready to be summed into Pyomo expressions."""
-
-    def __init__(self, features: Sequence[Feature]) -> None:
-        # For each column: the Var it is linear in, if any, and the rest of the product.
-        self.variables: list[Any] = []
-        self.factors: list[Any] = []
-        self.nonlinear: set[int] = set()
-        for feature in features:
-            self.append(feature)
-
-    def append(self, feature: Feature) -> None:
-        moving = [factor for factor in feature if factor.is_potentially_variable()]
-        variable = moving[0] if len(moving) == 1 and moving[0].is_variable_type() else None
-        rest = tuple(factor for factor in feature if factor is not variable)
-        if moving and variable is None:
-            self.nonlinear.add(len(self.variables))
-        self.variables.append(variable)
-        self.factors.append(feature_expression(rest) if rest else None)
-
-    def sums(self, matrix: Matrix) -> Iterator[Any]:
-        """Each row as an expression."""
-        matrix = scipy.sparse.csr_array(matrix)
-        starts, columns, values = (x.tolist() for x in (matrix.indptr, matrix.indices, matrix.data))
-        for start, end in pairwise(starts):
-            yield self.sum(columns[start:end], values[start:end])
-
-    def sum(self, columns: Sequence[int], values: Sequence[float]) -> Any:
-        terms: list[Any] = []
-        others: list[Any] = []
-        for column, value in zip(columns, values):
-            variable, factor = self.variables[column], self.factors[column]
-            coefficient = value if factor is None else value * factor
-            if variable is not None:
-                terms.append(MonomialTermExpression((coefficient, variable)))
-            else:
-                (others if column in self.nonlinear else terms).append(coefficient)
-        return sum(others, LinearExpression(terms))
+# A coefficient this far below the largest is what is left of terms that cancel.
+_ROUNDING = 1e-14
 
 
 def write(expansion: Expansion, plans: Sequence[Plan]) -> None:
@@ -73,8 +35,8 @@ def write(expansion: Expansion, plans: Sequence[Plan]) -> None:
         auxiliary = _add_variables(block, plan)
         columns = Columns([*features, *((variable,) for variable in auxiliary)])
         bodies = list(columns.sums(plan.rows))
-        for row, coefficient, which in plan.symbolic_terms:
-            bodies[row] = bodies[row] + coefficient * auxiliary[which]
+        for row, feature, rate, which in plan.open_terms:
+            bodies[row] = bodies[row] + rate * open_size(features[feature]) * auxiliary[which]
         for number, body in enumerate(bodies, len(block.rows)):
             block.rows[number] = InequalityExpression((_with_a_variable(block, body), 0), False)
         if plan.definitions is not None:
@@ -103,22 +65,13 @@ def _fill_absent_variables(form: Form, plans: Sequence[Plan]) -> None:
             give_a_value(variable)
 
 
-def give_a_value(variable: Any) -> None:
-    """If a Var has no value, give it the one nearest to zero that it may take."""
-    if variable.value is None and not variable.fixed:
-        low, high = variable.bounds
-        low, high = -math.inf if low is None else low, math.inf if high is None else high
-        if variable.is_integer():
-            low, high = np.ceil(low), np.floor(high)
-        variable.set_value(float(min(max(0, low), high)), skip_validation=True)
-
-
 def vanishing_variable(form: Form, plans: Sequence[Plan]) -> str | None:
     """A warning if all the coefficients of some Var are so small that solvers drop them."""
     count, largest = len(form.features), np.zeros(len(form.features))
     for matrix in (matrix for plan in plans for matrix in plan.matrices):
         largest = np.maximum(largest, dense(abs(matrix[:, :count]).max(axis=0)).ravel())
     largest *= form.parameter_sizes()
+    largest[largest <= _ROUNDING * largest.max()] = 0
     for k in np.flatnonzero((largest > 0) & (largest <= 1e-9)).tolist():
         for variable in variables_in([form.features[k]]):
             if None in variable.bounds or max(map(abs, variable.bounds)) * largest[k] > 1e-6:
@@ -130,11 +83,11 @@ def vanishing_variable(form: Form, plans: Sequence[Plan]) -> str | None:
 
 
 def _add_variables(block: Any, plan: Plan) -> list[Any]:
-    variables = []
+    variables: list[Any] = []
     for low, high in plan.bounds.tolist():
         variable = block.auxiliary[len(block.auxiliary)]
         variable.bounds = (None if math.isinf(low) else low, None if math.isinf(high) else high)
-        if plan.binary:
+        if len(variables) < plan.binaries:
             variable.domain = Binary
         variables.append(variable)
     return variables
@@ -166,8 +119,9 @@ def _record(expansion: Expansion, plans: Sequence[Plan]) -> None:
     regular = [plan.is_regular for plan in plans if plan.is_regular is not None]
     expansion.is_regular = all(regular) if regular else None
     expansion._points = [plan.points for plan in plans]
-    counts = [plan.rows.shape[0] for plan in plans]
-    expansion._inequalities = np.repeat(np.arange(len(plans)), counts)
-    expansion._scales = np.repeat([plan.scale for plan in plans], counts)
+    expansion._inequalities, expansion._scales = (
+        np.concatenate([np.full(plan.rows.shape[0], getattr(plan, name)) for plan in plans])
+        for name in ("owners", "scales")
+    )
     written = [expansion.rows, expansion.block.component("definitions") or {}]
     expansion._written = [(row, row.expr) for rows in written for row in rows.values()]

@@ -1,0 +1,71 @@
+"""Tangents of a quantile: the inequality at the point of ξ that binds, and the bend around it."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ..arrays import Array, Matrix, chunks, dense
+from ..distributions.atoms import Atoms
+from ..distributions.law import Law
+
+
+class Boundary(NamedTuple):
+    """Weighted points of ξ at which the largest of some rows is at its quantile."""
+
+    points: Array
+    weights: Array
+    #: That quantile.
+    level: float
+    #: By how much it rises when the risk falls by a factor e.
+    decay: float
+
+
+def largest_row(rows: Array, points: Array) -> Array:
+    """At each point, the largest b + aᵀξ."""
+    values = np.empty(len(points))
+    for part in chunks(len(points), len(rows), 200_000):
+        products = rows[:, 1:] @ points[part].T
+        products += rows[:, :1]
+        values[part] = products.max(axis=0)
+    return values
+
+
+def sample_boundary(sample: Atoms, rows: Array, p: float, window: float) -> Boundary:
+    """The points ranked within ``window`` times the risk of the quantile, with tent weights.
+
+    Their mean is a smooth stand-in for the quantile of a sample.
+    """
+    values = largest_row(rows, sample.points)
+    count, risk = len(values), 1 - p
+    if sample.weights is None:
+        centre, width = risk + 0.5 / count, max(window * min(risk, p), 1 / count)
+        kept = min(count, math.ceil((centre + width) * count))
+        top = np.argpartition(values, count - kept)[count - kept :]
+        order, above = top[np.argsort(-values[top])], np.arange(kept + 1) / count
+    else:
+        centre, width = risk, window * min(risk, p)
+        order = np.argsort(-values)
+        above = np.r_[0, np.cumsum(sample.weights[order])]
+    place = np.clip((above - centre) / width, -1, 1)
+    weights = np.diff(place - place * np.abs(place) / 2)
+    chosen, weights = order[weights > 0], weights[weights > 0] / weights.sum()
+    level = float(weights @ values[chosen])
+    # A tent of half-width w has variance w² / 6.
+    decay = math.sqrt(6 * weights @ (values[chosen] - level) ** 2) * risk / width
+    return Boundary(sample.points[chosen], weights, level, decay)
+
+
+def onto_quantile(law: Law, point: Array, direction: Array, quantile: float) -> Array:
+    """The point moved, by as few spreads as it takes, to where it gives this quantile."""
+    whitened = direction @ law.frame.factor
+    shortfall = quantile - point @ direction
+    return point + shortfall / (whitened @ whitened) * (law.frame.factor @ whitened)
+
+
+def norm_slope(factor: Matrix, x: Array) -> Array:
+    """The gradient of ‖factor @ x‖. The norm less this tangent is how far x has turned."""
+    y = factor @ x
+    return dense(y @ factor) / (np.linalg.norm(y) or 1)

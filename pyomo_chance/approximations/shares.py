@@ -1,0 +1,87 @@
+"""How the rows of a joint constraint share its risk, from points on its boundary."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..arrays import Array
+from ..distributions.law import Law
+from .cuts import Boundary
+
+# A row whose spread is below this share of the widest, or of the unit, counts as not random.
+_FLAT = 1e-6
+# The risk of such a row is nil this many spreads out.
+_CERTAIN = 8
+# In spreads: the range that the decay is kept within, where a sample shows it badly.
+_LEAST_DECAY, _MOST_DECAY = 0.02, 5.0
+
+
+class Standard(NamedTuple):
+    """The rows that vary, each in its own spreads, apart from those that do not."""
+
+    rows: Array
+    varying: Array
+    scales: Array
+    flat: Array
+    #: The value of every row with ξ at its centre, or a little past it for a flat one.
+    at_centre: Array
+    #: The largest spread.
+    size: float
+
+
+def standardised(law: Law, rows: Array, unit: float) -> Standard:
+    """A flat row at its limit would tie with the quantile in every draw, so it is set apart."""
+    spreads = law.frame.spread(rows[:, 1:])
+    size = float(spreads.max())
+    is_flat = spreads <= _FLAT * max(size, min(unit, 1e-2))
+    at_centre = rows[:, 0] + rows[:, 1:] @ law.frame.centre + _CERTAIN * spreads * is_flat
+    varying, flat = np.flatnonzero(~is_flat), np.flatnonzero(is_flat)
+    scales = spreads[varying]
+    return Standard(rows[varying] / scales[:, None], varying, scales, flat, at_centre, size)
+
+
+class Shares(NamedTuple):
+    """For each row, the part of the boundary on which it is the largest."""
+
+    shares: Array
+    #: The mean of that part; for a row that has none, the point at which it comes nearest.
+    points: Array
+    #: How far behind the lead it is there.
+    gaps: Array
+    #: The curvature of the quantile that comes from one row overtaking another.
+    ridges: Array
+    level: float
+    decay: float
+    #: A share too small for these points to show.
+    least: float
+
+
+def risk_shares(law: Law, rows: Array, boundary: Boundary) -> Shares:
+    """The gradient of the quantile in the levels of the rows, and most of its Hessian."""
+    points, weights = boundary.points, boundary.weights
+    values = rows[:, 1:] @ points.T + rows[:, :1]
+    owners, behind = values.argmax(axis=0), values.max(axis=0) - values
+    shares = np.bincount(owners, weights, len(rows))
+    means = (weights * (owners == np.arange(len(rows))[:, None])) @ points
+    nearest = behind.argmin(axis=1)
+    is_shared = shares > 0
+    means[is_shared] /= shares[is_shared, None]
+    means[~is_shared] = points[nearest[~is_shared]]
+    gaps = np.where(is_shared, 0, behind[np.arange(len(rows)), nearest])
+    # A sample's points lie only near the boundary, and a row may own few of them.
+    shortfalls = boundary.level - gaps - rows[:, 0] - (rows[:, 1:] * means).sum(axis=1)
+    means += shortfalls[:, None] * (rows[:, 1:] @ law.frame.factor @ law.frame.factor.T)
+    decay = float(np.clip(boundary.decay, _LEAST_DECAY, _MOST_DECAY))
+    ridges, close = np.zeros((len(rows), len(rows))), np.flatnonzero(gaps < decay)
+    if len(close) > 1:
+        # A soft maximum shares each point among the rows that are nearly tied there.
+        second = np.partition(behind[close], 1, axis=0)[1]
+        softness = float(np.clip(np.quantile(second, 0.25) / 2, 0.01 * decay, 0.25 * decay))
+        soft = np.exp(-np.minimum(behind[close] / softness, 50))
+        soft /= soft.sum(axis=0)
+        ridges[np.ix_(close, close)] = (
+            np.diag(soft @ weights) - (soft * weights) @ soft.T
+        ) / softness
+    return Shares(shares, means, gaps, ridges, boundary.level, decay, float(weights @ weights) / 10)

@@ -1,0 +1,1 @@
+"""The problem of one round, and the engines that solve it: one file each."""

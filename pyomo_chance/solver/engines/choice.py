@@ -1,0 +1,91 @@
+"""Which engine solves the rounds of a problem."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+from pyomo.core import SOSConstraint
+from pyomo.opt import SolverFactory
+
+from ...errors import ChanceError
+from ..reading.deterministic import Deterministic
+from . import interfaces
+from .clarabel import ClarabelEngine, has_clarabel
+from .highs import HighsEngine
+from .pyomo_solver import PyomoEngine
+from .subproblem import Engine, Subproblem
+
+#: What solvers call their limit in seconds, and their relative gap, in lower case.
+TIME_OPTIONS = ("time_limit", "timelimit", "limits/time", "sec", "seconds", "tmlim", "maxtime")
+_GAP_OPTIONS = ("mip_rel_gap", "mipgap", "limits/gap", "ratio", "ratiogap", "mip_tolerances_mipgap")
+# These prove a global optimum of a nonlinear model, and those take only a convex objective.
+_GLOBAL = ("scip", "gurobi", "baron", "couenne", "maingo")
+_NEEDING_CONVEXITY = ("highs", "mosek", "cbc", "glpk", "clarabel")
+
+
+@dataclass(frozen=True)
+class Setup:
+    """How to solve each round."""
+
+    engine: Callable[[Subproblem], Engine]
+    takes_cones: bool
+    tol: float
+    #: The share of the cost by which the user lets an integer answer miss the optimum.
+    gap: float = 0.0
+    #: Whether the engine's optimum of a round is a global one.
+    is_global: bool = True
+    max_scenarios: int = 0
+
+    @property
+    def is_built_in(self) -> bool:
+        return getattr(self.engine, "func", None) is not PyomoEngine
+
+    def built_in(self, takes_cones: bool = False) -> Setup:
+        """The same with an engine of our own, whose nodes can be counted and duals read."""
+        if takes_cones and has_clarabel():
+            return replace(self, engine=ClarabelEngine, takes_cones=True)
+        if self.is_built_in and not self.takes_cones:
+            return self
+        return replace(self, engine=partial(HighsEngine, options={}), takes_cones=False)
+
+
+def choose(model: Deterministic, solver: Any, options: Mapping[str, Any], tol: float) -> Setup:
+    """Linear and convex quadratic models go to the built-in engines, unless a solver is named."""
+    gaps = [value for name, value in options.items() if name.lower() in _GAP_OPTIONS]
+    if solver is None or (isinstance(solver, str) and solver in ("highs", "appsi_highs")):
+        _check_fits_highs(model)
+        setup = Setup(partial(HighsEngine, options=options), False, tol, float(max(gaps or [0])))
+        is_neutral = all(name == "threads" or name.startswith("mip_") for name in options)
+        return setup.built_in(solver is None and is_neutral and not model.integer.any())
+    found = SolverFactory(solver) if isinstance(solver, str) else solver
+    if not interfaces.is_available(found):
+        raise ChanceError(
+            f"the solver {solver!r} is not available. Install it, or leave solver= out."
+        )
+    name = interfaces.name_of(found)
+    if "highs" in name:
+        _check_fits_highs(model)
+    elif not model.is_objective_convex and any(each in name for each in _NEEDING_CONVEXITY):
+        raise _beyond(f"the objective '{model.objective.name}' is not convex", "that solver")
+    engine = partial(PyomoEngine, solver=found, options=options)
+    is_global = model.is_linear or any(each in name for each in _GLOBAL)
+    return Setup(engine, False, tol, float(max(gaps or [0])), is_global)
+
+
+def _check_fits_highs(model: Deterministic) -> None:
+    for culprit in model.nonlinear.culprits:
+        kind = "an SOSConstraint" if culprit.ctype is SOSConstraint else "nonlinear"
+        raise _beyond(f"'{culprit.name}' is {kind}")
+    if not model.is_objective_convex:
+        raise _beyond(f"the objective '{model.objective.name}' is not convex")
+    if model.hessian is not None and model.integer.any():
+        raise _beyond(f"the objective '{model.objective.name}' is quadratic in an integer model")
+
+
+def _beyond(cause: str, solver: str = "HiGHS") -> ChanceError:
+    return ChanceError(
+        f'{cause}, which {solver} does not take. Give one that does, such as solver="scip_direct".'
+    )

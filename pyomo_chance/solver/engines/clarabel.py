@@ -1,0 +1,151 @@
+"""Clarabel for rounds that have cones, and HiGHS for those that do not."""
+
+from __future__ import annotations
+
+import importlib.util
+import time
+from functools import cached_property, partial
+
+import numpy as np
+
+from ...arrays import Array
+from ...lazy import scipy
+from .highs import HighsEngine
+from .subproblem import Duals, Solution, Status, Subproblem
+
+# Clarabel's own regularisation, 1e-8, breaks down when free variables are only in equalities.
+_ATTEMPTS = ((2e-8, 2), (1e-7, 10))
+_OUTCOMES = {
+    "PrimalInfeasible": Status.INFEASIBLE,
+    "DualInfeasible": Status.UNBOUNDED,
+    "MaxTime": Status.OUT_OF_TIME,
+}
+# An interior-point method loses its accuracy to a bound this large, so it is checked afterwards.
+_FORMALITY = 1e9
+
+
+class ConeFailure(Exception):
+    """Clarabel gave up, so the cones must be written as linear rows."""
+
+
+def has_clarabel() -> bool:
+    """Whether the optional cone solver is installed."""
+    try:
+        return importlib.util.find_spec("clarabel") is not None
+    except (ImportError, ValueError):
+        return False
+
+
+class ClarabelEngine:
+    def __init__(self, subproblem: Subproblem) -> None:
+        self.subproblem = subproblem
+
+    @cached_property
+    def linear(self) -> HighsEngine:
+        return HighsEngine(self.subproblem, {})
+
+    def solve(self, box: float | None, seconds: float) -> Solution:
+        subproblem = self.subproblem
+        # In a large model, a central solution violates fewer new constraints than a vertex does.
+        if not (
+            subproblem.norms or subproblem.prefers_interior or subproblem.hessian() is not None
+        ):
+            return self.linear.solve(box, seconds)
+        import clarabel
+
+        lower, upper = subproblem.bounds(box)
+        form = _StandardForm(subproblem, lower, upper, keeps_all_bounds=box is not None)
+        cones = [clarabel.ZeroConeT(form.equalities), clarabel.NonnegativeConeT(form.inequalities)]
+        cones += [
+            clarabel.SecondOrderConeT(n.matrix.shape[0] + 1) for n in subproblem.norms.values()
+        ]
+        scale = np.abs(np.r_[form.cost, form.squares.data]).max(initial=0) or 1
+        deadline = time.monotonic() + seconds
+        for regularisation, refinements in _ATTEMPTS:
+            settings = clarabel.DefaultSettings()
+            settings.verbose, settings.time_limit = False, max(deadline - time.monotonic(), 1e-3)
+            settings.static_regularization_constant = regularisation
+            settings.iterative_refinement_max_iter = refinements
+            settings.tol_gap_abs = settings.tol_gap_rel = 1e-8 / np.clip(scale, 1, 100)
+            problem = form.squares / scale, form.cost / scale, form.matrix, form.sides, cones
+            found = clarabel.DefaultSolver(*problem, settings).solve()
+            status = str(found.status).removeprefix("Almost")
+            if status == "DualInfeasible" and form.has_dropped_bounds:
+                break
+            if status in _OUTCOMES:
+                return Solution(_OUTCOMES[status])
+            x = lower.copy()
+            x[form.free] = found.x
+            # "Almost solved" can be far from the optimum, so the gap is judged here.
+            gap = abs(found.obj_val - found.obj_val_dual) * scale
+            is_close = gap <= 1e-6 * max(abs(found.obj_val) * scale, min(scale, 1))
+            if status == "Solved" and is_close and found.r_dual < 1e-7 and self._keeps_model(x):
+                duals = partial(form.duals, x, scale * np.array(found.z))
+                return Solution(Status.OPTIMAL, x, None, duals)
+        raise ConeFailure(status)
+
+    def _keeps_model(self, x: Array) -> bool:
+        """An interior-point method measures its error against the largest number in the model."""
+        model = self.subproblem.model
+        own = np.clip(x[: len(model.cost)], model.lower, model.upper)
+        rows, allowed = model.matrix @ own, 1e-7 * (1 + abs(model.matrix) @ np.abs(own))
+        return bool(np.abs(own - x[: len(own)]).max() < 1) and bool(
+            ((rows >= model.row_lower - allowed) & (rows <= model.row_upper + allowed)).all()
+        )
+
+
+class _StandardForm:
+    """``sides - matrix @ x`` in the cones, over the columns that are free."""
+
+    def __init__(self, subproblem: Subproblem, lower: Array, upper: Array, keeps_all_bounds: bool):
+        self.subproblem, self.free = subproblem, lower < upper
+        model, free, fixed = subproblem.model, self.free, np.where(lower < upper, 0, lower)
+        added, added_lower = subproblem.stacked(list(subproblem.rows))
+        own, count = model.matrix, int(free.sum())
+        values = np.r_[own.data, added.data, np.ones(count)]
+        columns = np.r_[own.indices, added.indices, np.flatnonzero(free)]
+        ends = own.nnz + added.nnz + 1 + np.arange(count)
+        starts = np.r_[own.indptr, own.nnz + added.indptr[1:], ends]
+        rows = scipy.sparse.csr_array((values, columns, starts), (len(starts) - 1, len(free)))
+        low = np.r_[model.row_lower, added_lower, lower[free]]
+        high = np.r_[model.row_upper, np.zeros(len(added_lower)), upper[free]]
+        equal, limit = low == high, np.inf if keeps_all_bounds else _FORMALITY
+        chosen = [
+            np.flatnonzero(x) for x in (equal, ~equal & (high < limit), ~equal & (low > -limit))
+        ]
+        sizes = np.r_[-low, high]
+        self.has_dropped_bounds = bool(((sizes >= limit) & (sizes < np.inf)).any())
+        self.origins = np.concatenate(chosen)
+        self.signs = np.repeat([1.0, 1.0, -1.0], [len(x) for x in chosen])
+        self.first_bound = len(low) - count
+        self.equalities, self.inequalities = len(chosen[0]), len(self.signs) - len(chosen[0])
+        linear, height = rows[self.origins].tocoo(), len(self.signs)
+        entries = [(linear.data * self.signs[linear.row], linear.row, linear.col)]
+        for bound, used, matrix in subproblem.norms.values():
+            row, column = matrix.nonzero()
+            entries.append(([-1.0], [height], [bound]))
+            entries.append((-np.ravel(matrix[row, column]), height + 1 + row, used[column]))
+            height += matrix.shape[0] + 1
+        self.entries = values, places, columns = tuple(map(np.concatenate, zip(*entries)))
+        sides = np.r_[high[chosen[0]], high[chosen[1]], -low[chosen[2]]]
+        self.sides = np.pad(sides, (0, height - len(sides)))
+        self.sides -= np.bincount(places, values * fixed[columns], height)
+        kept = free[columns] & (values != 0)
+        index = places[kept], (np.cumsum(free) - 1)[columns[kept]]
+        self.matrix = scipy.sparse.csc_matrix((values[kept], index), (height, count))
+        self.cost, self.squares = subproblem.cost()[free], scipy.sparse.csc_matrix((count, count))
+        if (hessian := subproblem.hessian()) is not None:
+            self.cost += (hessian @ fixed)[free]
+            self.squares = scipy.sparse.csc_matrix(scipy.sparse.triu(hessian[free][:, free]))
+
+    def duals(self, x: Array, multipliers: Array) -> Duals:
+        model, hessian = self.subproblem.model, self.subproblem.hessian()
+        multipliers[: len(self.origins)][self.origins >= self.first_bound] = 0
+        values, places, columns = self.entries
+        reduced = self.subproblem.cost() + np.bincount(
+            columns, values * multipliers[places], len(x)
+        )
+        reduced += 0 if hessian is None else hessian @ x
+        weights = -self.signs * multipliers[: len(self.signs)]
+        rows = np.bincount(self.origins, weights, self.first_bound)[: len(model.row_lower)]
+        return Duals(rows * model.cost_unit, reduced * model.cost_unit)

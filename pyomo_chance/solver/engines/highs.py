@@ -1,0 +1,197 @@
+"""HiGHS, driven directly and kept warm between rounds."""
+
+from __future__ import annotations
+
+import signal
+import threading
+import time
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from ...arrays import Array, Matrix
+from ...errors import ChanceError
+from ...lazy import scipy
+from .subproblem import Duals, Solution, Status, Subproblem
+
+_OPTIONS = {
+    "output_flag": False,
+    "primal_feasibility_tolerance": 1e-9,
+    "mip_feasibility_tolerance": 1e-8,
+    "mip_abs_gap": 1e-9,
+    "small_matrix_value": 1e-12,
+}
+# A boxed round only shows which way the model runs off, so it is solved roughly.
+_BOXED_GAP, _BOXED_NODES = 0.1, 100
+_GAP, _ENDLESS_NODES = 1e-6, 2**31 - 1
+
+
+class HighsEngine:
+    def __init__(self, subproblem: Subproblem, options: Mapping[str, Any]) -> None:
+        import highspy
+
+        self.subproblem, self.highs, self.api = subproblem, highspy.Highs(), highspy
+        self.options, self.was_interrupted = options, False
+        for name, value in {**_OPTIONS, **options}.items():
+            if self.highs.setOptionValue(name, value) != highspy.HighsStatus.kOk:
+                raise ChanceError(
+                    f"HiGHS refuses the option {name}={value!r}. Correct it or leave it out."
+                )
+        if "threads" in options:  # HiGHS keeps one pool for the process, and refuses another size.
+            self.highs.resetGlobalScheduler(True)
+        self.lower = self.upper = self.cost = np.empty(0)
+        #: The handle of each row after the program's own, and whether it has been made slack.
+        self.handles, self.slack, self.next_handle = np.empty(0, int), np.empty(0, bool), 0
+
+    def solve(self, box: float | None, seconds: float) -> Solution:
+        is_new, deadline = not len(self.cost), time.monotonic() + seconds
+        self._update_columns(*self.subproblem.bounds(box), self.subproblem.cost())
+        if is_new:
+            model = self.subproblem.model
+            self._add_rows(model.matrix, model.row_lower, model.row_upper)
+        self._update_rows()
+        is_integer = any(self.subproblem.integer)
+        self._update_hessian()
+        if is_integer:
+            self._limit_branching(box)
+        status = self._run(seconds, is_integer)
+        if status is None:
+            # A basis that has gone bad is the usual cause.
+            self.highs.clearSolver()
+            self.highs.setOptionValue("primal_feasibility_tolerance", 1e-7)
+            status = self._run(deadline - time.monotonic(), is_integer)
+        if status is None and not is_integer:
+            self.highs.clearSolver()
+            self.highs.setOptionValue("solver", "ipm")
+            status = self._run(deadline - time.monotonic(), is_integer)
+            self.highs.setOptionValue("solver", "choose")
+        if status is None and not self.subproblem.is_elastic and self.subproblem.rows:
+            # HiGHS can fail to prove infeasibility. The elastic round that follows will tell.
+            status = Status.INFEASIBLE
+        if status is None:
+            cause = self.highs.modelStatusToString(self.highs.getModelStatus())
+            raise ChanceError(
+                f"HiGHS failed with status '{cause}'. Rescale the model, or give solver=."
+            )
+        info, status = self.highs.getInfo(), Status.INTERRUPTED if self.was_interrupted else status
+        is_feasible = status is Status.OPTIMAL or info.primal_solution_status == 2
+        if status in (Status.INFEASIBLE, Status.UNBOUNDED) or not is_feasible:
+            return Solution(status)
+        x = np.array(self.highs.getSolution().col_value)
+        if is_integer:
+            return Solution(status, x, self.subproblem.in_cost_units(info.mip_dual_bound))
+        return Solution(status, x, None, self._duals)
+
+    def _duals(self) -> Duals:
+        found, model = self.highs.getSolution(), self.subproblem.model
+        rows = np.array(found.row_dual[: len(model.row_lower)])
+        return Duals(rows * model.cost_unit, np.array(found.col_dual) * model.cost_unit)
+
+    def _limit_branching(self, box: float | None) -> None:
+        """The user's gap and limit on nodes stand, unless ours is looser or lower."""
+        subproblem, gap = self.subproblem, float(self.options.get("mip_rel_gap", _GAP))
+        nodes = min(
+            subproblem.node_limit or _ENDLESS_NODES, _ENDLESS_NODES if box is None else _BOXED_NODES
+        )
+        self.highs.setOptionValue("mip_rel_gap", gap if box is None else max(gap, _BOXED_GAP))
+        self.highs.setOptionValue(
+            "mip_max_nodes", min(int(self.options.get("mip_max_nodes", nodes)), nodes)
+        )
+        if subproblem.start is not None and not subproblem.is_elastic:
+            whole = np.flatnonzero(subproblem.model.integer).astype(np.int32)
+            self.highs.setSolution(len(whole), whole, subproblem.start[whole])
+
+    def _update_hessian(self) -> None:
+        if self.subproblem.model.hessian is None:
+            return
+        hessian, size = self.subproblem.hessian(), len(self.cost)
+        lower = scipy.sparse.csc_array(
+            (size, size) if hessian is None else scipy.sparse.tril(hessian)
+        )
+        starts, rows = lower.indptr.astype(np.int32), lower.indices.astype(np.int32)
+        self.highs.passHessian(size, lower.nnz, 1, starts, rows, lower.data)
+
+    def _run(self, seconds: float, is_integer: bool) -> Status | None:
+        # The limit of a linear program counts all runs so far, that of an integer one only this.
+        spent = 0 if is_integer else self.highs.getRunTime()
+        self.highs.setOptionValue("time_limit", spent + max(seconds, 1e-3))
+        if is_integer:
+            self._run_interruptibly()
+        else:
+            self.highs.run()
+        kinds = self.api.HighsModelStatus
+        return {
+            kinds.kOptimal: Status.OPTIMAL,
+            kinds.kInfeasible: Status.INFEASIBLE,
+            kinds.kUnbounded: Status.UNBOUNDED,
+            kinds.kUnboundedOrInfeasible: Status.UNBOUNDED,
+            kinds.kTimeLimit: Status.OUT_OF_TIME,
+            kinds.kIterationLimit: Status.OUT_OF_WORK,
+            kinds.kSolutionLimit: Status.OUT_OF_WORK,
+            kinds.kInterrupt: Status.INTERRUPTED,
+        }.get(self.highs.getModelStatus())
+
+    def _run_interruptibly(self) -> None:
+        """Python sees Ctrl-C only while it runs, so HiGHS calls back into it now and then."""
+        is_main = threading.current_thread() is threading.main_thread()
+        if not is_main or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
+            self.highs.run()
+            return
+        pressed = threading.Event()
+
+        def look(event: Any) -> None:
+            event.data_in.user_interrupt = pressed.is_set()
+
+        # An exception inside the callback would reach HiGHS as a mere failure to solve.
+        signal.signal(signal.SIGINT, lambda *_: pressed.set())
+        self.highs.cbMipInterrupt.subscribe(look)
+        try:
+            self.highs.run()
+        finally:
+            signal.signal(signal.SIGINT, signal.default_int_handler)
+            self.highs.cbMipInterrupt.unsubscribe(look)
+        self.was_interrupted = pressed.is_set()
+
+    def _update_columns(self, lower: Array, upper: Array, cost: Array) -> None:
+        old, highs = len(self.cost), self.highs
+        if len(cost) > old:
+            highs.addVars(len(cost) - old, lower[old:], upper[old:])
+            whole = (old + np.flatnonzero(self.subproblem.integer[old:])).astype(np.int32)
+            if len(whole):
+                highs.changeColsIntegrality(len(whole), whole, np.ones(len(whole), np.uint8))
+        moved = np.flatnonzero((lower[:old] != self.lower) | (upper[:old] != self.upper))
+        if len(moved):
+            highs.changeColsBounds(len(moved), moved.astype(np.int32), lower[moved], upper[moved])
+        priced = np.flatnonzero(cost != np.r_[self.cost, np.zeros(len(cost) - old)])
+        if len(priced):
+            highs.changeColsCost(len(priced), priced.astype(np.int32), cost[priced])
+        self.lower, self.upper, self.cost = lower, upper, cost
+
+    def _update_rows(self) -> None:
+        subproblem, first = self.subproblem, len(self.subproblem.model.row_lower)
+        # Deleting a binding row would lose the basis, so a row is slack for a round before it goes.
+        if self.slack.sum() > 20:
+            gone = (first + np.flatnonzero(self.slack)).astype(np.int32)
+            self.highs.deleteRows(len(gone), gone)
+            self.handles, self.slack = self.handles[~self.slack], self.slack[~self.slack]
+        retired = ~self.slack & np.array(
+            [h not in subproblem.rows for h in self.handles.tolist()], bool
+        )
+        for position in np.flatnonzero(retired).tolist():
+            self.highs.changeRowBounds(first + position, -np.inf, np.inf)
+        new = [h for h in range(self.next_handle, subproblem.next_handle) if h in subproblem.rows]
+        if new:
+            matrix, lower = subproblem.stacked(new)
+            self._add_rows(matrix, lower, np.zeros(len(new)))
+        self.handles = np.r_[self.handles, new].astype(int)
+        self.slack = np.r_[self.slack | retired, np.zeros(len(new), bool)]
+        self.next_handle = subproblem.next_handle
+
+    def _add_rows(self, matrix: Matrix, lower: Array, upper: Array) -> None:
+        starts, columns = matrix.indptr[:-1].astype(np.int32), matrix.indices.astype(np.int32)
+        status = self.highs.addRows(
+            len(lower), lower, upper, len(columns), starts, columns, matrix.data
+        )
+        if status == self.api.HighsStatus.kError:
+            raise ChanceError("HiGHS refuses a coefficient as too large. Rescale the model.")

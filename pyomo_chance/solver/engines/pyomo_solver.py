@@ -1,0 +1,153 @@
+"""Any Pyomo solver, working on a model that is built for it."""
+
+from __future__ import annotations
+
+import math
+import time
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pyomo.environ as pyo
+from pyomo.common.modeling import unique_component_name
+from pyomo.opt import TerminationCondition as Condition
+
+from ...arrays import Array
+from ...components.columns import Columns, give_a_value
+from ...errors import ChanceError
+from . import interfaces
+from .subproblem import Duals, Solution, Status, Subproblem
+
+_STATUSES = {
+    Condition.optimal: Status.OPTIMAL,
+    Condition.locallyOptimal: Status.OPTIMAL,
+    Condition.globallyOptimal: Status.OPTIMAL,
+    Condition.feasible: Status.OUT_OF_WORK,
+    Condition.maxIterations: Status.OUT_OF_WORK,
+    Condition.maxEvaluations: Status.OUT_OF_WORK,
+    Condition.infeasible: Status.INFEASIBLE,
+    Condition.unbounded: Status.UNBOUNDED,
+    Condition.infeasibleOrUnbounded: Status.UNBOUNDED,
+    Condition.maxTimeLimit: Status.OUT_OF_TIME,
+    Condition.intermediateNonInteger: Status.OUT_OF_TIME,
+    Condition.userInterrupt: Status.INTERRUPTED,
+    Condition.resourceInterrupt: Status.INTERRUPTED,
+}
+
+
+class PyomoEngine:
+    def __init__(self, subproblem: Subproblem, solver: Any, options: Mapping[str, Any]) -> None:
+        self.subproblem, self.solver, self.options = subproblem, solver, options
+        model = subproblem.model
+        self.copy, self.terms = model.nonlinear.copy, list(model.nonlinear.columns)
+        self.columns = Columns([(), *((term,) for term in self.terms[1:])])
+        self.block = block = pyo.Block(concrete=True)
+        block.added = pyo.Var(pyo.NonNegativeIntegers, dense=False)
+        block.own, block.rows = (pyo.Constraint(pyo.NonNegativeIntegers) for _ in range(2))
+        block.objective = pyo.Objective(expr=0)
+        block.deactivate()
+        self.copy.add_component(unique_component_name(self.copy, "round"), block)
+        self._add_columns()
+        self.written: set[int] = set()
+        # Solvers differ on a row with no variable, so each gets one that is zero.
+        zero = self.terms[int(self._zero_column())]
+        sides = zip(self.columns.sums(model.matrix), model.row_lower, model.row_upper)
+        for k, (body, low, high) in enumerate(sides):
+            body = body if body.nargs() else zero
+            block.own[k] = body == low if low == high else (_bound(low), body, _bound(high))
+
+    def _zero_column(self) -> int:
+        column = self.subproblem.add_columns(1, 0, 0)[0]
+        self._add_columns()
+        return column
+
+    def solve(self, box: float | None, seconds: float) -> Solution:
+        self._update(box)
+        deadline = time.monotonic() + seconds
+        self.block.activate()
+        if self.subproblem.wants_duals and self.copy.component("dual") is None:
+            self.copy.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
+        try:
+            answer = interfaces.call(self.solver, self.copy, self.options, seconds)
+            status = self._status(answer, box, is_late=time.monotonic() > deadline)
+            if answer.load is None or status in (Status.INFEASIBLE, Status.UNBOUNDED):
+                return Solution(status)
+            answer.load()
+        finally:
+            self.block.deactivate()
+        x = np.array([pyo.value(term, exception=False) or 0.0 for term in self.terms], float)
+        is_known = isinstance(answer.bound, (int, float)) and math.isfinite(answer.bound)
+        is_ours = self.subproblem.model.nonlinear.objective is None and any(self.subproblem.integer)
+        bound = self.subproblem.in_cost_units(answer.bound or 0) if is_known and is_ours else None
+        return Solution(status, x, bound, self._duals)
+
+    @staticmethod
+    def _status(answer: interfaces.Answer, box: float | None, is_late: bool) -> Status:
+        status = _STATUSES.get(answer.condition)
+        if status is not Status.OPTIMAL and is_late:
+            return Status.OUT_OF_TIME
+        if status is None and box is not None and answer.condition != Condition.other:
+            raise ChanceError(
+                f"the solver ended with '{answer.condition}'. Check its options and the model."
+            )
+        # Some solvers have no better word than "other" for a relaxation with no optimum.
+        return status or (Status.UNBOUNDED if box is None else Status.INFEASIBLE)
+
+    def _duals(self) -> Duals | None:
+        """Only columns that no nonlinear term uses get a reduced cost."""
+        subproblem, model, found = self.subproblem, self.subproblem.model, self.copy.dual
+        if not len(found):
+            return None
+        own = np.array([found.get(row, 0) for row in self.block.own.values()], float)
+        added = np.array([found.get(self.block.rows[k], 0) for k in subproblem.rows], float)
+        unit = model.cost_unit
+        columns = subproblem.cost() - added @ subproblem.stacked(list(subproblem.rows))[0]
+        columns[: len(model.cost)] -= own @ model.matrix
+        columns[: len(model.terms)] = np.nan
+        curved = [found.get(row, 0) for row in self.copy.constraints.values()]
+        return Duals(np.r_[own, curved] * unit, columns * unit)
+
+    def _objective(self) -> Any:
+        subproblem, model = self.subproblem, self.subproblem.model
+        if model.nonlinear.objective is not None and not subproblem.is_elastic:
+            return model.sign * model.nonlinear.copied_objective
+        cost, hessian = subproblem.cost(), subproblem.hessian()
+        priced = np.flatnonzero(cost).tolist() or [subproblem.elastic]
+        objective = self.columns.sum(priced, (cost[priced] + (not cost.any())).tolist())
+        if hessian is not None:
+            entries, x = hessian.tocoo(), self.terms
+            squares = zip(entries.row.tolist(), entries.col.tolist(), entries.data.tolist())
+            objective = objective + sum(weight / 2 * x[i] * x[j] for i, j, weight in squares)
+        return objective
+
+    def _add_columns(self) -> None:
+        for k in range(len(self.terms), len(self.subproblem.lower)):
+            self.terms.append(self.block.added[k])
+            self.columns.append((self.terms[k],))
+
+    def _update(self, box: float | None) -> None:
+        subproblem, block = self.subproblem, self.block
+        self._add_columns()
+        self._set_domains(*subproblem.bounds(box))
+        for handle in self.written - subproblem.rows.keys():
+            del block.rows[handle]
+        for handle in sorted(subproblem.rows.keys() - self.written):
+            row = subproblem.rows[handle]
+            body = self.columns.sum(row.columns.tolist(), row.values.tolist())
+            block.rows[handle] = body == 0 if row.is_equality else body <= 0
+        self.written = set(subproblem.rows)
+        block.objective.set_value(self._objective())
+
+    def _set_domains(self, lower: Array, upper: Array) -> None:
+        columns = zip(self.terms, lower.tolist(), upper.tolist(), self.subproblem.integer)
+        for term, low, high, is_integer in list(columns)[1:]:
+            if term.is_variable_type():
+                term.domain = pyo.Integers if is_integer else pyo.Reals
+                term.bounds = _bound(low), _bound(high)
+                if term.value is None or not low <= term.value <= high:
+                    term.value = None
+                    give_a_value(term)
+
+
+def _bound(number: float) -> float | None:
+    return None if math.isinf(number) else float(number)

@@ -1,0 +1,1 @@
+"""The refinement loop, and the best verified point that it has found."""

@@ -1,0 +1,105 @@
+"""The next point to judge, even from a round that has no optimum."""
+
+from __future__ import annotations
+
+import math
+from enum import Enum
+from typing import NamedTuple
+
+from ...errors import ChanceError
+from ..engines.subproblem import Engine, Solution, Status, Subproblem
+from .incumbent import Incumbent, OutOfTime
+from .tracking import Tracking
+
+# An unbounded round is solved within a box of this many times the model's largest number.
+_BOXES = (1e4, 1e7, 1e10)
+# Up to this many requirements, an unbounded round first gets rows for all of them.
+_MOST_SEEDED = 200
+# How far below zero, in the model's largest number, one requirement's excess may be driven.
+_MOST_ROOM = 1e3
+
+
+class Kind(Enum):
+    #: The optimum of the rows.
+    PLAIN = "plain"
+    #: Their optimum within a box, since they are unbounded.
+    BOXED = "boxed"
+    #: The point that violates them least, since they are infeasible.
+    ELASTIC = "elastic"
+
+
+class Proposal(NamedTuple):
+    solution: Solution
+    kind: Kind
+
+
+class Proposer:
+    def __init__(
+        self, subproblem: Subproblem, engine: Engine, tracking: Tracking, incumbent: Incumbent
+    ) -> None:
+        self.subproblem, self.engine = subproblem, engine
+        self.tracking, self.incumbent = tracking, incumbent
+        self._box = 0
+
+    @property
+    def box(self) -> float:
+        return _BOXES[self._box] * self.subproblem.model.size
+
+    def widen_box(self) -> bool:
+        """False if it is already as wide as an engine can bear."""
+        is_widest = self._box == len(_BOXES) - 1
+        self._box += not is_widest
+        return not is_widest
+
+    def propose(self) -> Proposal:
+        if self.tracking.only is not None:
+            return self._elastic(-_MOST_ROOM * self.subproblem.model.size)
+        solution, count = self._solve(), len(self.tracking.is_linear)
+        if solution.status is Status.UNBOUNDED and count <= _MOST_SEEDED:
+            solution = self._solve() if self.tracking.seed(range(count)) else solution
+        if solution.status is Status.INFEASIBLE and self.tracking.shed_margins():
+            solution = self._solve()
+        if solution.status not in (Status.INFEASIBLE, Status.UNBOUNDED):
+            return Proposal(solution, Kind.PLAIN)
+        return (solution.status is Status.UNBOUNDED and self._boxed()) or self._elastic(0)
+
+    def _boxed(self) -> Proposal | None:
+        while True:
+            try:
+                solution = self._solve(self.box)
+            except ChanceError:
+                if not self._box:
+                    raise
+                return None
+            if solution.x is not None:
+                return Proposal(solution, Kind.BOXED)
+            if not self.widen_box():
+                return None
+
+    def _elastic(self, least: float) -> Proposal:
+        subproblem, elastic = self.subproblem, self.subproblem.elastic
+        subproblem.is_elastic, subproblem.lower[elastic], subproblem.upper[elastic] = (
+            True,
+            least,
+            math.inf,
+        )
+        self.tracking.shed_margins()
+        solution = self._solve()
+        subproblem.fix(elastic, 0)
+        return Proposal(solution, Kind.ELASTIC)
+
+    def _solve(self, box: float | None = None) -> Solution:
+        if self.incumbent.seconds_left <= 0:
+            raise OutOfTime
+        solution = self.engine.solve(box, self.incumbent.seconds_left)
+        if solution.x is None:
+            stop_if_told(solution)
+        return solution
+
+
+def stop_if_told(solution: Solution) -> None:
+    """Raise if the user's time ran out, or Ctrl-C was pressed, during a round."""
+    if solution.status is Status.INTERRUPTED:
+        raise KeyboardInterrupt
+    if solution.status is Status.OUT_OF_TIME:
+        raise OutOfTime

@@ -1,0 +1,132 @@
+"""The rows of all requirements: which have trackers, and which get one next."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from ...arrays import Array, beside
+from ..engines.subproblem import Subproblem
+from ..reading.problem import Problem
+from ..reading.requirement import NEAR, Assessment
+from ..trackers.base import Tracker
+from ..trackers.cone import Cone
+from ..trackers.cuts import Cuts
+from ..trackers.joint import Joint
+from ..trackers.plain_rows import Rows, centre_rows, exact_rows
+
+#: A requirement gets the first of these that applies.
+TRACKERS: tuple[type[Tracker], ...] = (Joint, Cone, Cuts)
+
+
+class Tracking:
+    """With ``only``, that one requirement alone gives way in an elastic round."""
+
+    def __init__(self, problem: Problem, subproblem: Subproblem, tol: float, only: int | None):
+        self.problem, self.subproblem, self.tol, self.only = problem, subproblem, tol, only
+        # An active-set method for a quadratic objective loses its way in a lifted polytope.
+        self._takes_norms = subproblem.takes_cones or problem.model.hessian is None
+        self.kinds = [kind for kind in TRACKERS if self._takes_norms or kind is not Cone]
+        self.trackers: dict[int, Tracker] = {}
+        self._is_passive, self._is_tracked = np.zeros((2, len(problem.requirements)), bool)
+        exact = exact_rows(problem)
+        self._write(exact)
+        #: Requirements that are plain linear rows. They get a tracker only if rounding fails them.
+        self.is_linear = np.isin(np.arange(len(problem.requirements)), exact.numbers)
+        self._centre_rows: dict[int, int] = {}
+        if problem.is_large and only is None and not problem.model.integer.any():
+            self._centres = centre_rows(problem, exact.numbers)
+            handles = self._write(self._centres)
+            self._centre_rows = dict(zip(self._centres.numbers.tolist(), handles))
+            subproblem.prefers_interior = bool(self._centre_rows)
+
+    def _write(self, rows: Rows) -> list[int]:
+        if not len(rows.numbers):
+            return []
+        gives_way = np.ones(len(rows.numbers)) if self.only is None else rows.numbers == self.only
+        columns = np.r_[np.arange(rows.matrix.shape[1]), self.subproblem.elastic]
+        return self.subproblem.add_rows(columns, beside(rows.matrix, -1.0 * gives_way[:, None]))
+
+    def track(self, number: int, kind: type[Tracker] | None = None) -> Any:
+        """Give a requirement a tracker, in place of any that it has."""
+        problem = self.problem
+        if number in self.trackers:
+            self.trackers[number].clear()
+        if number in self._centre_rows:
+            self.subproblem.retire([self._centre_rows.pop(number)])
+        shape = problem.shape(number)
+        kind = kind or next(each for each in self.kinds if each.applies(problem, shape))
+        tracker = kind(
+            problem, number, shape, self.subproblem, self.tol, self.only in (None, number)
+        )
+        if not self._takes_norms:
+            tracker.relax()
+        self.trackers[number], self._is_tracked[number] = tracker, True
+        self._is_passive[number] = tracker.is_passive
+        return tracker
+
+    def of_kind(self, kind: type) -> list[Any]:
+        return [tracker for tracker in self.trackers.values() if isinstance(tracker, kind)]
+
+    def seed(self, numbers: Iterable[int]) -> bool:
+        """Model requirements that no point has violated yet. False if there were none left."""
+        fresh = [k for k in numbers if not (self._is_tracked[k] or self.is_linear[k])]
+        for number in fresh:
+            self.track(number).seed()
+        return bool(fresh)
+
+    def start_at(self, seen: Assessment, everywhere: bool = True) -> None:
+        """Model the requirements at a point, or only those near their limits there."""
+        is_wanted = everywhere | (seen.excess > -NEAR * seen.spread - seen.rounding)
+        for number in np.flatnonzero(is_wanted & ~self.is_linear).tolist():
+            self.track(number).update(seen)
+
+    def update(self, seen: Assessment) -> bool:
+        """Mend the rows at this point. True if none needed it."""
+        is_violated, was_tracked = seen.excess > seen.rounding, self._is_tracked.copy()
+        wanted = is_violated | self._held_at_centre(seen)
+        is_settled = not (wanted & ~was_tracked).any()
+        # Once nothing is violated, there is no call to expand what merely comes close.
+        if wanted.any():
+            wanted |= (seen.excess > -NEAR * seen.spread) & (seen.spread > 0) & ~self.is_linear
+        for number in np.flatnonzero(wanted & ~was_tracked).tolist():
+            self.track(number).update(seen)
+        for number in np.flatnonzero(was_tracked & (is_violated | ~self._is_passive)).tolist():
+            is_settled &= self.trackers[number].update(seen)
+        return is_settled
+
+    def _held_at_centre(self, seen: Assessment) -> Array:
+        """Marks the requirements whose row at the centre binds."""
+        held = np.zeros(len(self.is_linear), bool)
+        if self._centre_rows:
+            held[self._centres.numbers] = self._centres.matrix @ seen.x > seen.give - 1e-6
+        return held & ~self._is_tracked
+
+    def relax(self) -> None:
+        """Take out all that could exclude a true solution, so the next round gives a bound."""
+        for tracker in self.trackers.values():
+            tracker.relax()
+            tracker.margin = 0
+
+    def shed_margins(self) -> bool:
+        """Margins can make a model infeasible that has little room. False if there were none."""
+        held = [tracker for tracker in self.trackers.values() if tracker.margin > 0]
+        for tracker in held:
+            tracker.shed_margin()
+        return bool(held)
+
+    @property
+    def is_outer(self) -> bool:
+        """Whether the rows can be made a relaxation of the true problem."""
+        return all(tracker.is_outer for tracker in self.trackers.values())
+
+    @property
+    def is_convex(self) -> bool:
+        return all(tracker.is_convex for tracker in self.trackers.values())
+
+    def is_relaxation_at(self, seen: Assessment) -> bool:
+        """Whether the rows that gave this point exclude no true solution."""
+        is_relaxed = all(tracker.is_relaxation for tracker in self.trackers.values())
+        return is_relaxed and not self._held_at_centre(seen).any()

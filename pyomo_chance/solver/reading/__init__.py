@@ -1,0 +1,1 @@
+"""A Pyomo model as arrays, and the judging of a point against its laws."""

@@ -1,0 +1,226 @@
+"""The deterministic part of a model, compiled to matrices once."""
+
+from __future__ import annotations
+
+import math
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from pyomo.core import Constraint, SOSConstraint, maximize, value
+from pyomo.core.expr import identify_variables
+from pyomo.repn import generate_standard_repn
+
+from ...arrays import Array, Matrix
+from ...components import lookup
+from ...components.form import Feature, feature_expression
+from ...errors import ChanceError
+from ...lazy import scipy
+from .nonlinear import Nonlinear
+
+# A row may be missed by this share of its terms, which is a solver's usual tolerance.
+_ROW_TOLERANCE = 2e-6
+# Bounds from here up stand for infinity.
+_ENDLESS = 1e15
+_MOST_DENSE = 3000
+
+
+class Deterministic:
+    """Minimise ``cost @ x + x @ hessian @ x / 2`` with ``row_lower <= matrix @ x <= row_upper``.
+
+    Column 0 is the constant 1. The others are the free Vars and any nonlinear features. Whatever
+    does not fit this form is in ``nonlinear``.
+    """
+
+    def __init__(self, model: Any) -> None:
+        self.name = model.name
+        self.terms: list[Any] = [1.0]
+        self._columns: dict[int, int] = {}
+        self.nonlinear = Nonlinear(model, self.terms)
+        objectives = lookup.check_objectives(model)
+        if len(objectives) > 1:
+            raise ChanceError(
+                "the model has more than one active objective. Deactivate all but one."
+            )
+        self.objective: Any = objectives[0] if objectives else None
+        self.sign = -1 if objectives and objectives[0].sense == maximize else 1
+        self._cost: tuple[list[int], list[float]] = [], []
+        self._squares: list[tuple[int, int, float]] = []
+        if objectives:
+            self._read_objective()
+        #: The Constraint behind each row.
+        self.constraints: list[Any] = []
+        self._entries: tuple[list[float], list[int], list[int]] = [], [], [0]
+        self._sides: list[tuple[float, float]] = []
+        for constraint in lookup.ordinary(model, Constraint):
+            self._read_constraint(constraint)
+        for ordered_set in model.component_data_objects(SOSConstraint, active=True):
+            self.nonlinear.ordered_sets.append(ordered_set)
+            self._add_columns_of(sum(ordered_set.get_variables()))
+
+    def _read_objective(self) -> None:
+        objective = self.objective
+        repn = self._repn(objective, objective.expr, quadratic=True)
+        if repn.nonlinear_expr is not None:
+            self.nonlinear.objective = objective
+            self._add_columns_of(objective.expr)
+            return
+        self._cost = self._linear_part(repn)
+        for (first, second), weight in zip(repn.quadratic_vars, repn.quadratic_coefs):
+            self._squares.append((self.column(first), self.column(second), self.sign * weight))
+
+    def _read_constraint(self, constraint: Any) -> None:
+        try:
+            low, body, high = constraint.to_bounded_expression(evaluate_bounds=True)
+        except ChanceError:
+            lookup.check_deterministic(constraint)
+            raise
+        repn = self._repn(constraint, body, quadratic=False)
+        if not repn.is_linear():
+            self.nonlinear.constraints.append(constraint)
+            self._add_columns_of(body)
+            return
+        values, indices, starts = self._entries
+        indices += map(self.column, repn.linear_vars)
+        values += repn.linear_coefs
+        starts.append(len(indices))
+        low, high = -math.inf if low is None else low, math.inf if high is None else high
+        self._sides.append((low - repn.constant, high - repn.constant))
+        self.constraints.append(constraint)
+
+    @staticmethod
+    def _repn(component: Any, expr: Any, quadratic: bool) -> Any:
+        try:
+            repn = generate_standard_repn(expr, quadratic=quadratic)
+        except ChanceError:
+            lookup.check_deterministic(component)
+            raise
+        if repn.nonlinear_expr is not None:
+            lookup.check_deterministic(component)
+        return repn
+
+    def _linear_part(self, repn: Any) -> tuple[list[int], list[float]]:
+        columns, values = [self.column(var) for var in repn.linear_vars], list(repn.linear_coefs)
+        return ([*columns, 0], [*values, repn.constant]) if repn.constant else (columns, values)
+
+    def _add_columns_of(self, expr: Any) -> None:
+        for variable in identify_variables(expr, include_fixed=False):
+            self.column(variable)
+
+    def column(self, term: Any) -> int:
+        """The column of a Var or a nonlinear feature, added if it is new."""
+        column = self._columns.get(id(term))
+        if column is None:
+            column = self._columns[id(term)] = len(self.terms)
+            self.terms.append(term)
+        return column
+
+    def expand(self, feature: Feature, owner: Any) -> tuple[list[int], list[float]]:
+        """A feature as a combination of columns, at the present values of the Params."""
+        if not feature:
+            return [0], [1.0]
+        if len(feature) == 1 and feature[0].is_variable_type() and not feature[0].fixed:
+            return [self.column(feature[0])], [1.0]
+        expr = feature_expression(feature)
+        repn = generate_standard_repn(expr, quadratic=False)
+        if not repn.is_linear():
+            self._add_columns_of(expr)
+            self.nonlinear.features[self.column(expr)] = owner
+            return [self.column(expr)], [1.0]
+        columns, values = self._linear_part(repn)
+        if not math.isfinite(sum(values)):
+            raise ChanceError(
+                f"{owner.title}: '{expr}' is NaN or infinite. Give it a finite value."
+            )
+        return columns, values
+
+    def finish(self) -> None:
+        """Build the arrays, once every column is known."""
+        width = len(self.terms)
+        self.cost = self.sign * np.bincount(np.array(self._cost[0], int), self._cost[1], width)
+        self.cost = self.cost.astype(float)
+        self.hessian: Matrix = None
+        if self._squares:
+            rows, columns, weights = zip(*self._squares)
+            half = scipy.sparse.csr_array((weights, (rows, columns)), (width, width), float)
+            self.hessian = scipy.sparse.csr_array(half + half.T)
+        values, indices, starts = self._entries
+        entries = np.array(values, float), np.array(indices, int), starts
+        self.matrix = scipy.sparse.csr_array(entries, shape=(len(self._sides), width))
+        self.row_lower, self.row_upper = np.array(self._sides, float).reshape(-1, 2).T
+        is_finite = np.isfinite(self.matrix.data).all() and np.isfinite(self.cost).all()
+        if not is_finite or np.isnan(self._sides).any():
+            raise ChanceError("the model has a NaN or infinite coefficient. Give finite numbers.")
+        #: Each Var is its column times ``scales``, and each row its Constraint over ``row_scales``.
+        self.scales, self.row_scales = np.ones(width), np.ones(len(self._sides))
+        self.variables = [
+            (k, term) for k, term in enumerate(self.terms) if k and term.is_variable_type()
+        ]
+        self.lower, self.upper = np.full(width, -np.inf), np.full(width, np.inf)
+        self.integer = np.zeros(width, bool)
+        self.lower[0] = self.upper[0] = 1
+        for k, variable in self.variables:
+            low, high = variable.bounds
+            self.lower[k] = -np.inf if low is None else low
+            self.upper[k] = np.inf if high is None else high
+            if not variable.is_continuous():
+                if not variable.is_integer():
+                    raise ChanceError(
+                        f"the domain of '{variable.name}' is neither real nor integer. Change it."
+                    )
+                self.integer[k] = True
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether the constraints are linear, and the objective linear or convex and quadratic."""
+        return not self.nonlinear and self.is_objective_convex
+
+    @cached_property
+    def is_objective_convex(self) -> bool:
+        if self.hessian is None:
+            return True
+        diagonal = self.hessian.diagonal()
+        if (2 * diagonal >= np.ravel(abs(self.hessian).sum(axis=1))).all():
+            return True
+        used = np.unique(self.hessian.indices)
+        if len(used) > _MOST_DENSE or (diagonal[used] <= 0).any():
+            return False
+        roots = np.sqrt(diagonal[used])
+        scaled = self.hessian[used][:, used].toarray() / np.outer(roots, roots)
+        return bool(np.linalg.eigvalsh(scaled)[0] >= -1e-9)
+
+    @property
+    def size(self) -> float:
+        """The largest finite bound, as a guide to what a large value is."""
+        sizes = np.abs(np.r_[self.lower, self.upper, self.row_lower, self.row_upper])
+        return float(sizes[sizes < _ENDLESS].max())
+
+    @property
+    def cost_unit(self) -> float:
+        """The size of the costs, if they are small or huge."""
+        squares = [] if self.hessian is None else self.hessian.data
+        size = float(np.abs(np.r_[self.cost[1:], squares]).max(initial=0))
+        return max(min(size, 1), 1e-6 * size) or 1.0
+
+    def cleaned(self, x: Array) -> Array:
+        """An engine's point within its bounds, with whole integers and true nonlinear features."""
+        x = np.clip(x[: len(self.cost)], self.lower, self.upper)
+        x = np.where(self.integer, x.round(), x)
+        return self.nonlinear.with_features(x) if self.nonlinear.features else x
+
+    def present_point(self) -> Array | None:
+        """The values that the Vars have now, if all have one."""
+        x = np.zeros(len(self.cost))
+        x[[0, *(k for k, _ in self.variables)]] = [1, *(v.value for _, v in self.variables)]
+        return None if np.isnan(x).any() else self.cleaned(x / self.scales)
+
+    def holds(self, x: Array) -> bool:
+        """Whether the linear rows hold. An engine's status alone is not to be trusted."""
+        rows, allowed = self.matrix @ x, _ROW_TOLERANCE * (1 + abs(self.matrix) @ np.abs(x))
+        return bool(((rows >= self.row_lower - allowed) & (rows <= self.row_upper + allowed)).all())
+
+    def objective_at(self, x: Array) -> float:
+        """The objective as a cost to be minimised."""
+        if self.nonlinear.objective is not None:
+            return self.sign * value(self.nonlinear.objective_at(x))
+        return float(self.cost @ x + (0 if self.hessian is None else x @ (self.hessian @ x) / 2))

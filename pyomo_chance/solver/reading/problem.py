@@ -1,0 +1,267 @@
+"""All chance constraints as one sparse map from x to their coefficients, judged in batches."""
+
+from __future__ import annotations
+
+import copy
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ...arrays import Array, Matrix, row_norms
+from ...components.chance_data import ChanceConstraintData
+from ...distributions.elliptical import WorstCase
+from ...distributions.law import Law
+from ...errors import blaming
+from ...lazy import scipy
+from . import scaling
+from .deterministic import Deterministic
+from .requirement import NEAR, Assessment, Requirement, Shape
+from .verifier import Verifier
+
+# With more requirements than this, rounds cost enough that it pays to make them few.
+_MANY = 50
+
+
+class Problem:
+    """The deterministic part of a model, and its requirements."""
+
+    def __init__(
+        self, model: Deterministic, constraints: Sequence[ChanceConstraintData], verifier: Verifier
+    ) -> None:
+        self.model, self.verifier = model, verifier
+        self.requirements: list[Requirement] = []
+        starts, columns, values = [0], [], []
+        entries, offsets, height = [], [], 0
+        for constraint in constraints:
+            form, first = constraint.form, len(starts) - 1
+            for feature in form.features:
+                expanded = model.expand(feature, constraint)
+                columns += expanded[0]
+                values += expanded[1]
+                starts.append(len(columns))
+            with blaming(constraint):
+                law = form.law()
+            for chosen, p in _parts(constraint, law):
+                self.requirements.append(Requirement(constraint, law, p, chosen, height))
+                for number in chosen:
+                    entries.append(form.inequalities[number])
+                    offsets.append((first, height))
+                    height += law.dimension + 1
+        model.finish()
+        shape = len(starts) - 1, len(model.terms)
+        features = np.array(values, float), np.array(columns, int), starts
+        which, places, numbers = map(np.concatenate, zip(np.empty((3, 0), int), *entries))
+        shifts = np.repeat(np.reshape(offsets, (-1, 2)), [len(x.values) for x in entries], axis=0)
+        index = (places + shifts[:, 1]).astype(int), (which + shifts[:, 0]).astype(int)
+        weights = scipy.sparse.csr_array((numbers, index), (height, shape[0]), float)
+        self.matrix = weights @ scipy.sparse.csr_array(features, shape)
+
+    def changed(self, **parts: Any) -> Problem:
+        """The same problem with another ``model``, ``matrix`` or list of ``requirements``."""
+        twin = object.__new__(Problem)
+        for name in ("model", "verifier", "requirements", "matrix"):
+            setattr(twin, name, parts.get(name, getattr(self, name)))
+        return twin
+
+    def with_rows_apart(self, split_risk: bool) -> Problem:
+        """Joint requirements row by row: safe with ``split_risk``, and a relaxation without."""
+        return self.changed(
+            requirements=[
+                replace(
+                    r,
+                    p=1 - (1 - r.p) / r.count if split_risk else r.p,
+                    inequalities=[number],
+                    start=r.start + k * (r.law.dimension + 1),
+                )
+                for r in self.requirements
+                for k, number in enumerate(r.inequalities)
+            ]
+        )
+
+    def at_level(self, number: int, p: float) -> Problem:
+        """The same problem with one requirement at another probability."""
+        requirements = list(self.requirements)
+        requirements[number] = replace(requirements[number], p=p)
+        return self.changed(requirements=requirements)
+
+    def with_integers(self, fixed_at: Array | None) -> Problem:
+        """The same problem with its integers fixed at a point, or else relaxed."""
+        model, whole = copy.copy(self.model), self.model.integer
+        model.integer = np.zeros_like(whole)
+        if fixed_at is not None:
+            model.lower, model.upper = (
+                np.where(whole, fixed_at, x) for x in (model.lower, model.upper)
+            )
+        return self.changed(model=model)
+
+    def rescaled(self) -> Problem:
+        """A linear problem with its variables and rows in units of about their own size."""
+        problem = self._scaled(self.column_sizes())
+        scales = np.ones(len(self.model.cost))
+        for number, (column, weight) in problem.free_columns.items():
+            scales[column] = scaling.power_of_two(problem.units[number] / abs(weight))
+        problem = problem._scaled(np.where((scales < 1e-2) | (scales > 1e2), scales, 1))
+        model = problem.model
+        model.row_scales = rows = scaling.row_scales(model.matrix)
+        model.matrix = scaling.scaled(model.matrix, np.ones(len(scales)), 1 / rows)
+        model.row_lower, model.row_upper = model.row_lower / rows, model.row_upper / rows
+        return problem
+
+    def _scaled(self, scales: Array) -> Problem:
+        if (scales == 1).all():
+            return self
+        model = copy.copy(self.model)
+        model.matrix = scaling.scaled(model.matrix, scales)
+        if model.hessian is not None:
+            model.hessian = scaling.scaled(model.hessian, scales, scales)
+        model.cost, model.scales = model.cost * scales, model.scales * scales
+        model.lower, model.upper = model.lower / scales, model.upper / scales
+        return self.changed(model=model, matrix=scaling.scaled(self.matrix, scales))
+
+    def column_sizes(self) -> Array:
+        """About how large each column is, where that is far from one."""
+        centres = self._for_each_row(lambda law: np.append(1, law.frame.centre))
+        heights = [r.law.dimension + 1 for r in self.requirements for _ in r.inequalities]
+        places, shape = (
+            (np.arange(len(centres)), np.cumsum([0, *heights])),
+            (len(heights), len(centres)),
+        )
+        at_centre = scipy.sparse.csr_array((centres, *places), shape) @ self.matrix
+        sizes = (
+            scipy.sparse.csr_array((np.abs(centres) + self._spreads, *places), shape) @ self._sizes
+        )
+        return scaling.column_scales(self.model, at_centre, sizes)
+
+    def _for_each_row(self, of_law: Any) -> Array:
+        values = {law: of_law(law) for law in {r.law for r in self.requirements}}
+        return np.concatenate(
+            [[], *(values[r.law] for r in self.requirements for _ in r.inequalities)]
+        )
+
+    @cached_property
+    def _spreads(self) -> Array:
+        return self._for_each_row(lambda law: np.append(0, row_norms(law.frame.factor)))
+
+    @cached_property
+    def _sizes(self) -> Matrix:
+        return abs(self.matrix)
+
+    @cached_property
+    def starts(self) -> Array:
+        return np.array([requirement.start for requirement in self.requirements], int)
+
+    def shape(self, number: int) -> Shape:
+        return Shape(self.requirements[number], self.matrix, self.model.lower, self.model.upper)
+
+    @cached_property
+    def batches(self) -> list[tuple[Law, float, Array, Array]]:
+        """Individual requirements that share a law and p, with the places of their coefficients."""
+        members = defaultdict(list)
+        for number, requirement in enumerate(self.requirements):
+            if requirement.count == 1:
+                members[requirement.law, requirement.p].append(number)
+        return [
+            (law, p, np.array(numbers), self.starts[numbers, None] + np.arange(law.dimension + 1))
+            for (law, p), numbers in members.items()
+        ]
+
+    @cached_property
+    def joint(self) -> list[int]:
+        return [k for k, requirement in enumerate(self.requirements) if requirement.count > 1]
+
+    @cached_property
+    def units(self) -> Array:
+        """For each requirement, the size of its random term when the decisions are about one."""
+        units = np.maximum.reduceat(row_norms(self.matrix) * self._spreads, self.starts)
+        # Dividing rows by a moderately large unit would only loosen the engine's tolerance on them.
+        return np.where(units > 0, np.maximum(np.minimum(units, 1), 1e-3 * units), 1)
+
+    @property
+    def is_large(self) -> bool:
+        return len(self.requirements) > _MANY
+
+    def assess(self, x: Array) -> Assessment:
+        """Judge a point against the laws themselves."""
+        coefficients = self.matrix @ x
+        excess, spread = np.empty((2, len(self.requirements)))
+        for law, p, numbers, places in self.batches:
+            fixed, random = coefficients[places[:, 0]], coefficients[places[:, 1:]]
+            spreads = spread[numbers] = law.frame.spread(random)
+            found = fixed + self.verifier.quantile_bound(law, random, p)
+            close = found > -NEAR * spreads
+            if close.any():
+                found[close] = fixed[close] + self.verifier.quantiles(law, random[close], p)
+            excess[numbers] = found
+        for number in self.joint:
+            requirement = self.requirements[number]
+            excess[number], spread[number] = self.verifier.joint_excess(
+                requirement.law, requirement.rows(coefficients), requirement.p, self.units[number]
+            )
+        return Assessment(x, coefficients, excess, spread, self._rounding(x, spread))
+
+    def _rounding(self, x: Array, spread: Array) -> Array:
+        sizes = (self._sizes @ np.abs(x))[self.starts]
+        tolerance = np.minimum(1e-8, 1e-5 * self.units)
+        # A constant term shows the scale, so a constraint that is tiny throughout is not noise.
+        tolerance = np.minimum(tolerance, np.where(self._has_constant, 1e-5 * (sizes + spread), 1))
+        return tolerance + np.clip(
+            np.where(spread > 0, 1e-3 * spread, np.inf), 1e-15 * sizes, 1e-13 * sizes
+        )
+
+    @cached_property
+    def _has_constant(self) -> Array:
+        return (self._sizes @ (np.arange(self.matrix.shape[1]) == 0))[self.starts] > 1e-14
+
+    @cached_property
+    def free_columns(self) -> dict[int, tuple[int, float]]:
+        """Requirements that a variable of their own can meet exactly, as in a quantile objective.
+
+        Such a variable is in no other row. Each comes with its column and its coefficient.
+        """
+        model = self.model
+        squared = [] if model.hessian is None else model.hessian.indices
+        places = np.concatenate([self.matrix.indices, model.matrix.indices, squared]).astype(int)
+        alone = np.bincount(places, minlength=len(model.cost)) == 1
+        alone &= ~model.integer & (model.lower < model.upper)
+        found = {}
+        if not model.nonlinear and alone.any():
+            fixed_parts = self.matrix[self.starts].tocoo()
+            for number, column, weight in zip(fixed_parts.row, fixed_parts.col, fixed_parts.data):
+                loosens = model.upper[column] if weight < 0 else -model.lower[column]
+                is_priced = model.cost[column] * weight < 0 and loosens == np.inf
+                if alone[column] and is_priced and self.requirements[number].count == 1:
+                    found[int(number)] = int(column), float(weight)
+        return found
+
+    def tightened(self, seen: Assessment) -> Assessment:
+        """The point with each free variable moved to just meet its requirement."""
+        if not self.free_columns:
+            return seen
+        x, excess = seen.x.copy(), seen.excess.copy()
+        numbers = np.array(list(self.free_columns))
+        columns, weights = map(np.array, zip(*self.free_columns.values()))
+        # A hair of room, so that rounding cannot fail an observation at the limit.
+        room = np.abs(weights * x[columns]) + np.abs(excess[numbers]) + seen.spread[numbers]
+        moved = x[columns] - (excess[numbers] + 1e-12 * room) / weights
+        moved = np.clip(moved, self.model.lower[columns], self.model.upper[columns])
+        excess[numbers] += weights * (moved - x[columns])
+        x[columns] = moved
+        return seen._replace(x=x, excess=excess)
+
+
+def _parts(constraint: ChanceConstraintData, law: Law) -> list[tuple[list[int], float]]:
+    """Which inequalities hold together, and with what probability."""
+    p, form = constraint.p, constraint.form
+    if len(form.inequalities) == 1:
+        return [([0], p)]
+    risks = form.equal_risks(p)
+    if isinstance(law, WorstCase):
+        # Moments say too little of the dependence to improve on splitting the risk.
+        return [([number], 1 - risk if risk else p) for number, risk in enumerate(risks)]
+    random = [number for number, risk in enumerate(risks) if risk]
+    certain = [([number], p) for number, risk in enumerate(risks) if not risk]
+    return certain + [(random, p)] * bool(random)

@@ -1,0 +1,1 @@
+"""The outcome of a solve, in the form that Pyomo gives it."""

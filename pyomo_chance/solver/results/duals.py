@@ -1,0 +1,89 @@
+"""Duals at a verified point, from a few more rounds with the integers fixed."""
+
+from __future__ import annotations
+
+import copy
+from collections import defaultdict
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...arrays import Array
+from ...lazy import scipy
+from ..engines.choice import Setup
+from ..engines.clarabel import ConeFailure
+from ..engines.subproblem import Duals
+from ..loop.incumbent import Incumbent
+from ..loop.search import Search, Stop
+from ..methods.polish import polish
+from ..methods.refine import on_points
+from ..reading.problem import Problem
+
+_ROUNDS = 40
+
+
+class Prices(NamedTuple):
+    """Changes in the objective, in the user's units."""
+
+    #: Pairs of a Constraint and its dual, and of a Var and its reduced cost.
+    constraints: list[tuple[Any, float]]
+    variables: list[tuple[Any, float]]
+    #: For the ``id`` of each chance constraint, the change as each inequality gets a unit of room.
+    multipliers: dict[int, Array]
+
+
+def price(problem: Problem, setup: Setup, x: Array) -> Prices | None:
+    """None if the engine gives no duals."""
+    model, roomy = problem.model, _with_room(problem.with_integers(fixed_at=x))
+    start = np.r_[x, np.zeros(len(roomy.model.cost) - len(x))]
+    setup = replace(setup, gap=0)
+    try:
+        duals = _duals(roomy, setup.built_in(True) if model.is_linear else setup, start)
+    except ConeFailure:
+        duals = _duals(roomy, setup.built_in(), start)
+    if duals is None:
+        return None
+    rows = model.sign * duals.rows
+    rows[: len(model.row_scales)] /= model.row_scales
+    costs = (model.sign * duals.columns[: len(x)] / model.scales).tolist()
+    rooms = iter((model.sign * duals.columns[len(x) : len(start)]).tolist())
+    found: dict[int, dict[int, float]] = defaultdict(dict)
+    for requirement in problem.requirements:
+        found[id(requirement.constraint)].update(zip(requirement.inequalities, rooms))
+    return Prices(
+        list(zip([*model.constraints, *model.nonlinear.constraints], rows.tolist())),
+        [(variable, costs[k]) for k, variable in model.variables if not np.isnan(costs[k])],
+        {key: np.array([each[k] for k in sorted(each)]) for key, each in found.items()},
+    )
+
+
+def _duals(problem: Problem, setup: Setup, x: Array) -> Duals | None:
+    search, seen = Search(problem, setup, Incumbent()), problem.assess(x)
+    search.subproblem.wants_duals = True
+    search.tracking.start_at(seen, everywhere=False)
+    stop = polish(search, seen) if on_points(search) else search.run(_ROUNDS, needs_verified=False)
+    is_failed = stop in (Stop.NO_POINT, Stop.UNBOUNDED) or search.seen is None or search.seen.give
+    return None if is_failed else search.solution.duals()
+
+
+def _with_room(problem: Problem) -> Problem:
+    """A column, fixed at zero, that loosens each inequality. Its reduced cost is the price."""
+    model = copy.copy(problem.model)
+    places = [
+        requirement.start + k * (requirement.law.dimension + 1)
+        for requirement in problem.requirements
+        for k in range(requirement.count)
+    ]
+    count, width = len(places), len(model.cost) + len(places)
+    for name in ("cost", "lower", "upper", "integer"):
+        setattr(model, name, np.pad(getattr(model, name), (0, count)))
+    model.matrix = model.matrix.copy()
+    model.matrix.resize((model.matrix.shape[0], width))
+    if model.hessian is not None:
+        model.hessian = model.hessian.copy()
+        model.hessian.resize((width, width))
+    entries = -np.ones(count), (np.array(places, int), np.arange(count))
+    room = scipy.sparse.csr_array(entries, (problem.matrix.shape[0], count))
+    matrix = scipy.sparse.csr_array(scipy.sparse.hstack([problem.matrix, room]))
+    return problem.changed(model=model, matrix=matrix)

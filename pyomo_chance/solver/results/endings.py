@@ -1,0 +1,89 @@
+"""How a solve ended, as Pyomo's results. Nothing is claimed that has not been proved."""
+
+from __future__ import annotations
+
+import math
+import time
+from enum import Enum
+
+from pyomo.core import maximize, minimize
+from pyomo.opt import SolverResults, SolverStatus
+from pyomo.opt import TerminationCondition as Condition
+
+from ..loop.search import Stop
+from ..methods.attempt import Attempt
+
+_MOST_BLAMED = 5
+
+
+class Ending(Enum):
+    OPTIMAL = SolverStatus.ok, Condition.optimal, "The point is verified and globally optimal."
+    LOCAL = (
+        SolverStatus.ok,
+        Condition.locallyOptimal,
+        "The point is verified. It is the best found, but is not proved to be a global optimum.",
+    )
+    INFEASIBLE = SolverStatus.warning, Condition.infeasible, "The model is infeasible."
+    NOT_FOUND = (
+        SolverStatus.warning,
+        Condition.noSolution,
+        "The search found no feasible point, but has no proof that there is none.",
+    )
+    UNBOUNDED = SolverStatus.warning, Condition.unbounded, "The model is unbounded."
+    UNFINISHED = SolverStatus.warning, Condition.maxIterations, "The rounds did not converge."
+    OUT_OF_TIME = SolverStatus.aborted, Condition.maxTimeLimit, "The time limit was reached."
+    INTERRUPTED = SolverStatus.aborted, Condition.userInterrupt, "The solve was interrupted."
+
+
+def ending_of(attempt: Attempt) -> Ending:
+    """For an attempt that was not cut short."""
+    if attempt.stop is Stop.UNBOUNDED:
+        return Ending.UNBOUNDED
+    if attempt.incumbent.x is None:
+        return Ending.INFEASIBLE if attempt.is_infeasible else Ending.NOT_FOUND
+    if attempt.is_optimal or attempt.incumbent.is_closed(attempt.setup.tol):
+        return Ending.OPTIMAL
+    return Ending.UNFINISHED if attempt.stop is Stop.OUT_OF_ROUNDS else Ending.LOCAL
+
+
+def results_of(attempt: Attempt, ending: Ending) -> SolverResults:
+    """The status, the bounds and the counts. No solution is attached."""
+    results, model, incumbent = SolverResults(), attempt.problem.model, attempt.incumbent
+    solver = results.solver
+    solver.name = "chance"
+    solver.status, solver.termination_condition, _ = ending.value
+    solver.message = solver.termination_message = _message(attempt, ending)
+    solver.wallclock_time = time.monotonic() - incumbent.started
+    solver.verified = incumbent.x is not None
+    solver.rounds, solver.expanded = incumbent.rounds, incumbent.expanded
+    solver.stops = {name: stop.value for name, stop in attempt.stops.items()}
+    if solver.status == SolverStatus.aborted and incumbent.method:
+        solver.stops[incumbent.method] = ending.value[2].lower().rstrip(".")
+    solver.blame = {name: reach for name, (_, reach) in attempt.culprits.items()}
+    bound = min(incumbent.bound, incumbent.cost)
+    solver.gap = incumbent.cost - bound if math.isfinite(incumbent.cost - bound) else None
+    results.problem.name = model.name
+    results.problem.sense = minimize if model.sign > 0 else maximize
+    ends = sorted([model.sign * bound, model.sign * incumbent.cost])
+    results.problem.lower_bound, results.problem.upper_bound = ends
+    return results
+
+
+def _message(attempt: Attempt, ending: Ending) -> str:
+    status, _, message = ending.value
+    if ending is Ending.INFEASIBLE and attempt.search.seen is None:
+        return "The model is infeasible, even without its chance constraints."
+    if ending in (Ending.INFEASIBLE, Ending.NOT_FOUND):
+        verb = "can reach" if ending is Ending.INFEASIBLE else "has reached"
+        reaches = [
+            f"'{name}' asks for {p:g} and {verb} {math.floor(reach * 1e4 + 1e-6) / 1e4:.4f}"
+            for name, (p, reach) in attempt.culprits.items()
+        ]
+        rest = f", and {len(reaches) - _MOST_BLAMED} more" * (len(reaches) > _MOST_BLAMED)
+        blamed = f" To blame: {'; '.join(reaches[:_MOST_BLAMED])}{rest}." * bool(reaches)
+        return f"{message}{blamed} Lower p, or loosen the model."
+    if status == SolverStatus.ok or ending is Ending.UNBOUNDED:
+        return message
+    if attempt.incumbent.x is None:
+        return f"{message} No verified point was found."
+    return f"{message} The best verified point is kept."

@@ -1,0 +1,37 @@
+"""The exact cone of an elliptical law."""
+
+from __future__ import annotations
+
+from ...distributions.elliptical import Elliptical
+from ..reading.problem import Problem
+from ..reading.requirement import Assessment, Shape
+from .base import Tracker
+from .cuts import needs_curvature
+
+
+class Cone(Tracker):
+    is_outer = True
+
+    @classmethod
+    def applies(cls, problem: Problem, shape: Shape) -> bool:
+        is_ball = isinstance(shape.law, Elliptical) and shape.law.is_known_regular(shape.p)
+        return is_ball and shape.count == 1 and needs_curvature(problem, shape)
+
+    def seed(self) -> None:
+        assert isinstance(self.law, Elliptical)
+        radius = float(self.law.radius(self.p))
+        norm = self.norm(self.tol / 4 / max(radius, 1))
+        self.add_row(self.shape.row_at(self.law.frame.centre), (norm, radius))
+
+    def update(self, seen: Assessment) -> bool:
+        if not self._norms:
+            self.seed()
+            return False
+        excess = seen.excess[self.number]
+        if self.number not in self.problem.free_columns and excess > seen.rounding[self.number]:
+            # What is left is the error of the lifted polytope, or of the engine.
+            usual = self.least_margin(seen) + 1e-6 * self.unit
+            is_stuck = self.margin >= usual and not self.subproblem.is_elastic
+            error = min(self.margin + excess, 2 * self.margin if is_stuck else usual)
+            self.margin = max(1.5 * error, self.margin)
+        return True

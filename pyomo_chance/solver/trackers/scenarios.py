@@ -1,0 +1,77 @@
+"""The exact model of a discrete requirement, with binaries for the outcomes given up."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ...approximations.plan import Plan
+from ...approximations.scenarios import Levels, big_m_plan
+from ...arrays import Array, beside
+from ...distributions.atoms import drawn
+from ...distributions.law import default_sample_size
+from ...errors import ChanceError
+from ..reading.requirement import Assessment
+from .base import Tracker
+
+# The binaries of right-hand sides are far easier than those of a big-M, and count for less.
+_DISCOUNT = 10
+# How many patterns of outcomes, or points in low rank, each binary of the budget stands for.
+_PATTERNS_A_BINARY, _POINTS_A_BINARY = 30, 10
+_FAILING_DRAWS = 30_000
+_FIRST_STEP, _LAST_STEP = 2e-3, 0.1
+
+
+class TooLarge(Exception):
+    """The exact model cannot be written, or would take too long."""
+
+
+class Scenarios(Tracker):
+    is_passive = True
+    #: The share of the risk that is held back when draws stand in for the law.
+    _held_back = 0.0
+
+    def write(self, budget: int, box: tuple[Array, Array]) -> int:
+        """Write the rows if they fit in a budget of binaries, and return how much they use."""
+        atoms, self.is_outer = self.law.atoms, self.law.atoms is not None
+        if atoms is None:
+            size = default_sample_size(self.law, self.p, _FAILING_DRAWS)
+            atoms = drawn(self.law, size, self.problem.verifier.seed)
+        elif not self.shape.is_right_hand_side and (
+            len(atoms.points) < 5000 or atoms.has_repeats()
+        ):
+            atoms = atoms.distinct()
+        inequalities = [self.shape.inequality(k).under(atoms) for k in range(self.shape.count)]
+        if self.shape.is_right_hand_side:
+            self._levels = levels = Levels(inequalities)
+            used = levels.binaries // _DISCOUNT
+            if used > budget or len(levels.patterns) > budget * _PATTERNS_A_BINARY:
+                raise TooLarge
+            self._add(levels.plan(self.p))
+            return used
+        if len(atoms.points) > budget * (1 if self.law.dimension > 3 else _POINTS_A_BINARY):
+            raise TooLarge
+        try:
+            low, high = (bounds[self.columns] for bounds in box)
+            plan = big_m_plan(inequalities, (low, high), np.full(len(low), np.nan))
+        except ChanceError as error:
+            raise TooLarge from error
+        if plan.binaries > budget:
+            raise TooLarge
+        self._add(plan)
+        return plan.binaries
+
+    def _add(self, plan: Plan) -> None:
+        columns = self.add_definitions(plan)
+        ends = np.outer(np.broadcast_to(plan.scales, plan.rows.shape[0]) * self.unit, self._row_end)
+        used = columns[: plan.rows.shape[1]]
+        self.define(np.r_[used, self._row_columns[-2:]], beside(plan.rows, ends))
+
+    def update(self, seen: Assessment) -> bool:
+        if self.is_outer or self.subproblem.is_elastic:
+            self.margin = self.exact_margin(seen)
+            return True
+        # The draws were milder than those that verify, so fewer of them may fail.
+        self._held_back += min(max(self._held_back, _FIRST_STEP), _LAST_STEP)
+        self.clear()
+        self._add(self._levels.plan(self.p + (1 - self.p) * min(self._held_back, 1)))
+        return False
