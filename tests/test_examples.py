@@ -23,14 +23,16 @@ def blocks(page):
         ("feed_blending", r"(?s)constraint: ok.*FAILS"),
         ("stock_portfolio", r"(?s)in-sample  ok.*held-out"),
         ("wind_dispatch", "410 chance constraints: ok"),
+        ("oemof_heat", r"(?s)heat pump 66\.5.*heat pump 66\.5.*constraints: ok"),
         ("inventory", "joint  ok"),
         ("existing_model", r"(?s)FAILING.*constraints: ok.*4 of 4"),
     ],
 )
 def test_example(name, expected, capsys, monkeypatch, tmp_path):
     monkeypatch.setattr(sys, "argv", [name, "--observations=2000", f"--picture={tmp_path}/k.png"])
-    if name == "stock_portfolio":
-        pytest.importorskip("skfolio")
+    pytest.importorskip(
+        {"stock_portfolio": "skfolio", "oemof_heat": "oemof.solph"}.get(name, "sys")
+    )
     runpy.run_path(str(ROOT / "examples" / f"{name}.py"), run_name="__main__")
     assert re.search(expected, capsys.readouterr().out)
 
