@@ -18,6 +18,9 @@ _COARSE_LOG_ODDS = np.concatenate(
 # A cdf that is integrated numerically means nothing past this tail.
 _LEAST_TAIL = 1e-9
 _TAIL_STEPS = 120
+#: The spacing of the nodes of a characteristic function, in reciprocal spreads.
+SPECTRUM_STEP = 0.05
+_SPECTRUM_CELLS, _SPECTRUM_NODES = 2**13, 1900
 
 
 class CdfTable:
@@ -48,6 +51,30 @@ class CdfTable:
         table.median, table.nodes = shift + scale * self.median, scale * self.nodes
         table._integrals, table._half_slopes = scale * self._integrals, self._half_slopes / scale
         return table
+
+    def spectrum(self) -> Array:
+        """The characteristic function of (X - mean) / sd, as a cubic about each node in turn."""
+        # The table's own moments, since its error in them would add up over a long sum.
+        shares, widths = np.diff(self.levels), np.diff(self.nodes)
+        middles = self.nodes[:-1] + widths / 2
+        mean = shares @ middles
+        mean, sd = mean + self.median, np.sqrt(shares @ ((middles - mean) ** 2 + widths**2 / 12))
+        step = 2 * np.pi / SPECTRUM_STEP / _SPECTRUM_CELLS
+        x = (np.arange(_SPECTRUM_CELLS) - _SPECTRUM_CELLS // 2) * step
+        ends = (self.ppf(np.array([1e-13, 1 - 1e-13])) - mean) / sd
+        first, last = np.clip(np.searchsorted(x, ends) + np.r_[-2, 2], 0, len(x) - 1)
+        start, masses = np.r_[mean + sd * x[first]], np.zeros(len(x))
+        cells = self.cell_means(np.ones(1), start, np.r_[sd * step], last - first)[0]
+        masses[first : last + 1] = np.diff(np.r_[0, cells, 1])
+        powers = masses * x ** np.arange(4)[:, None]
+        found = scipy.fft.rfft(scipy.fft.ifftshift(powers, axes=1))[:, :_SPECTRUM_NODES].conj()
+        found *= ((1j * SPECTRUM_STEP) ** np.arange(4) / [1, 1, 2, 6])[:, None]
+        # Sharing mass between the nodes of x has blurred it by a tent, which is undone here.
+        t = np.arange(_SPECTRUM_NODES) * SPECTRUM_STEP
+        undo = np.sinc(t * step / (2 * np.pi)) ** -2
+        found[2] += found[0] * (step * SPECTRUM_STEP) ** 2 / 12
+        found[1] += found[0] * t * step**2 / 6 * SPECTRUM_STEP
+        return found * undo
 
     def ppf(self, levels: Array) -> Array:
         """The quantiles of X."""

@@ -20,6 +20,8 @@ from .labels import match_labels
 T = TypeVar("T")
 
 _MAX_SOBOL_WIDTH = 2000
+# Caches that are large, and quick to fill again.
+_NOT_STORED = ("_memory", "_fourier", "spectrum")
 
 
 class Law(Distribution):
@@ -177,7 +179,7 @@ class Law(Distribution):
         return self
 
     def __getstate__(self) -> dict:
-        return {name: value for name, value in self.__dict__.items() if name != "_memory"}
+        return {name: value for name, value in self.__dict__.items() if name not in _NOT_STORED}
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}(dimension={self.dimension})"
@@ -212,6 +214,9 @@ class Projected(Law):
     def probabilities(self, directions: Array, limits: Array) -> Array:
         lifted = self._lift(directions)
         return self.source.probabilities(lifted, limits + lifted @ self.origin)
+
+    def gradient(self, direction: Array, p: float) -> Array:
+        return self._image(self.source.gradient(self._lift(direction[None])[0], p))
 
     def _lift(self, directions: Array) -> Array:
         lifted = directions @ self.matrix

@@ -6,6 +6,7 @@ import math
 from collections.abc import Sequence
 from functools import cached_property, lru_cache, partial
 from typing import Any
+from weakref import WeakValueDictionary
 
 import numpy as np
 
@@ -28,6 +29,8 @@ _LOG_CONCAVE = {
 _LOG_CONCAVE_FROM = {"beta": 1, "chi": 1, "chi2": 2, "erlang": 1, "gamma": 1, "weibull_min": 1}
 _NEGLIGIBLE_TAIL = 1e-14
 _LANDMARKS = (0.02, 0.25, 0.5, 0.75, 0.98)
+# One spectrum serves every location and scale, for as long as some law uses it.
+_SPECTRA: WeakValueDictionary[tuple, Array] = WeakValueDictionary()
 
 
 class Marginal(Law):
@@ -58,6 +61,24 @@ class Marginal(Law):
             *shapes, shift, scale = map(float, family.of(self.entry))
             return _standard_table(family.generator, *shapes).moved(shift, scale)
         return _table(self)
+
+    @property
+    def has_spectrum(self) -> bool:
+        """Whether its frame is its mean and standard deviation, as a spectrum needs."""
+        return (
+            not self.family.is_discrete and self.family.has_moments and self.frame is self.moments
+        )
+
+    @cached_property
+    def spectrum(self) -> Array:
+        """The table of its characteristic function, in the units of its frame."""
+        family = self.family
+        if isinstance(family, ClassicFamily) and family.name:
+            key = family.name, *map(float, family.of(self.entry)[:-2])
+            if (spectrum := _SPECTRA.get(key)) is None:
+                spectrum = _SPECTRA[key] = self.table.spectrum()
+            return spectrum
+        return self.table.spectrum()
 
     def sample(self, size: int, rng: np.random.Generator) -> Array:
         if not self.family.has_quantiles:

@@ -13,6 +13,7 @@ from ..arrays import Array, block_diagonal, row_norms
 from ..errors import ChanceError
 from .atoms import Atoms
 from .elliptical import Elliptical, WorstCase
+from .fourier import Fourier, Terms
 from .frame import Frame
 from .lattice import Term, sum_gradient, sum_probabilities, sum_quantiles
 from .law import Law
@@ -144,6 +145,7 @@ class Product(Law):
 
     def coarse(self) -> Law:
         rougher = copy.copy(self)
+        vars(rougher)["_fourier"] = self._fourier
         rougher.fineness = 64.0
         return rougher
 
@@ -174,6 +176,9 @@ class Product(Law):
         for chosen, law, rows, shift in self._exact_sums(distinct):
             found[:, chosen], rest[chosen] = law.quantiles(rows, levels) + shift, False
         rest &= distinct.any(axis=1)
+        if rest.any() and self._fourier is not None:
+            found[:, rest] = self._fourier.quantiles(distinct[rest], levels)
+            rest &= np.isnan(found).any(axis=0)
         if rest.any():
             found[:, rest] = sum_quantiles(self._terms(distinct[rest]), levels, self._cells)
         return found[:, owners.ravel()] * lengths
@@ -184,10 +189,29 @@ class Product(Law):
         found, rest = (limits >= 0).astype(float), np.count_nonzero(directions, axis=1) > 0
         for chosen, law, rows, shift in self._exact_sums(directions):
             found[chosen], rest[chosen] = law.probabilities(rows, limits[chosen] - shift), False
+        if rest.any() and self._fourier is not None:
+            found[rest] = self._fourier.probabilities(directions[rest], limits[rest])
+            rest &= np.isnan(found)
         if rest.any():
             terms = self._terms(directions[rest])
             found[rest] = sum_probabilities(terms, limits[rest], self._cells)
         return found
+
+    @cached_property
+    def _fourier(self) -> Fourier | None:
+        """The faster way, if every part is normal, or smooth with a variance."""
+        normal = [k for k, part in enumerate(self.parts) if _is_normal(part)]
+        others = [k for k in range(len(self.parts)) if k not in normal]
+        laws = [self.parts[k] for k in others]
+        if len(normal) > 1 or not laws or not all(getattr(x, "has_spectrum", False) for x in laws):
+            return None
+        positions = np.concatenate([self.places[k] for k in others])
+        rest = (
+            (self.places[normal[0]], self.parts[normal[0]].frame)
+            if normal
+            else (positions[:0], None)
+        )
+        return Fourier(Terms(positions, laws, *rest), self.frame.centre)
 
     @property
     def _cells(self) -> float:
@@ -226,6 +250,9 @@ class Product(Law):
     def gradient(self, direction: Array, p: float) -> Array:
         if self.method == "sampling" or self._is_cauchy:
             return super().gradient(direction, p)
+        point = None if self._fourier is None else self._fourier.gradient(direction, p)
+        if point is not None:
+            return point
         # An error in the gradient costs the optimum only its square.
         fineness = 32.0 if len(self.parts) <= 8 else 12.0
         slopes = sum_gradient(self._terms(direction[None], unused=True), p, fineness)

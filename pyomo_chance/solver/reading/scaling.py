@@ -64,8 +64,8 @@ def _trusted(logs: Array, rows: Matrix) -> Array:
     common[np.abs(common) < limit] = 0
     counts = np.bincount(row)[row]
     others = (np.bincount(row, sizes)[row] - sizes) / np.maximum(counts - 1, 1)
-    apart = np.bincount(column, (others - sizes) * (counts > 1), width)
-    apart = apart / np.maximum(np.bincount(column, counts > 1, width), 1)
+    total = np.bincount(column, (others - sizes) * (counts > 1), width)
+    apart = total / np.maximum(np.bincount(column, counts > 1, width), 1)
     is_apart = (np.abs(apart) > limit / 2) & (np.sign(apart) * (logs - common) > limit / 2)
     return np.where(is_apart, logs, common)
 
