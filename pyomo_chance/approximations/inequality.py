@@ -7,13 +7,16 @@ from typing import Protocol
 
 import numpy as np
 
-from ..arrays import Array, Matrix, beside, dense, row_norms
+from ..arrays import Array, Matrix, beside, dense, row_norms, unit_rows
 from ..distributions.law import Law
-from ..geometry.span import random_factor, spanning_rows
+from ..geometry.span import Span, random_factor, spanning_rows, whitened
 from ..lazy import scipy
 from ..limits import MAX_VERTEX_RANK
 from .big_m import largest
 from .plan import Plan
+
+#: A random term below this share of its unit has no direction to speak of.
+VANISHED = 1e-7
 
 
 class Features(Protocol):
@@ -82,6 +85,27 @@ class Inequality:
         if basis is None and self.factor.shape[1] <= MAX_VERTEX_RANK:
             return self.random_rows  # The law itself spans little.
         return basis
+
+    @cached_property
+    def whitened(self) -> tuple[Span, Array]:
+        """The coordinates of ξ that it depends on, and the map to them from ξ - centre."""
+        basis = self.basis
+        if basis is None:
+            is_narrow = self.rank < self.law.dimension
+            basis = self.random_rows if is_narrow else np.eye(self.law.dimension)
+        key = "span", basis.shape, hash(basis.tobytes())
+        return self.law.remember(key, lambda: whitened(self.law, basis))
+
+    @property
+    def span(self) -> Span:
+        return self.whitened[0]
+
+    def direction_at(self, span: Span, features: Array | None) -> Array | None:
+        """The unit direction of the random term at these features, if it has one there."""
+        if features is None:
+            return None
+        direction = (features @ self.random) @ span.embedding
+        return unit_rows(direction) if np.linalg.norm(direction) > VANISHED * self.unit else None
 
     @property
     def random_rows(self) -> Array:

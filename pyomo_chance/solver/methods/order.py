@@ -5,13 +5,14 @@ from __future__ import annotations
 from ...errors import blaming
 from ...options import logger
 from ..engines.clarabel import ConeFailure
-from . import blame, bound, explore, polish, refine, restart, rows_alone, scenarios
+from . import blame, bound, corners, explore, polish, refine, restart, rows_alone, scenarios
 from .attempt import Attempt, Method, apply
 
 METHODS: tuple[Method, ...] = (
     refine,
     polish,
     bound,
+    corners,
     restart,
     scenarios,
     explore,

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...approximations.cuts import norm_slope, onto_quantile
+from ...approximations.inequality import VANISHED
 from ...arrays import Array
 from ...distributions.elliptical import Elliptical
 from ...lazy import scipy
@@ -23,8 +24,7 @@ from .base import Tracker
 # In spreads: what a sampled quantile cannot resolve, and the most margin that an error earns.
 _SAMPLE_NOISE = 5e-4
 _MOST_MARGIN = 0.05
-# Below this share of its unit, a random term has vanished. Cuts alone then get a few tries.
-_VANISHED = 1e-7
+# Where the random term has vanished, cuts alone get a few tries.
 _RETRIES = 5
 
 
@@ -94,8 +94,13 @@ class Cuts(Tracker):
         return self.is_exact and self.is_outer
 
     @property
+    def is_concave(self) -> bool:
+        """Whether the quantile is known to lie below each of its cuts."""
+        return isinstance(self.law, Elliptical) and not self.law.is_known_regular(self.p)
+
+    @property
     def is_curved(self) -> bool:
-        is_wanted = self.shape.count == 1 and not self._is_relaxed
+        is_wanted = self.shape.count == 1 and not self._is_relaxed and not self.is_concave
         return is_wanted and needs_curvature(self.problem, self.shape)
 
     @property
@@ -125,9 +130,12 @@ class Cuts(Tracker):
     def restart(self, window: float, seen: Assessment) -> None:
         """Follow the quantile averaged over another window, starting from a point."""
         self.window = window
+        self.forget_cuts()
+        self.update(seen)
+
+    def forget_cuts(self) -> None:
         self.subproblem.retire([cut.handle for cut in self.cuts])
         self.cuts.clear()
-        self.update(seen)
 
     def _norm_term(self) -> tuple[int, float]:
         return self.norm(max(self.tol / 8, 1e-7)), self.curvature
@@ -200,7 +208,7 @@ class Cuts(Tracker):
         # A margin that shrinks with the error gives verified points along the way.
         wanted = min(error / 4, _MOST_MARGIN * spread) if least and error > noise else 0
         self.margin = 0 if self.is_on_points else self._offset + max(least, wanted)
-        if self.is_curved and spread <= _VANISHED * self.unit and self._retries < _RETRIES:
+        if self.is_curved and spread <= VANISHED * self.unit and self._retries < _RETRIES:
             self._retries += 1  # At a = 0 the curvature may hide a better direction.
             return False
         return is_slack or (max(error, held_back) <= noise and margin - self.margin <= noise)
@@ -217,7 +225,7 @@ class Cuts(Tracker):
         is_new = self.withdraw_wrong_cuts(seen, value, noise) or predicted < value - 1e-3 * noise
         if is_new or self.is_curved:
             self.cuts.append(Cut(self.add_row(tangent), tangent))
-        if self.is_curved and seen.spread[self.number] > _VANISHED * self.unit:
+        if self.is_curved and seen.spread[self.number] > VANISHED * self.unit:
             slope = norm_slope(self.factor(), x)
             row = self.add_row(tangent - self.curvature * self.unit * slope, self._norm_term())
             self.provisional.append(row)
