@@ -53,7 +53,7 @@ class CdfTable:
         return table
 
     def spectrum(self) -> Array:
-        """The characteristic function of (X - mean) / sd, as a cubic about each node in turn."""
+        """The characteristic function of (X - mean) / sd, as a quartic about each node in turn."""
         # The table's own moments, since its error in them would add up over a long sum.
         shares, widths = np.diff(self.levels), np.diff(self.nodes)
         middles = self.nodes[:-1] + widths / 2
@@ -66,9 +66,9 @@ class CdfTable:
         start, masses = np.r_[mean + sd * x[first]], np.zeros(len(x))
         cells = self.cell_means(np.ones(1), start, np.r_[sd * step], last - first)[0]
         masses[first : last + 1] = np.diff(np.r_[0, cells, 1])
-        powers = masses * x ** np.arange(4)[:, None]
+        powers = masses * np.vander(x, 5, increasing=True).T
         found = scipy.fft.rfft(scipy.fft.ifftshift(powers, axes=1))[:, :_SPECTRUM_NODES].conj()
-        found *= ((1j * SPECTRUM_STEP) ** np.arange(4) / [1, 1, 2, 6])[:, None]
+        found *= ((1j * SPECTRUM_STEP) ** np.arange(5) / [1, 1, 2, 6, 24])[:, None]
         # Sharing mass between the nodes of x has blurred it by a tent, which is undone here.
         t = np.arange(_SPECTRUM_NODES) * SPECTRUM_STEP
         undo = np.sinc(t * step / (2 * np.pi)) ** -2

@@ -73,8 +73,8 @@ class Fourier:
         nodes = (places + 0.5).astype(np.intp)
         places -= nodes
         nodes += self.starts[:, None]
-        values = self.table[3][nodes] * (3 if slope else 1)
-        for power in (2, 1) if slope else (2, 1, 0):
+        values = self.table[4][nodes] * (4 if slope else 1)
+        for power in (3, 2, 1) if slope else (3, 2, 1, 0):
             values *= places
             values += self.table[power][nodes] * power if slope else self.table[power][nodes]
         values.imag *= np.where(weights < 0, -1, 1)[..., None]
