@@ -10,6 +10,7 @@ import numpy as np
 from ..arrays import Array, Matrix, chunks, dense
 from ..distributions.atoms import Atoms
 from ..distributions.law import Law
+from ..distributions.order_statistics import near_quantile
 
 
 class Boundary(NamedTuple):
@@ -34,27 +35,14 @@ def largest_row(rows: Array, points: Array) -> Array:
 
 
 def sample_boundary(sample: Atoms, rows: Array, p: float, window: float) -> Boundary:
-    """The points ranked within ``window`` times the risk of the quantile, with tent weights.
-
-    Their mean is a smooth stand-in for the quantile of a sample.
-    """
+    """The points near the quantile, whose mean is a smooth stand-in for that of the sample."""
     values = largest_row(rows, sample.points)
-    count, risk = len(values), 1 - p
-    if sample.weights is None:
-        centre, width = risk + 0.5 / count, max(window * min(risk, p), 1 / count)
-        kept = min(count, math.ceil((centre + width) * count))
-        top = np.argpartition(values, count - kept)[count - kept :]
-        order, above = top[np.argsort(-values[top])], np.arange(kept + 1) / count
-    else:
-        centre, width = risk, window * min(risk, p)
-        order = np.argsort(-values)
-        above = np.r_[0, np.cumsum(sample.weights[order])]
-    place = np.clip((above - centre) / width, -1, 1)
-    weights = np.diff(place - place * np.abs(place) / 2)
-    chosen, weights = order[weights > 0], weights[weights > 0] / weights.sum()
+    chosen, weights = near_quantile(values, sample.weights, p, window)
     level = float(weights @ values[chosen])
     # A tent of half-width w has variance w² / 6.
-    decay = math.sqrt(6 * weights @ (values[chosen] - level) ** 2) * risk / width
+    decay = math.sqrt(6 * weights @ (values[chosen] - level) ** 2) / max(
+        window * min(1, p / (1 - p)), 1 / len(values) / (1 - p)
+    )
     return Boundary(sample.points[chosen], weights, level, decay)
 
 

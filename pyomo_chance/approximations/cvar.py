@@ -6,7 +6,6 @@ import numpy as np
 
 from ..arrays import beside, stacked
 from ..distributions.atoms import drawn
-from ..geometry.span import whitened
 from ..geometry.tail_average import affordable_scenarios, stretched, wanted_scenarios
 from ..lazy import scipy
 from ..limits import check_scenarios
@@ -34,12 +33,8 @@ def cvar_plan(inequality: Inequality, samples: int | None, seed: int) -> Plan:
         )
         plan.guarantee = "estimated" if law.observations else "exact"
         return plan
-    basis = inequality.basis
-    if basis is None:
-        narrow = inequality.rank < law.dimension
-        basis = inequality.random_rows if narrow else np.eye(law.dimension)
     check_scenarios(count or 0, inequality.rank)
-    span, _ = whitened(law, basis)
+    span = inequality.span
     if count is None:
         scenarios, guarantee = span.law.atoms, "estimated" if law.observations else "safe"
     else:

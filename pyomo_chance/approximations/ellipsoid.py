@@ -1,14 +1,12 @@
-"""Rows that bound a norm of the random coefficients: as a cone, a lifted polytope or a box."""
+"""Rows that bound a norm of the random coefficients: as a cone or a lifted polytope."""
 
 from __future__ import annotations
 
 import numpy as np
 
-from ..arrays import Matrix, beside, row_norms, stacked
-from ..distributions.atoms import drawn
+from ..arrays import Array, Matrix, beside, row_norms, stacked, unit_rows
 from ..distributions.elliptical import Elliptical
-from ..distributions.law import Law, cautious_level, default_sample_size
-from ..geometry.lifted import lifted_norm
+from ..geometry.lifted import LiftedNorm, graded_norm, lifted_norm
 from ..lazy import scipy
 from .inequality import Inequality
 from .plan import Plan
@@ -17,55 +15,63 @@ from .plan import Plan
 def cone_plan(inequality: Inequality, law: Elliptical) -> Plan:
     """The exact second-order cone."""
     plan = _named_coordinates(inequality, "conic", "exact", inequality.factor, 1)
-    plan.rows = _row(inequality, law, np.r_[np.zeros(plan.rank), law.radius(inequality.p)])
+    plan.rows = _row(
+        inequality, law.frame.centre, np.r_[np.zeros(plan.rank), law.radius(inequality.p)]
+    )
     plan.cone, plan.accuracy, plan.is_regular = True, 0.0, True
     return plan
 
 
-def lifted_plan(inequality: Inequality, law: Elliptical, tol: float) -> Plan:
-    """A lifted polytope that contains the ellipsoid and passes it by at most ``tol``."""
-    radius = float(law.radius(inequality.p))
-    scale = max(radius, 1e-3) / max(1, radius / 4)
-    plan = norm_plan(inequality, tol / scale)
-    ratio = lifted_norm(plan.rank, tol / scale).ratio
+def lifted_plan(
+    inequality: Inequality, law: Elliptical, tol: float, features: Array | None = None
+) -> Plan:
+    """A lifted polytope around the ellipsoid, within ``tol`` everywhere or only at ``features``."""
+    radius, touch = float(law.radius(inequality.p)), None
+    if features is not None and (features @ inequality.factor).any():
+        touch = unit_rows(features @ inequality.factor)
     # Below one half the kernel is empty, and the centre alone is safe.
-    plan.rows = _row(
-        inequality, law, max(radius, 0) * ratio * plan.rows[0, len(inequality.fixed) :]
-    )
-    plan.accuracy = scale * (ratio - 1) if radius >= 0 else -radius
-    plan.is_regular = radius >= 0
+    plan = ball_plan(inequality, law.frame.centre, inequality.factor, max(radius, 0), tol, touch)
+    plan.accuracy = plan.accuracy if radius >= 0 else -radius
+    plan.is_regular, plan.is_focused = radius >= 0, touch is not None
+    return plan
+
+
+def ball_plan(
+    inequality: Inequality,
+    centre: Array,
+    factor: Matrix,
+    radius: float,
+    tol: float,
+    touch: Array | None,
+) -> Plan:
+    """The inequality at ``centre``, plus a bound on ``radius * ‖factorᵀf‖``.
+
+    Given a unit direction to ``touch`` in, the bound takes a third of the rows, and is exact only
+    there.
+    """
+    scale = max(radius, 1e-3) / max(1, radius / 4)
+    lifted = lifted_norm(factor.shape[1], tol / scale) if touch is None else graded_norm(touch)
+    plan = _norm_rows(inequality, factor, lifted)
+    stretch = lifted.ratio if touch is None else 1
+    plan.rows = _row(inequality, centre, radius * stretch * lifted.norm)
+    plan.accuracy = scale * (lifted.ratio - 1)
     return plan
 
 
 def norm_plan(inequality: Inequality, error: float) -> Plan:
     """A row whose least value is the spread, in units, less at most the share ``error``."""
     lifted = lifted_norm(inequality.factor.shape[1], error)
-    extra = len(lifted.norm) - inequality.factor.shape[1]
-    plan = _named_coordinates(inequality, "lifted", "safe", inequality.factor, extra)
-    padding = _zeros(lifted.rows.shape[0], len(inequality.fixed))
-    plan.definitions = stacked(plan.definitions, beside(padding, lifted.rows))
+    plan = _norm_rows(inequality, inequality.factor, lifted)
     plan.rows = np.r_[np.zeros(len(inequality.fixed)), lifted.norm][None]
     return plan
 
 
-def box_plan(inequality: Inequality, seed: int) -> Plan:
-    """A box that holds all of ξ with probability p, for laws that have no covariance."""
-    law, size = inequality.law, inequality.law.dimension
-    level, guarantee = 1 - (1 - inequality.p) / (2 * size), "safe"
-    if law.method == "sampling":
-        count = default_sample_size(law, level, 100)
-        law, level, guarantee = drawn(law, count, seed), cautious_level(level, count), "estimated"
-    ends = [law.select([k]).quantiles(np.array([[1.0], [-1.0]]), [level])[0] for k in range(size)]
-    upper, lower = np.transpose(ends) * [[1], [-1]]
-    widths = scipy.sparse.csr_array(inequality.random).multiply((upper - lower) / 2).tocsr()
-    plan = _named_coordinates(inequality, "lifted", guarantee, widths, size)
-    identity = scipy.sparse.identity(size)
-    padding = _zeros(size, len(inequality.fixed))
-    sides = [beside(padding, sign * identity, -identity) for sign in (1, -1)]
-    plan.definitions = stacked(plan.definitions, *sides)
-    middle = inequality.fixed + inequality.random @ ((upper + lower) / 2)
-    row = np.r_[middle, np.zeros(size), np.full(size, inequality.unit)]
-    plan.rows = row[None] * inequality.row_scale
+def _norm_rows(inequality: Inequality, factor: Matrix, lifted: LiftedNorm) -> Plan:
+    extra = len(lifted.norm) - factor.shape[1]
+    plan = _named_coordinates(inequality, "lifted", "safe", factor, extra)
+    plan.bounds[factor.shape[1] :, 1] *= lifted.ratio
+    padding = _zeros(lifted.rows.shape[0], len(inequality.fixed))
+    plan.definitions = stacked(plan.definitions, beside(padding, lifted.rows))
     return plan
 
 
@@ -96,6 +102,6 @@ def _zeros(height: int, width: int) -> Matrix:
     return np.zeros(shape) if height * width < 10_000 else scipy.sparse.csr_array(shape)
 
 
-def _row(inequality: Inequality, law: Law, weights: np.ndarray) -> np.ndarray:
-    middle = inequality.fixed + inequality.random @ law.frame.centre
+def _row(inequality: Inequality, centre: Array, weights: np.ndarray) -> np.ndarray:
+    middle = inequality.fixed + inequality.random @ centre
     return np.r_[middle, inequality.unit * weights][None] * inequality.row_scale

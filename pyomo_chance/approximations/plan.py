@@ -31,6 +31,8 @@ class Plan:
     binaries: int = 0
     #: Whether the last auxiliary variable is at least the norm of the others.
     cone: bool = False
+    #: Whether the rows were made tight at a preliminary optimum.
+    is_focused: bool = False
     #: For all the rows or for each: the inequality that it stands for, and its multiplier.
     owners: Array | int = 0
     scales: Array | float = 1.0
@@ -41,3 +43,7 @@ class Plan:
     def matrices(self) -> list[Matrix]:
         """The rows, and the definitions if there are any."""
         return [matrix for matrix in (self.rows, self.definitions) if matrix is not None]
+
+    def is_tight(self, tol: float) -> bool:
+        """Whether the rows are known to lose next to nothing at the optimum."""
+        return self.is_focused or (self.accuracy is not None and self.accuracy <= tol)

@@ -24,13 +24,20 @@ class Kernels:
         self.spans: dict[Hashable, tuple[Span, Array]] = {}
         self.envelopes: dict[Hashable, Envelope] = {}
 
-    def of(self, inequality: Inequality) -> tuple[Span, Envelope]:
-        basis, law = inequality.basis, inequality.law
-        if basis is None:
+    def _key(self, inequality: Inequality) -> Hashable:
+        if inequality.basis is None:
             check_size(inequality.rank, self.options)
+        digits, exponents = np.frexp(inequality.basis)  # type: ignore[arg-type]
+        return inequality.law, (digits.round(13) + 0.0).tobytes(), exponents.tobytes()
+
+    def has(self, inequality: Inequality) -> bool:
+        """Whether a kernel of its reduced law has been built."""
+        return self._key(inequality) in self.spans
+
+    def of(self, inequality: Inequality, features: Array | None = None) -> tuple[Span, Envelope]:
+        """The kernel, which is fine only near the direction at ``features`` if those are given."""
+        key, basis, law = self._key(inequality), inequality.basis, inequality.law
         assert basis is not None
-        digits, exponents = np.frexp(basis)
-        key = law, (digits.round(13) + 0.0).tobytes(), exponents.tobytes()
         if key not in self.spans:
             self.spans[key] = whitened(law, basis)
         span, whitening = self.spans[key]
@@ -40,27 +47,39 @@ class Kernels:
             axes = nets.axes(span.rank)
         if span.rank > 2 and not (is_ball and self.share_balls):
             focus = _focus(inequality, whitening)
-        wanted = key, inequality.p, focus.tobytes()
+        touch = inequality.direction_at(span, features) if span.rank > 1 else None
+        wanted = key, inequality.p, focus.tobytes(), touch is not None and touch.tobytes()
         if wanted not in self.envelopes:
-            self.envelopes[wanted] = envelope(span.law, inequality.p, self.options, axes, focus)
+            self.envelopes[wanted] = envelope(
+                span.law, inequality.p, self.options, axes, focus, touch
+            )
         return span, self.envelopes[wanted]
 
 
-def vertex_plan(inequality: Inequality, kernels: Kernels, repaired: bool = True) -> Plan:
+def vertex_plan(
+    inequality: Inequality, kernels: Kernels, repaired: bool = True, features: Array | None = None
+) -> Plan:
     """One row a vertex. An empty kernel is always repaired: no rows would be no constraint."""
-    span, found = kernels.of(inequality)
+    span, found = kernels.of(inequality, features)
     is_plain = not repaired and not found.is_regular and len(found.plain) > 0
     vertices = found.plain if is_plain else found.safe
     accuracy, guarantee, is_regular = found.accuracy, found.guarantee, found.is_regular
-    if span.rank == 1 and inequality.is_right_hand_side:
-        # A random right-hand side has one direction, and its quantile is exact at any p.
-        sign = float(dense(inequality.random[[0]])[0] @ span.embedding[:, 0])
-        side = int(sign < 0)
-        vertices = found.normals[[side]] * found.offsets[side]
-        accuracy, guarantee, is_regular = 0.0, found.line_guarantee, True
+    is_focused = features is not None and is_regular
+    if span.rank == 1 and (inequality.is_right_hand_side or not is_regular):
+        # A right-hand side has one direction. A concave quantile lies below either of its lines.
+        is_fixed = inequality.is_right_hand_side
+        sign = float(dense(inequality.random[[0]])[0] @ span.embedding[:, 0]) if is_fixed else 0
+        if not is_fixed and inequality.basis is not None:
+            sign = inequality.sign * float(inequality.basis[0] @ span.embedding[:, 0])
+        if sign:
+            accuracy, guarantee, is_regular = 0.0, found.line_guarantee, True
+        elif features is not None:
+            sign, is_focused = float(features @ inequality.random @ span.embedding[:, 0]) or 1, True
+        if sign:
+            vertices = found.normals[[int(sign < 0)]] * found.offsets[int(sign < 0)]
     plan = inequality.rows_at("vertices", span.centre, span.embedding, vertices)
     plan.guarantee = "unsafe" if is_plain else guarantee
-    plan.accuracy, plan.is_regular = accuracy, is_regular
+    plan.accuracy, plan.is_regular, plan.is_focused = accuracy, is_regular, is_focused
     return plan
 
 

@@ -16,8 +16,8 @@ class Expansion:
     """What a transformation wrote for one chance constraint.
 
     Attributes:
-        formulation: ``"vertices"``, ``"lifted"``, ``"cvar"``, ``"conic"`` or ``"scenario"``; for
-            a joint constraint whose rows differ, those used, joined by ``+``.
+        formulation: ``"vertices"``, ``"lifted"``, ``"touching"``, ``"cvar"``, ``"conic"`` or
+            ``"scenario"``; for a joint constraint whose rows differ, those used, joined by ``+``.
         guarantee: ``"exact"``, ``"safe"``, ``"estimated"`` or ``"unsafe"``.
         accuracy: The most that the rows pass the quantile by, as a share of the spread of the
             random term. None where no such figure is known, as for CVaR.
@@ -28,7 +28,11 @@ class Expansion:
             not split.
         rank: How many independent combinations of random quantities the constraint depends on.
         is_regular: Whether the kernel needed no repair. None if no kernel was built.
+        touches_at: The values of the constraint's Vars, as a ComponentMap, at the preliminary
+            optimum where the rows were made tight. None if they lean on no such point.
     """
+
+    touches_at: Any = None
 
     def __init__(self, constraint: Any, block: Any, transformation: str, pinned: bool) -> None:
         self.formulation = self.guarantee = ""

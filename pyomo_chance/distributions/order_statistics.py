@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -28,6 +29,25 @@ def upper_quantile(values: Array, weights: Array | None, allowance: float) -> Ar
     passed = (np.cumsum(weights[order], axis=-1) <= allowance).sum(axis=-1, keepdims=True)
     chosen = np.take_along_axis(order, np.minimum(passed, count - 1), axis=-1)
     return np.take_along_axis(values, chosen, axis=-1)[..., 0]
+
+
+def near_quantile(
+    values: Array, masses: Array | None, p: float, window: float
+) -> tuple[Array, Array]:
+    """The points ranked within ``window`` times the risk of the quantile, with tent weights."""
+    count, risk = len(values), 1 - p
+    if masses is None:
+        centre, width = risk + 0.5 / count, max(window * min(risk, p), 1 / count)
+        kept = min(count, math.ceil((centre + width) * count))
+        top = np.argpartition(values, count - kept)[count - kept :]
+        order, above = top[np.argsort(-values[top])], np.arange(kept + 1) / count
+    else:
+        centre, width = risk, window * min(risk, p)
+        order = np.argsort(-values)
+        above = np.r_[0, np.cumsum(masses[order])]
+    place = np.clip((above - centre) / width, -1, 1)
+    weights = np.diff(place - place * np.abs(place) / 2)
+    return order[weights > 0], weights[weights > 0] / weights.sum()
 
 
 class Tail(NamedTuple):

@@ -50,8 +50,10 @@ class Envelope:
     line_guarantee: str = "estimated"
 
 
-def envelope(law: Law, p: float, options: NetOptions, axes: Array, focus: Array) -> Envelope:
-    """Build the kernel. The net includes ``axes``; ``focus`` is as in :class:`Probes`."""
+def envelope(
+    law: Law, p: float, options: NetOptions, axes: Array, focus: Array, touch: Array | None = None
+) -> Envelope:
+    """Build the kernel. The net includes ``axes``; the rest are as in :class:`Probes`."""
     rank = law.dimension
     if rank == 0:
         point = np.zeros((1, 0))
@@ -62,7 +64,7 @@ def envelope(law: Law, p: float, options: NetOptions, axes: Array, focus: Array)
         # Every whitened ellipsoid of one radius is the same ball.
         signed = float(law.radius(p))
         return _ball(rank, signed, options, axes.round(12).tobytes(), focus.round(12).tobytes())
-    return _envelope(law, p, options, axes, focus)
+    return _envelope(law, p, options, axes, focus, touch)
 
 
 def check_size(rank: int, options: NetOptions) -> None:
@@ -102,7 +104,9 @@ class _Ball(WorstCase):
         return self.length + (p - 0.5) / 0.05 * 0.1 / (min(abs(self.length), 4) + 1)
 
 
-def _envelope(law: Law, p: float, options: NetOptions, axes: Array, focus: Array) -> Envelope:
+def _envelope(
+    law: Law, p: float, options: NetOptions, axes: Array, focus: Array, touch: Array | None = None
+) -> Envelope:
     rank, tol = law.dimension, options.tol
     known_regular = law.is_known_regular(p)
     estimated = bool(law.observations) or law.method == "sampling"
@@ -117,9 +121,10 @@ def _envelope(law: Law, p: float, options: NetOptions, axes: Array, focus: Array
         return _interval(law, p, estimated)
     if isinstance(law, Atoms) and law.has_repeats():
         law = law.distinct()
-    probes = Probes(law.coarse() if tol >= 1e-4 else law, p, tol, focus, axes)
+    probes = Probes(law.coarse() if tol >= 1e-4 else law, p, tol, focus, axes, touch)
     rng = np.random.default_rng(0)
-    effort = 96 if rank == 2 else 800
+    # A coarse hull stands clear of most quantiles, so it needs fewer probes.
+    effort = 96 if rank == 2 else 800 if touch is None else 120
     paper = _paper_polytope(probes, options, rng, 0 if known_regular else effort)
     normals, offsets = probes.directions[paper.net], probes.quantiles[paper.net]
     safe, is_regular = paper.vertices, known_regular
@@ -158,6 +163,8 @@ def _paper_polytope(
         directions = nets.snapped(nets.compass(rank) if roomy else nets.axes(rank), axes)
         extra = axes[(axes @ directions.T).max(axis=1) < 1 - 1e-14]
         directions = np.vstack([directions, extra]) if roomy else directions
+        if probes.touch is not None and (directions @ probes.touch).max() < 1 - 1e-10:
+            directions = np.vstack([directions, probes.touch])
     if options.directions is None and isinstance(law, Atoms) and len(law.points) > 2 * _PILOT:
         # A pilot on some of the points chooses the net, so all of them are searched only once.
         pilot = Probes(Atoms(law.sample(_PILOT, rng)), probes.p, probes.tol, probes.focus, axes)

@@ -15,6 +15,9 @@ import numpy as np
 from ..arrays import Array, Matrix
 from ..lazy import scipy
 
+# The first chord of a graded norm, over the root of the size, and how fast the next ones grow.
+_FIRST_CHORD, _CHORD_GROWTH = 0.15, 3.5
+
 
 class LiftedNorm(NamedTuple):
     """Rows over (y, w), for n numbers y and further variables w ≥ 0.
@@ -44,6 +47,29 @@ def lifted_norm(size: int, error: float) -> LiftedNorm:
     norm = np.zeros(builder.width)
     norm[magnitudes[0]] = 1
     return LiftedNorm(builder.matrix(), norm, _ratio(folds))
+
+
+def graded_norm(touch: Array) -> LiftedNorm:
+    """Rows whose least ``norm`` lies between ‖y‖ and ``ratio`` ‖y‖, and is ‖y‖ along ``touch``.
+
+    ‖y‖ ≤ t says that the y²/t sum to at most t. Each is bounded above by chords, whose ends crowd
+    around the entry of ``touch``.
+    """
+    size = len(touch)
+    steps = _FIRST_CHORD / math.sqrt(size) * _CHORD_GROWTH ** np.arange(12)
+    knots = np.clip(touch[:, None] + np.r_[-steps[::-1], 0, steps], -1, 1)
+    owners, places = np.nonzero(np.diff(knots) > 1e-12)
+    low, high = knots[owners, places], knots[owners, places + 1]
+    count, ones = len(owners), np.ones(len(owners))
+    values = np.r_[low + high, -ones, -low * high, np.ones(size), -1]
+    rows = np.r_[np.tile(np.arange(count), 3), np.full(size + 1, count)]
+    columns = np.r_[owners, size + owners, np.full(count, 2 * size), size + np.arange(size + 1)]
+    matrix = scipy.sparse.csr_array((values, (rows, columns)), (count + 1, 2 * size + 1))
+    # Near touch a chord adds at most a quarter of its squared length, and farther out this share
+    # of the squared distance, which is at most 4 in all.
+    share = (_CHORD_GROWTH - 1) ** 2 / (4 * _CHORD_GROWTH)
+    ratio = math.sqrt((1 + 3 * share) / (1 - _FIRST_CHORD**2 / 4 - share))
+    return LiftedNorm(matrix, np.eye(1, 2 * size + 1, 2 * size)[0], ratio)
 
 
 def _ratio(folds: list[int]) -> float:

@@ -48,6 +48,18 @@ def scattered(dimension: int, count: int, rng: np.random.Generator) -> Array:
     return unit_rows(rng.standard_normal((count, dimension)))
 
 
+def graded(dimension: int, centre: Array | None) -> Array:
+    """Few directions in two or three dimensions: rings that crowd around a centre, if given."""
+    if centre is None:
+        return cube_net(dimension, 16 if dimension == 2 else 98)
+    across, rings = np.linalg.svd(centre[None])[2][1:], [centre[None], -centre[None]]
+    for number, angle in enumerate((0.08, 0.25, 0.55, 1.0, 1.6, 2.35)):
+        turns = np.pi * (np.arange(8) / 4 + number / 8)
+        ring = axes(1) if dimension == 2 else np.column_stack([np.cos(turns), np.sin(turns)])
+        rings.append(math.cos(angle) * centre + math.sin(angle) * ring @ across)
+    return np.vstack(rings)
+
+
 def around(directions: Array, rng: np.random.Generator, nearest: float, farthest: float) -> Array:
     """One direction near each, at angles spread evenly on a log scale."""
     angles = np.exp(rng.uniform(math.log(nearest), math.log(farthest), (len(directions), 1)))

@@ -11,6 +11,8 @@ from ..progress import report_progress
 # A quantile is also taken at this much less risk, to price each unit of slack in risk.
 _RISK_STEP = 0.1
 _COARSENESS = 30
+# The angle from a touching direction at which the error may double, and the most that it may grow.
+_FINE_ANGLE, _MOST_GRADING = 0.1, 16
 
 
 class Probes:
@@ -18,10 +20,14 @@ class Probes:
 
     ``focus`` holds rows f with f·c ≥ 0 for the directions that the variables' bounds allow. The
     others get safe rows too, but coarse ones. Along ``axes``, a single term of the sum is left.
+    Given a direction to ``touch`` in, the error may also grow with the angle from it.
     """
 
-    def __init__(self, law: Law, p: float, tol: float, focus: Array, axes: Array) -> None:
+    def __init__(
+        self, law: Law, p: float, tol: float, focus: Array, axes: Array, touch: Array | None = None
+    ) -> None:
         self.law, self.p, self.tol, self.focus, self.axes = law, p, tol, focus, axes
+        self.touch = touch
         self.directions = np.empty((0, law.dimension))
         self.quantiles = np.empty(0)
         #: How far the quantile moves if the risk falls by a tenth.
@@ -59,11 +65,16 @@ class Probes:
         in_focus = self.in_focus
         is_fine = in_focus[chosen] | in_focus[neighbours].any(axis=1)
         allowed = self.tol * self.spreads[chosen] * np.where(is_fine, 1, _COARSENESS)
+        grading: Array | float = 1.0
+        if self.touch is not None:
+            turned = 2 - 2 * self.directions[chosen] @ self.touch
+            grading = np.minimum(1 + turned / _FINE_ANGLE**2, _MOST_GRADING)
+            allowed *= np.where(is_fine, grading, _MOST_GRADING / 4)
         if not self.law.continuous:
             return allowed
         # Where the density is high, an error within tol would still waste much of the risk.
         strides = 400 if self.law.dimension == 2 else 1500
-        return np.minimum(allowed, self.tol * strides * self.strides[chosen])
+        return np.minimum(allowed, self.tol * strides * grading * self.strides[chosen])
 
     def share_of_risk(self, share: float) -> Array:
         """How far each quantile moves if the risk falls by this share of itself."""

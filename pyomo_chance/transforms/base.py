@@ -64,6 +64,12 @@ class Planner:
     def plan(self, inequality: Inequality, constraint: ChanceConstraintData) -> Plan:
         raise NotImplementedError
 
+    def review(self, planned: Sequence[Sequence[Plan]]) -> None:
+        """Look over the plans of all the constraints together."""
+
+    def touches_at(self, constraint: ChanceConstraintData) -> Any:
+        """The values of its Vars at which a focused plan is tight."""
+
 
 class ChanceTransformation(Transformation):
     """Base of the transformations. A subclass gives NAME, CONFIG and PLANNER."""
@@ -83,6 +89,7 @@ class ChanceTransformation(Transformation):
             planner = self.PLANNER(model, config, constraints)
             planned = list(self._planned(planner))
             planner.notices.issue()
+            planner.review(planned)
             timer.toc("%s planned %d chance constraints", self.NAME, len(constraints))
             _remove_leftovers(model)
             for number, (constraint, plans) in enumerate(zip(constraints, planned)):
@@ -91,6 +98,8 @@ class ChanceTransformation(Transformation):
                 expansion.risks = (
                     constraint.form.equal_risks(constraint.p) if planner.splits_risk else None
                 )
+                if any(plan.is_focused for plan in plans):
+                    expansion.touches_at = planner.touches_at(constraint)
                 write(expansion, plans)
                 if lookup.enclosing_disjuncts(constraint):
                     constraint.parent_component().watch_from_outside()

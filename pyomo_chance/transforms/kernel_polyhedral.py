@@ -2,28 +2,32 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
-from pyomo.common.config import ConfigDict
+from pyomo.common.config import Bool, ConfigDict
 from pyomo.core import TransformationFactory
 
 from .. import limits
-from ..approximations.cvar import cvar_plan, scenario_count
-from ..approximations.ellipsoid import box_plan, lifted_plan
+from ..approximations.cvar import cvar_plan
+from ..approximations.ellipsoid import lifted_plan
 from ..approximations.inequality import Inequality
 from ..approximations.plan import Plan
 from ..approximations.vertices import Kernels, vertex_plan
 from ..components.chance_data import ChanceConstraintData
 from ..distributions.elliptical import Elliptical, WorstCase
-from ..errors import ChanceError, IrregularKernelError
+from ..errors import ChanceError, IrregularKernelError, warn
 from ..geometry.envelope import NetOptions
-from ..geometry.nets import vertices_needed
 from ..options import one_of, option
+from .automatic import Automatic
 from .base import ChanceTransformation, Planner, common_options
+from .preliminary import Preliminary
 
 # Solvers take longer to receive rows than we take to write them, so a model gets only so many.
 _ROW_BUDGET = 200_000
+# A loss is reported from this share of the optimum up.
+_NOTABLE_LOSS = 0.01
 _SOLVER = 'SolverFactory("chance") gives a tighter answer.'
 
 
@@ -38,90 +42,91 @@ class KernelPlanner(Planner):
                 "Leave out one of the two."
             )
         count = max(sum(len(c.form.inequalities) for c in constraints), 1)
-        self.share = max(_ROW_BUDGET // count, 1)
-        most = config.max_vertices
-        if most is None and config.directions is None and self.share < 2000:
-            most = max(self.share, 300)
+        share, most = max(_ROW_BUDGET // count, 1), config.max_vertices
+        if most is None and config.directions is None and share < 2000:
+            most = max(share, 300)
         options = NetOptions(config.tol, config.directions, most, config.samples, config.seed)
         self.kernels = Kernels(options, share_balls=count > 10)
+        # An option that describes the whole polytope asks for one that does not lean on a point.
+        is_described = config.max_vertices is not None or config.on_irregular != "repair"
+        is_wanted = config.preliminary_solve
+        self.preliminary = Preliminary(model, is_wanted, config.samples, config.seed)
+        self.automatic = Automatic(
+            config, self.kernels, self.preliminary, constraints, share, is_described
+        )
 
     def plan(self, inequality: Inequality, constraint: ChanceConstraintData) -> Plan:
-        self.constraint = constraint
-        formulation, law = self.config.formulation, inequality.law
-        if formulation == "auto":
-            if not self._can_afford_vertices(inequality):
-                return (
-                    self._lifted(inequality)
-                    if isinstance(law, Elliptical)
-                    else self._bound(inequality)
-                )
-        elif formulation == "lifted" and inequality.rank:
-            return self._lifted(inequality)
-        elif formulation == "cvar":
+        config, law = self.config, inequality.law
+        if config.formulation == "cvar":
             if isinstance(law, WorstCase):
                 raise ChanceError("Moments has no scenarios for CVaR. Use formulation='lifted'.")
-            return cvar_plan(inequality, self.config.samples, self.config.seed)
-        repaired = self.config.on_irregular != "warn"
-        return self._judged(inequality, vertex_plan(inequality, self.kernels, repaired))
-
-    def _can_afford_vertices(self, inequality: Inequality) -> bool:
-        rank, law = inequality.rank, inequality.law
-        if rank <= 1 or self.config.directions is not None:
-            return True
-        if rank > limits.MAX_VERTEX_RANK:
-            return False
-        needed = vertices_needed(rank, self.config.tol / 2)
-        if rank <= 3:
-            return not isinstance(law, Elliptical) or min(needed, 5000) <= self.share
-        return needed <= min(self.config.max_vertices or 8000, self.share)
-
-    def _lifted(self, inequality: Inequality) -> Plan:
-        if not isinstance(inequality.law, Elliptical):
-            raise ChanceError(
-                "formulation='lifted' needs an elliptical law (normal, multivariate t or Moments), "
-                f"but this is {inequality.law}. Use formulation='auto' or the chance solver."
-            )
-        return self._judged(inequality, lifted_plan(inequality, inequality.law, self.config.tol))
-
-    def _bound(self, inequality: Inequality) -> Plan:
-        """A conservative polytope for a law that is not elliptical, in high rank."""
-        law, p, config = inequality.law, inequality.p, self.config
-        count = scenario_count(inequality, config.samples)
-        if count is None or config.samples or count * (1 - p) >= inequality.rank / 2:
-            kind, plan = "the CVaR polytope", cvar_plan(inequality, config.samples, config.seed)
-        elif law.moments is not None:
-            # Too few draws would fall in the tail, so take the worst CVaR that the moments allow.
-            worst = WorstCase(*law.moments)
-            worst.observations = law.observations
-            kind = "the CVaR bound of its moments"
-            plan = lifted_plan(inequality.under(worst), worst, config.tol)
-            plan.accuracy = plan.is_regular = None
+            return cvar_plan(inequality, config.samples, config.seed)
+        if config.formulation == "lifted" and inequality.rank:
+            if not isinstance(law, Elliptical):
+                raise ChanceError(
+                    "formulation='lifted' needs an elliptical law (normal, multivariate t or "
+                    f"Moments), but this is {law}. Use formulation='auto' or the chance solver."
+                )
+            plan = lifted_plan(inequality, law, config.tol)
+        elif config.formulation == "auto" and config.directions is None:
+            plan = self.automatic.plan(inequality, constraint)
         else:
-            kind, plan = "a box around the law", box_plan(inequality, config.seed)
-        self.notices.add(
-            self.constraint,
-            f"the rank is too high for vertices, so the rows are {kind}, which is "
-            f"conservative. {_SOLVER}",
-        )
+            plan = vertex_plan(inequality, self.kernels, config.on_irregular != "warn")
+        self._point_out_slack(inequality, plan, constraint)
+        self._apply_on_irregular(inequality, plan, constraint)
         return plan
 
-    def _judged(self, inequality: Inequality, plan: Plan) -> Plan:
-        """Apply ``on_irregular``."""
-        if plan.is_regular or self.config.on_irregular == "repair":
-            return plan
+    def _point_out_slack(self, inequality: Inequality, plan: Plan, constraint: Any) -> None:
+        """Where no optimum is known, the loss cannot be measured, but its cause can be named."""
+        if plan.is_focused or self.preliminary.has_run:
+            return
+        if plan.formulation in ("touching", "cvar"):
+            shape = "the CVaR polytope" if plan.formulation == "cvar" else "an ellipsoid"
+            cause = f"the rows are {shape}, which is conservative"
+        elif inequality.p < 0.5 and plan.is_regular is False:
+            cause = "below p=0.5 the rows are conservative, and may give the answer for p=0.5"
+        else:
+            return
+        self.notices.add(
+            constraint, f"no optimum is known to fit the rows to, so {cause}. {_SOLVER}"
+        )
+
+    def _apply_on_irregular(self, inequality: Inequality, plan: Plan, constraint: Any) -> None:
+        if plan.is_regular is not False or self.config.on_irregular == "repair":
+            return
         if self.config.on_irregular == "error":
             raise IrregularKernelError(
                 f"its kernel at p={inequality.p:g} is irregular or empty, so the paper's rows "
                 "would be riskier than asked. Use on_irregular='repair' or the chance solver."
             )
         if plan.guarantee == "unsafe":
-            message = (
-                "its kernel is irregular, so these rows are unsafe: they may deliver less than p."
-            )
+            message = "is irregular, so these rows are unsafe: they may deliver less than p"
         else:
-            message = "its kernel is empty and so gives no rows. The repaired ones were written."
-        self.notices.add(self.constraint, f"{message} on_irregular='repair' is safe.")
-        return plan
+            message = "is empty and so gives no rows. The repaired ones were written"
+        self.notices.add(constraint, f"its kernel {message}. on_irregular='repair' is safe.")
+
+    def review(self, planned: Sequence[Sequence[Plan]]) -> None:
+        """Warn of a loss that the preliminary optimum shows."""
+        loose = [
+            constraint
+            for constraint, plans in zip(self.constraints, planned)
+            if not all(plan.is_tight(10 * self.config.tol) for plan in plans)
+        ]
+        if not self.preliminary.has_run or not loose:
+            return
+        pairs = zip(self.constraints, planned)
+        loss = self.preliminary.loss(
+            [x for x in pairs if self.preliminary.features(x[0]) is not None]
+        )
+        if loss > _NOTABLE_LOSS:
+            others = f" (and {len(loose) - 1} more)" * (len(loose) > 1)
+            lost = (
+                "leave no feasible point" if math.isinf(loss) else f"lose {loss:.1%} of the optimum"
+            )
+            warn(f"{loose[0].title}{others}: the rows are conservative, and {lost}. {_SOLVER}")
+
+    def touches_at(self, constraint: ChanceConstraintData) -> Any:
+        return self.preliminary.values(constraint)
 
 
 def _options() -> ConfigDict:
@@ -134,6 +139,12 @@ def _options() -> ConfigDict:
         ("formulation", "auto", formulations, "Which polytope to write."),
         ("on_irregular", "repair", responses, "What to do when the paper's rows are unsafe."),
         ("max_vertices", None, limits.vertex_count, "Where the net stops growing."),
+        (
+            "preliminary_solve",
+            True,
+            Bool,
+            "Whether to solve first, to fit the rows to the optimum.",
+        ),
     ):
         config.declare(name, option(default, domain, description))
     return config

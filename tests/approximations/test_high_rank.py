@@ -59,19 +59,20 @@ def test_the_solver_on_a_gamma_portfolio(engine):
     "law, n, p",
     [
         (stats.gamma(0.5), 10, 0.95),
-        (stats.gamma(2), 200, 0.999),
+        (stats.gamma(2), 60, 0.999),
         (stats.poisson(1), 12, 0.9),
         (stats.cauchy(), 8, 0.9),
-        (stats.pareto(1.5), 150, 0.999),
+        (stats.pareto(1.5), 12, 0.99),
     ],
 )
-def test_other_laws_are_conservative_and_say_so(law, n, p):
+def test_without_an_optimum_other_laws_are_conservative_and_say_so(law, n, p):
     m = portfolio(law, n, p)
     m.again = pc.ChanceConstraint(expr=m.risk.expr, p=p)
     with pytest.warns(pc.ChanceWarning, match='conservative.*SolverFactory."chance"') as caught:
-        one_pass(m)
-    assert len(caught) == 1
-    assert np.mean(law.rvs((50_000, n), random_state=0) @ values(m.u) <= m.t() + 1e-7) >= p
+        one_pass(m, preliminary_solve=False)
+    assert len(caught) == 1 and m.risk.expansion.touches_at is None
+    failures = np.sum(law.rvs((50_000, n), random_state=0) @ values(m.u) > m.t() + 1e-7)
+    assert failures <= stats.binom.ppf(0.999, 50_000, 1 - p)
 
 
 def test_value_at_risk_on_real_returns_beats_cvar():

@@ -34,10 +34,13 @@ class Problem:
     ) -> None:
         self.model, self.verifier = model, verifier
         self.requirements: list[Requirement] = []
+        #: By the ``id`` of a constraint, the rows of ``features`` that map x to its features.
+        self.feature_rows: dict[int, slice] = {}
         starts, columns, values = [0], [], []
         entries, offsets, height = [], [], 0
         for constraint in constraints:
             form, first = constraint.form, len(starts) - 1
+            self.feature_rows[id(constraint)] = slice(first, first + len(form.features))
             for feature in form.features:
                 expanded = model.expand(feature, constraint)
                 columns += expanded[0]
@@ -58,12 +61,13 @@ class Problem:
         shifts = np.repeat(np.reshape(offsets, (-1, 2)), [len(x.values) for x in entries], axis=0)
         index = (places + shifts[:, 1]).astype(int), (which + shifts[:, 0]).astype(int)
         weights = scipy.sparse.csr_array((numbers, index), (height, shape[0]), float)
-        self.matrix = weights @ scipy.sparse.csr_array(features, shape)
+        self.features = scipy.sparse.csr_array(features, shape)
+        self.matrix = weights @ self.features
 
     def changed(self, **parts: Any) -> Problem:
         """The same problem with another ``model``, ``matrix`` or list of ``requirements``."""
         twin = object.__new__(Problem)
-        for name in ("model", "verifier", "requirements", "matrix"):
+        for name in ("model", "verifier", "requirements", "matrix", "features", "feature_rows"):
             setattr(twin, name, parts.get(name, getattr(self, name)))
         return twin
 
@@ -120,7 +124,8 @@ class Problem:
             model.hessian = scaling.scaled(model.hessian, scales, scales)
         model.cost, model.scales = model.cost * scales, model.scales * scales
         model.lower, model.upper = model.lower / scales, model.upper / scales
-        return self.changed(model=model, matrix=scaling.scaled(self.matrix, scales))
+        matrix, features = (scaling.scaled(each, scales) for each in (self.matrix, self.features))
+        return self.changed(model=model, matrix=matrix, features=features)
 
     def column_sizes(self) -> Array:
         """About how large each column is, where that is far from one."""

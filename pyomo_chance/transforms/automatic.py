@@ -1,0 +1,135 @@
+"""``formulation="auto"``: which rows suit an inequality, by its law, rank and company."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+
+from pyomo.common.config import ConfigDict
+
+from ..approximations.cvar import cvar_plan
+from ..approximations.ellipsoid import lifted_plan
+from ..approximations.inequality import Inequality
+from ..approximations.plan import Plan
+from ..approximations.touching import kept_plan, kept_points, tangent_plan, touching_plan
+from ..approximations.vertices import Kernels, vertex_plan
+from ..arrays import Array
+from ..components.chance_data import ChanceConstraintData
+from ..distributions.elliptical import Elliptical
+from ..geometry.nets import vertices_needed
+from ..geometry.tail_average import affordable_scenarios
+from ..limits import MAX_VERTEX_RANK
+from .preliminary import Preliminary
+
+# From this rank up, a polytope that is within tol everywhere costs a solver too much. A
+# touching ellipsoid has slack of its own away from the optimum, so it keeps that one for longer.
+_HIGH_RANK, _HUGE_RANK = 30, 300
+# How many kernels are built in full. The rest of a large model get touching ellipsoids.
+_MOST_KERNELS = 20
+# In spreads: a repaired kernel that passes the quantile by more than this is worth refitting.
+_LOOSE = 0.01
+
+
+class Automatic:
+    def __init__(
+        self,
+        config: ConfigDict,
+        kernels: Kernels,
+        preliminary: Preliminary,
+        constraints: Sequence[ChanceConstraintData],
+        share: int,
+        wants_whole_kernel: bool,
+    ) -> None:
+        self.config, self.kernels, self.preliminary = config, kernels, preliminary
+        self.constraints, self.share = constraints, share
+        self.wants_whole_kernel = wants_whole_kernel
+
+    def plan(self, inequality: Inequality, constraint: ChanceConstraintData) -> Plan:
+        self.constraint, law, rank = constraint, inequality.law, inequality.rank
+        if rank <= 1:
+            return self._vertices(
+                inequality, self._optimum if self._is_concave(inequality) else None
+            )
+        if isinstance(law, Elliptical):
+            return self._elliptical(inequality, law)
+        if rank <= 3 and (self.wants_whole_kernel or self._can_afford_kernel(inequality)):
+            return self._low_rank(inequality)
+        if rank > 3 and self._can_afford_vertices(rank):
+            return self._vertices(inequality)
+        return self._fitted(inequality)
+
+    @property
+    def _optimum(self) -> Array | None:
+        return None if self.wants_whole_kernel else self.preliminary.features(self.constraint)
+
+    def _vertices(self, inequality: Inequality, optimum: Array | None = None) -> Plan:
+        return vertex_plan(inequality, self.kernels, self.config.on_irregular != "warn", optimum)
+
+    def _is_concave(self, inequality: Inequality) -> bool:
+        """In rank one: whether the rows must choose a sign that the bounds leave open."""
+        if inequality.is_right_hand_side or inequality.law.is_known_regular(inequality.p):
+            return False
+        return not self.kernels.of(inequality)[1].is_regular and not inequality.sign
+
+    def _can_afford_vertices(self, rank: int) -> bool:
+        most = min(self.config.max_vertices or 8000, self.share)
+        return rank <= MAX_VERTEX_RANK and vertices_needed(rank, self.config.tol / 2) <= most
+
+    def _can_afford_kernel(self, inequality: Inequality) -> bool:
+        if len(self.kernels.envelopes) < _MOST_KERNELS or self.kernels.has(inequality):
+            return True
+        # Only a smooth quantile is quick to cover, and only an optimum makes that tight.
+        return not inequality.law.continuous or self._optimum is None
+
+    @cached_property
+    def _has_integers(self) -> bool:
+        variables = (variable for each in self.constraints for variable in each.form.variables)
+        return any(variable.is_integer() and not variable.fixed for variable in variables)
+
+    def _elliptical(self, inequality: Inequality, law: Elliptical) -> Plan:
+        rank, tol = inequality.rank, self.config.tol
+        if law.radius(inequality.p) < 0 and (optimum := self._optimum) is not None:
+            return tangent_plan(inequality, law, optimum)
+        if rank <= 3 and min(vertices_needed(rank, tol / 2), 5000) <= self.share:
+            return self._vertices(inequality)
+        if rank > 3 and self._can_afford_vertices(rank):
+            return self._vertices(inequality)
+        return lifted_plan(inequality, law, tol, self._optimum if rank >= _HIGH_RANK else None)
+
+    def _low_rank(self, inequality: Inequality) -> Plan:
+        """The kernel itself, refitted if its repair leaves slack at the optimum."""
+        is_smooth = inequality.law.continuous and inequality.law.method != "sampling"
+        is_costly = inequality.rank == 3 and is_smooth and len(self.constraints) <= _MOST_KERNELS
+        plan = self._vertices(inequality, self._optimum if is_costly else None)
+        if plan.is_regular or (plan.accuracy or 0) <= _LOOSE or (optimum := self._optimum) is None:
+            return plan
+        direction = optimum @ inequality.random
+        quantile = inequality.law.quantiles(direction[None], [inequality.p])[0, 0]
+        slack = (plan.points @ direction).max() - quantile
+        if slack <= _LOOSE * inequality.law.frame.spread(direction):
+            plan.is_focused = True
+            return plan
+        fitted = self._fitted(inequality)
+        fitted.is_regular = False
+        return fitted if (fitted.points @ direction).max() - quantile < slack else plan
+
+    def _fitted(self, inequality: Inequality) -> Plan:
+        config, atoms, optimum = (
+            self.config,
+            inequality.law.atoms,
+            self.preliminary.features(self.constraint),
+        )
+        is_listable = atoms is not None and (
+            inequality.rank <= 3 or len(atoms.points) <= 2 * affordable_scenarios(inequality.rank)
+        )
+        if (
+            is_listable
+            and optimum is not None
+            and inequality.law.frame.spread(optimum @ inequality.random)
+        ):
+            return kept_plan(inequality, kept_points([inequality], optimum))
+        if is_listable:
+            # On few points the quantile is too jagged to be covered by a search.
+            return cvar_plan(inequality, config.samples, config.seed)
+        few_rows = inequality.rank >= _HUGE_RANK or self._has_integers or self.share < 1000
+        return touching_plan(inequality, optimum, config.tol, few_rows, config.samples, config.seed)
