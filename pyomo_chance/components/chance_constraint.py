@@ -87,6 +87,7 @@ class ChanceConstraint(private.Container, metaclass=Instructive):
                 memory: dict = {}
                 for index in rule.indices() if listed else self.index_set():
                     self._add(index, rule(self.parent_block(), index), memory)
+                memory.clear()  # Before the garbage collector wakes, and goes through it all.
                 if self._growing_sets and not listed:
                     self._tried = set(self.index_set())
                     add_beside(self, "growth", growth(self._growing_sets, self._grow))

@@ -50,6 +50,14 @@ class Form:
         self.closed = closed
         self.size = sum(len(positions) for _, positions in quantities)
 
+    def scaled(self, scale: float, constant: float) -> Form:
+        """Its only inequality times a number, plus another. The first entry is the constant."""
+        twin, (features, columns, values) = object.__new__(Form), self.inequalities[0]
+        vars(twin).update(vars(self))
+        twin.inequalities = [Entries(features, columns, values * scale)]
+        twin.inequalities[0].values[0] += constant
+        return twin
+
     @property
     def is_current(self) -> bool:
         """Whether the named Expressions still hold what was read."""
@@ -60,7 +68,7 @@ class Form:
 
     def equal_risks(self, p: float) -> tuple[float, ...]:
         """An equal share of the risk for each inequality that is random (Bonferroni)."""
-        is_random = [bool(values[columns > 0].any()) for _, columns, values in self.inequalities]
+        is_random = [bool(np.abs(values) @ columns) for _, columns, values in self.inequalities]
         return tuple((1 - p) * random / max(sum(is_random), 1) for random in is_random)
 
     def is_multiple_of(self, other: Form) -> bool:

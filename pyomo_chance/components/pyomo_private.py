@@ -11,6 +11,7 @@ from typing import Any
 from pyomo.common.modeling import NOTSET
 from pyomo.core.base import units_container
 from pyomo.core.base.component import ActiveComponentData
+from pyomo.core.base.constraint import ConstraintData
 from pyomo.core.base.indexed_component import ActiveIndexedComponent, UnindexedComponent_set
 from pyomo.core.base.param import ParamData
 from pyomo.opt import OptSolver
@@ -66,6 +67,13 @@ def store(component: Any, index: Hashable, member: Any) -> None:
     """Make ``member`` the component's entry at ``index``."""
     member._index = index
     component._data[index] = member
+
+
+def store_row(constraint: Any, expr: Any) -> Any:
+    """Append a relation to a Constraint on 0, 1, 2, ..., without the checks on its index."""
+    row = ConstraintData(expr, constraint)
+    store(constraint, len(constraint._data), row)
+    return row
 
 
 class Described:

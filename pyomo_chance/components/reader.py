@@ -36,6 +36,36 @@ def read(pairs: Sequence[tuple[Any, Any]], memory: dict | None = None) -> Form:
     Calls that share a ``memory`` read each named Expression only once.
     """
     memory = {} if memory is None else memory
+    if len(pairs) == 1 and (shared := _limit_on_named(*pairs[0], memory)) is not None:
+        return shared
+    return _read(pairs, memory)
+
+
+def _limit_on_named(smaller: Any, larger: Any, memory: dict) -> Form | None:
+    """A number against a multiple of a named Expression. Its limits all share one reading."""
+    sign, side, limit = (
+        (1, smaller, larger) if type(larger) in native_types else (-1, larger, smaller)
+    )
+    scale, kind = 1.0, _kinds.get(type(side)) or _kind_of(side)
+    if kind == _NEGATION or (kind == _PRODUCT and type(side.args[0]) in native_types):
+        scale, side = -1 if kind == _NEGATION else side.args[0], side.args[-1]
+    is_named = (_kinds.get(type(side)) or _kind_of(side)) == _NAMED
+    if (
+        type(limit) not in native_types
+        or not is_named
+        or side.expr is None
+        or not math.isfinite(scale * _number(limit))
+    ):
+        return None
+    form = memory.get((id(side), "form"))
+    if form is None or not form.is_current:
+        form = memory[id(side), "form"] = _read([(side.expr, 0)], memory)
+        form.named = [*form.named, (side, side.expr)]
+    # An Expression with nothing random stays whole, so that the rows follow changes to it.
+    return form.scaled(sign * scale, -sign * limit) if form.size else None
+
+
+def _read(pairs: Sequence[tuple[Any, Any]], memory: dict) -> Form:
     reader = _Reader(False, memory)
     form = reader.form(pairs)
     if len(reader.closed) > 2:
@@ -89,7 +119,7 @@ class _Reader:
         self.seen: dict[int, Polynomial] = {}
 
     def form(self, pairs: Sequence[tuple[Any, Any]]) -> Form:
-        polynomials: list[Polynomial] = [{} for _ in pairs]
+        polynomials: list[Polynomial] = [{_ONE: 0.0} for _ in pairs]
         for total, (smaller, larger) in zip(polynomials, pairs):
             self.add(smaller, 1.0, total)
             self.add(larger, -1.0, total)
@@ -134,7 +164,7 @@ class _Reader:
                 else:
                     self.multiply(node, self.polynomial(left), self.polynomial(right), scale, total)
             elif kind == _SUM:
-                pending += [(term, scale) for term in reversed(node.args)]
+                self.add_terms(node.args, scale, total, pending)
             elif kind == _NUMBER:
                 total[_ONE] = total.get(_ONE, 0.0) + scale * _number(node)
             elif kind == _RANDOM:
@@ -153,8 +183,32 @@ class _Reader:
             elif kind == _DIVISION and type(node.args[1]) in native_types:
                 pending.append((node.args[0], scale / node.args[1]))
             else:
-                for key, number in self.unusual(node, kind).items():
+                found = self.unusual(node, kind)
+                if scale == 1 and total.keys() <= {_ONE} and _ONE not in found:
+                    total.update(found)
+                    continue
+                for key, number in found.items():
                     total[key] = total.get(key, 0.0) + scale * number
+
+    def add_terms(
+        self, terms: Sequence[Any], scale: float, total: Polynomial, pending: list
+    ) -> None:
+        """Take a sum's leading multiples of random quantities at once, and leave the rest."""
+        done, quantities = 0, self.quantities
+        for term in terms:
+            if _kinds.get(type(term)) != _PRODUCT:
+                break
+            number, leaf = term.args
+            if (
+                type(number) is not float
+                or _kinds.get(type(leaf)) != _RANDOM
+                or leaf.source is None
+            ):
+                break
+            quantities[id(leaf)], key = leaf, ((), id(leaf))
+            total[key] = total.get(key, 0.0) + scale * number
+            done += 1
+        pending += [(term, scale) for term in reversed(terms[done:])]
 
     def polynomial(self, node: Any) -> Polynomial:
         if _kinds.get(type(node)) == _RANDOM:
@@ -190,10 +244,11 @@ class _Reader:
         if in_left is None and in_right is None and min(len(left), len(right)) > 3:
             left, right = {self.factor(node): 1.0}, {_ONE: 1.0}
         for (first, one), a in left.items():
+            a *= scale
             for (second, other), b in right.items():
                 feature = self.ordered(first + second) if first and second else first or second
                 key = feature, one or other
-                total[key] = total.get(key, 0.0) + scale * a * b
+                total[key] = total.get(key, 0.0) + a * b
 
     def ordered(self, factors: tuple[int, ...]) -> tuple[int, ...]:
         """The order in which these factors were first multiplied."""

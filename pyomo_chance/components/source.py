@@ -75,6 +75,8 @@ class Source:
 
     def select(self, positions: Sequence[int]) -> list[Law]:
         """Independent laws that together give these components, in this order."""
+        if len(positions) == self.size:
+            return self.laws
         if len(self.laws) == self.size:
             return [self.laws[position] for position in positions]
         return [self.laws[0].select(positions)]

@@ -13,6 +13,7 @@ import numpy as np
 
 from ...arrays import Array, Matrix, row_norms
 from ...components.chance_data import ChanceConstraintData
+from ...components.form import Form
 from ...distributions.elliptical import WorstCase
 from ...distributions.law import Law
 from ...errors import blaming
@@ -38,17 +39,21 @@ class Problem:
         self.feature_rows: dict[int, slice] = {}
         starts, columns, values = [0], [], []
         entries, offsets, height = [], [], 0
+        known: dict[int, int] = {}
         for constraint in constraints:
-            form, first = constraint.form, len(starts) - 1
+            form = constraint.form
+            if id(form.features) not in known:  # Limits on one Expression share their features.
+                known[id(form.features)] = len(starts) - 1
+                for feature in form.features:
+                    expanded = model.expand(feature, constraint)
+                    columns += expanded[0]
+                    values += expanded[1]
+                    starts.append(len(columns))
+            first = known[id(form.features)]
             self.feature_rows[id(constraint)] = slice(first, first + len(form.features))
-            for feature in form.features:
-                expanded = model.expand(feature, constraint)
-                columns += expanded[0]
-                values += expanded[1]
-                starts.append(len(columns))
             with blaming(constraint):
                 law = form.law()
-            for chosen, p in _parts(constraint, law):
+            for chosen, p in _parts(form, law, constraint.p):
                 self.requirements.append(Requirement(constraint, law, p, chosen, height))
                 for number in chosen:
                     entries.append(form.inequalities[number])
@@ -258,9 +263,8 @@ class Problem:
         return seen._replace(x=x, excess=excess)
 
 
-def _parts(constraint: ChanceConstraintData, law: Law) -> list[tuple[list[int], float]]:
+def _parts(form: Form, law: Law, p: float) -> list[tuple[list[int], float]]:
     """Which inequalities hold together, and with what probability."""
-    p, form = constraint.p, constraint.form
     if len(form.inequalities) == 1:
         return [([0], p)]
     risks = form.equal_risks(p)
