@@ -23,6 +23,7 @@ from ..distributions.joint_probability import (
     simulated_probabilities,
 )
 from ..distributions.law import Law
+from ..distributions.marginal import Marginal, family_probabilities
 from ..errors import ChanceError, blaming
 from ..progress import report_progress, showing_progress
 from .report import Report, ReportRow
@@ -84,9 +85,12 @@ def check(
                 law = constraint.form.law(replaced)
                 by_law[law].append(_case(constraint, law, tolerance))
         rows: list[ReportRow] = []
+        by_family = _achieved_by_family(by_law)
         for law, cases in by_law.items():
             report_progress(f"{len(rows):,} of {len(constraints):,} constraints")
-            for case, achieved in zip(cases, _achieved(law, cases, samples, seed)):
+            for case, achieved in zip(
+                cases, by_family.get(law) or _achieved(law, cases, samples, seed)
+            ):
                 rows.append(_row(case, law, achieved, replaced, confidence))
     return Report(rows)
 
@@ -147,6 +151,23 @@ def _case(constraint: ChanceConstraintData, law: Law, tolerance: float | None) -
     return _Case(constraint, rows, eased)
 
 
+def _achieved_by_family(by_law: dict[Law, list[_Case]]) -> dict[Law, list[Achieved]]:
+    """For laws that differ only in their parameters, by one call to SciPy for all."""
+    members: dict[Any, list[tuple[Marginal, _Case]]] = defaultdict(list)
+    for law, cases in by_law.items():
+        if isinstance(law, Marginal) and all(len(case.rows) == 1 for case in cases):
+            members[law.family] += [(law, case) for case in cases]
+    found: dict[Law, list[Achieved]] = defaultdict(list)
+    for family, pairs in members.items():
+        entries = np.array([law.entry for law, _ in pairs])
+        fixed, scales = np.vstack([case.eased for _, case in pairs]).T
+        for (law, _), p in zip(
+            pairs, family_probabilities(family, entries, scales, -fixed).tolist()
+        ):
+            found[law].append(Achieved(p, law.method))
+    return found
+
+
 def _achieved(law: Law, cases: list[_Case], samples: int | None, seed: int) -> list[Achieved]:
     found: dict[int, Achieved | None] = {}
     single = [k for k, case in enumerate(cases) if len(case.rows) == 1 and law.method != "sampling"]
@@ -169,7 +190,9 @@ def _row(
 ) -> ReportRow:
     constraint, p = case.constraint, case.constraint.p
     sources = [source for source, _ in constraint.form.quantities]
-    in_sample = any(_is_in_sample(source, replaced.get(id(source), source)) for source in sources)
+    in_sample = law.from_data and any(
+        _is_in_sample(each, replaced.get(id(each), each)) for each in sources
+    )
     if law.observations and not in_sample and not achieved.trials:
         achieved = Achieved(achieved.probability, "held-out", law.observations)
     lower, upper = confidence_interval(achieved, confidence)
@@ -191,6 +214,8 @@ def _row(
 
 
 def _is_in_sample(declared: Source, used: Source) -> bool:
+    if declared is used and len(declared.laws) > 1 and declared.laws[0].from_data:
+        return True
     for old, new in zip(declared.laws, used.laws):
         if old.from_data and (old is new or _same_points(old, new)):
             return True
