@@ -62,8 +62,8 @@ def solve(model: Any, config: ConfigDict) -> SolverResults:
         with PauseGC(), blaming("The chance solver"):
             constraints, notices = lookup.enforced(model), Notices()
             attempt = prepare(model, constraints, config, incumbent)
-            for constraint in constraints:
-                notices.add_cautions(constraint, constraint.p)
+            for each in attempt.problem.requirements:
+                notices.add_cautions(each.constraint, each.constraint.p, each.law)
         notices.issue()
         timer.toc("The chance solver compiled the model")
         ending = _ending(attempt, config.warmstart)

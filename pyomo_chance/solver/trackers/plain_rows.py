@@ -24,31 +24,31 @@ class Rows(NamedTuple):
 
 def exact_rows(problem: Problem) -> Rows:
     """For requirements whose random term is a fixed sum times one column, and convex."""
-    model, pieces = problem.model, []
+    model, matrix, pieces = problem.model, problem.matrix, []
+    # The rows of a(x) follow that of b(x), so their entries are a run of the matrix's own.
+    stops = np.r_[problem.starts[1:], matrix.shape[0]]
+    first, last = matrix.indptr[np.minimum(problem.starts + 1, stops)], matrix.indptr[stops]
+    columns = np.append(matrix.indices, 0)[first] * (last > first)
+    changes = np.r_[0, 0, np.cumsum(np.diff(matrix.indices) != 0)]
+    is_single = (last - first <= 1) | (changes[last] == changes[np.minimum(first + 1, last)])
+    sums, can_fall = np.ravel(matrix.sum(axis=1)), model.lower[columns] < 0
+    can_rise = (model.upper[columns] > 0) | ~can_fall
     for law, p, numbers, places in problem.batches:
-        random = problem.matrix[places[:, 1:].ravel()].tocoo()
-        owners, components = np.divmod(random.row, max(law.dimension, 1))
-        first, last = np.full(len(numbers), len(model.cost)), np.zeros(len(numbers), int)
-        np.minimum.at(first, owners, random.col)
-        np.maximum.at(last, owners, random.col)
-        directions = np.zeros((len(numbers), law.dimension))
-        directions[owners, components] = random.data
-        is_single = first >= last
-        columns, directions, numbers = last[is_single], directions[is_single], numbers[is_single]
+        directions, numbers = sums[places[is_single[numbers], 1:]], numbers[is_single[numbers]]
         if not len(numbers) or not _is_cheap(law, directions):
             continue
-        can_fall = model.lower[columns] < 0
-        can_rise = (model.upper[columns] > 0) | ~can_fall
-        slopes = np.zeros((2, len(numbers)))
-        for slope, sign, happens in zip(slopes, (1, -1), (can_rise, can_fall)):
-            if happens.any():
-                slope[happens] = sign * problem.verifier.quantiles(
-                    law, sign * directions[happens], p
-                )
-        is_convex = ~(can_rise & can_fall) | (slopes[0] >= slopes[1])
-        for slope, happens in zip(slopes, (can_rise, can_fall)):
-            chosen = happens & is_convex
-            pieces.append((numbers[chosen], columns[chosen], slope[chosen]))
+        rises, falls = can_rise[numbers], can_fall[numbers]
+        if not falls.any():
+            pieces.append(
+                (numbers, columns[numbers], problem.verifier.quantiles(law, directions, p))
+            )
+            continue
+        up, down = (
+            sign * problem.verifier.quantiles(law, sign * directions, p) for sign in (1, -1)
+        )
+        for slopes, happens in ((up, rises), (down, falls)):
+            chosen = happens & (~(rises & falls) | (up >= down))
+            pieces.append((numbers[chosen], columns[numbers[chosen]], slopes[chosen]))
     if not pieces:
         return Rows(np.empty(0, int), None)
     numbers, columns, values = map(np.concatenate, zip(*pieces))
@@ -68,11 +68,12 @@ def _is_cheap(law: Law, directions: Array) -> bool:
 def centre_rows(problem: Problem, skipped: Array) -> Rows:
     """The other individual requirements with ξ at its centre, to bring the first point close."""
     numbers, places, values = [np.empty(0, int)], [np.empty(0, int)], [np.empty(0)]
-    for law, _, members, where in problem.batches:
-        wanted = ~np.isin(members, skipped)
+    is_wanted = ~np.isin(np.arange(len(problem.requirements)), skipped)
+    for law, _, members, where in problem.batches if is_wanted.any() else ():
+        wanted = is_wanted[members]
         numbers.append(members[wanted])
         places.append(where[wanted].ravel())
-        values.append(np.tile(np.r_[1, law.frame.centre], wanted.sum()))
+        values.append(np.tile(np.append(1, law.frame.centre), wanted.sum()))
     chosen = np.concatenate(numbers)
     widths = [problem.requirements[number].law.dimension + 1 for number in chosen.tolist()]
     entries = np.concatenate(values), np.concatenate(places), np.cumsum([0, *widths])
