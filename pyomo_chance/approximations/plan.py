@@ -33,6 +33,8 @@ class Plan:
     cone: bool = False
     #: Whether the rows were made tight at a preliminary optimum.
     is_focused: bool = False
+    #: Whether every feature is known to have a coefficient of an ordinary size.
+    is_ordinary: bool = False
     #: For all the rows or for each: the inequality that it stands for, and its multiplier.
     owners: Array | int = 0
     scales: Array | float = 1.0
