@@ -57,8 +57,10 @@ class Notices:
             titles = self.subjects.setdefault(message, [])
             titles += [constraint.title] * (constraint.title not in titles[-1:])
 
-    def add_cautions(self, constraint: ChanceConstraintData, p: float) -> None:
-        for caution in cautions(constraint, constraint.form.law(), p):
+    def add_cautions(
+        self, constraint: ChanceConstraintData, p: float, law: Law | None = None
+    ) -> None:
+        for caution in cautions(constraint, law or constraint.form.law(), p):
             self.add(constraint, caution)
 
     def issue(self) -> None:

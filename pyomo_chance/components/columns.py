@@ -14,6 +14,9 @@ from ..arrays import Matrix
 from ..lazy import scipy
 from .form import Feature, feature_expression
 
+# Up to this many columns, passing over zeros is quicker than making a matrix sparse.
+_NARROW = 30
+
 
 class Columns:
     """What the columns of a matrix stand for, ready to be summed into Pyomo expressions."""
@@ -27,6 +30,10 @@ class Columns:
             self.append(feature)
 
     def append(self, feature: Feature) -> None:
+        if len(feature) <= 1 and (not feature or feature[0].is_variable_type()):
+            self.variables.append(feature[0] if feature else None)
+            self.factors.append(None)
+            return
         moving = [factor for factor in feature if factor.is_potentially_variable()]
         variable = moving[0] if len(moving) == 1 and moving[0].is_variable_type() else None
         rest = tuple(factor for factor in feature if factor is not variable)
@@ -37,6 +44,10 @@ class Columns:
 
     def sums(self, matrix: Matrix) -> Iterator[Any]:
         """Each row as an expression."""
+        if isinstance(matrix, np.ndarray) and matrix.shape[1] <= _NARROW:
+            everything = range(matrix.shape[1])
+            yield from (self.sum(everything, row) for row in matrix.tolist())
+            return
         matrix = scipy.sparse.csr_array(matrix)
         starts, columns, values = (x.tolist() for x in (matrix.indptr, matrix.indices, matrix.data))
         for start, end in pairwise(starts):
@@ -46,6 +57,8 @@ class Columns:
         terms: list[Any] = []
         others: list[Any] = []
         for column, value in zip(columns, values):
+            if not value:
+                continue
             variable, factor = self.variables[column], self.factors[column]
             coefficient = value if factor is None else value * factor
             if variable is not None:

@@ -8,7 +8,6 @@ from __future__ import annotations
 
 from typing import Any
 
-import numpy as np
 from pyomo.core import Suffix
 
 from . import pyomo_private as private
@@ -35,7 +34,7 @@ class _Lender:
         multipliers = None if expansion is None else expansion.multipliers(self.suffix)
         if expansion is None or multipliers is None:
             return None
-        return asked, float(multipliers @ np.take(member.orientations, expansion._inequalities))
+        return asked, float(multipliers @ member.orientations)
 
 
 def lend_duals(component: Any) -> None:

@@ -44,9 +44,8 @@ class Expansion:
         self._constraint, self._transformation, self._pinned = constraint, transformation, pinned
         self._form: Form = constraint.form
         self._points: Sequence[Array] = ()
-        #: For each row, which inequality it stands for, and by how much it was multiplied.
-        self._inequalities = np.empty(0, int)
-        self._scales = np.empty(0)
+        #: For each run of rows: its length, the inequalities it stands for, and their multipliers.
+        self._origins: Sequence[tuple[int, Any, Any]] = ()
         #: Each row and definition with its expression as it was written.
         self._written: list[tuple[Any, Any]] = []
 
@@ -85,9 +84,14 @@ class Expansion:
         return not set(map(id, present)) <= set(map(id, written))
 
     def multipliers(self, duals: Any) -> Array | None:
-        """For each row, the change in the optimum as its inequality gets a unit more room."""
+        """For each inequality, the change in the optimum as it gets a unit more room."""
         found = [duals.get(row) for row in self.rows.values()]
-        return None if None in found else np.array(found, float) * self._scales
+        if None in found:
+            return None
+        owners, scales = (
+            np.concatenate([np.full(run[0], run[part]) for run in self._origins]) for part in (1, 2)
+        )
+        return np.bincount(owners, np.array(found, float) * scales, len(self._form.inequalities))
 
     def objection(self) -> str | None:
         """Why the rows no longer stand for the constraint, if they do not."""

@@ -11,7 +11,13 @@ from ..approximations.cvar import cvar_plan
 from ..approximations.ellipsoid import lifted_plan
 from ..approximations.inequality import Inequality
 from ..approximations.plan import Plan
-from ..approximations.touching import kept_plan, kept_points, tangent_plan, touching_plan
+from ..approximations.touching import (
+    distant_plan,
+    kept_plan,
+    kept_points,
+    tangent_plan,
+    touching_plan,
+)
 from ..approximations.vertices import Kernels, vertex_plan
 from ..arrays import Array
 from ..components.chance_data import ChanceConstraintData
@@ -24,8 +30,9 @@ from .preliminary import Preliminary
 # From this rank up, a polytope that is within tol everywhere costs a solver too much. A
 # touching ellipsoid has slack of its own away from the optimum, so it keeps that one for longer.
 _HIGH_RANK, _HUGE_RANK = 30, 300
-# How many kernels are built in full. The rest of a large model get touching ellipsoids.
-_MOST_KERNELS = 20
+# How many kernels are built in full: for a small model, and for a large one, whose constraints
+# may well share them. The rest get touching ellipsoids.
+_MOST_KERNELS, _SHARED_KERNELS = 20, 4
 # In spreads: a repaired kernel that passes the quantile by more than this is worth refitting.
 _LOOSE = 0.01
 
@@ -42,7 +49,7 @@ class Automatic:
     ) -> None:
         self.config, self.kernels, self.preliminary = config, kernels, preliminary
         self.constraints, self.share = constraints, share
-        self.wants_whole_kernel = wants_whole_kernel
+        self.wants_whole_kernel, self._kernel_count = wants_whole_kernel, 0
 
     def plan(self, inequality: Inequality, constraint: ChanceConstraintData) -> Plan:
         self.constraint, law, rank = constraint, inequality.law, inequality.rank
@@ -56,7 +63,9 @@ class Automatic:
             return self._low_rank(inequality)
         if rank > 3 and self._can_afford_vertices(rank):
             return self._vertices(inequality)
-        return self._fitted(inequality)
+        optimum = self._optimum if rank <= 3 else None
+        distant = None if optimum is None else distant_plan(inequality, optimum)
+        return distant or self._fitted(inequality)
 
     @property
     def _optimum(self) -> Array | None:
@@ -76,7 +85,9 @@ class Automatic:
         return rank <= MAX_VERTEX_RANK and vertices_needed(rank, self.config.tol / 2) <= most
 
     def _can_afford_kernel(self, inequality: Inequality) -> bool:
-        if len(self.kernels.envelopes) < _MOST_KERNELS or self.kernels.has(inequality):
+        most = _MOST_KERNELS if len(self.constraints) <= _MOST_KERNELS else _SHARED_KERNELS
+        if self._kernel_count < most or self.kernels.has(inequality):
+            self._kernel_count += not self.kernels.has(inequality)
             return True
         # Only a smooth quantile is quick to cover, and only an optimum makes that tight.
         return not inequality.law.continuous or self._optimum is None

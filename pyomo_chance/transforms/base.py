@@ -113,12 +113,13 @@ class ChanceTransformation(Transformation):
             report_progress(f"constraint {number + 1:,} of {len(planner.constraints):,}")
             with blaming(constraint):
                 constraint.check_rows_can_change()
-                constraint.form.check_parameters()
-                planner.notices.add_cautions(constraint, constraint.p)
+                form = constraint.form
+                form.check_parameters()
+                planner.notices.add_cautions(constraint, constraint.p, form.law())
                 plans = planner.plans(constraint)
                 if any(plan.rank > 1 for plan in plans):
                     planner.scales.check_optimum_can_be_found(constraint.form)
-                planner.notices.add(constraint, vanishing_variable(constraint.form, plans))
+                planner.notices.add(constraint, vanishing_variable(form, plans))
             yield plans
 
 

@@ -22,6 +22,7 @@ from ..geometry.envelope import NetOptions
 from ..options import one_of, option
 from .automatic import Automatic
 from .base import ChanceTransformation, Planner, common_options
+from .one_quantity import one_quantity_plan
 from .preliminary import Preliminary
 
 # Solvers take longer to receive rows than we take to write them, so a model gets only so many.
@@ -54,6 +55,11 @@ class KernelPlanner(Planner):
         self.automatic = Automatic(
             config, self.kernels, self.preliminary, constraints, share, is_described
         )
+
+    def plans(self, constraint: ChanceConstraintData) -> list[Plan]:
+        is_plain = self.config.formulation in ("auto", "vertices")
+        plan = one_quantity_plan(constraint) if is_plain else None
+        return super().plans(constraint) if plan is None else [plan]
 
     def plan(self, inequality: Inequality, constraint: ChanceConstraintData) -> Plan:
         config, law = self.config, inequality.law

@@ -81,7 +81,7 @@ class Preliminary:
 
     @cached_property
     def _values(self) -> dict[int, float]:
-        assert self.attempt is not None
+        assert self.attempt is not None and self.attempt.incumbent.x is not None
         model = self.attempt.problem.model
         point = (self.attempt.incumbent.x * model.scales).tolist()
         return {id(variable): point[k] for k, variable in model.variables}

@@ -16,6 +16,7 @@ from ..components.auxiliary import add_variables_to
 from ..components.columns import Columns, give_a_value
 from ..components.expansion import Expansion
 from ..components.form import Form, variables_in
+from ..components.pyomo_private import store_row
 from ..components.units import without_units
 from .bounds import open_size
 
@@ -27,33 +28,42 @@ _ROUNDING = 1e-14
 def write(expansion: Expansion, plans: Sequence[Plan]) -> None:
     """Fill the expansion's block, and record what was written."""
     block, features = expansion.block, without_units(expansion._form.features)
-    block.rows = Constraint(NonNegativeIntegers)
+    rows, definitions, written = _add_constraint(block, "rows"), None, expansion._written
     if any(len(plan.bounds) for plan in plans):
         add_variables_to(block, "auxiliary")
-        block.definitions = Constraint(NonNegativeIntegers)
+        definitions = _add_constraint(block, "definitions")
+
+    def append(constraint: Any, expr: Any) -> None:
+        written.append((store_row(constraint, expr), expr))
+
     for plan in plans:
         auxiliary = _add_variables(block, plan)
         columns = Columns([*features, *((variable,) for variable in auxiliary)])
         bodies = list(columns.sums(plan.rows))
         for row, feature, rate, which in plan.open_terms:
             bodies[row] = bodies[row] + rate * open_size(features[feature]) * auxiliary[which]
-        for number, body in enumerate(bodies, len(block.rows)):
-            block.rows[number] = InequalityExpression((_with_a_variable(block, body), 0), False)
-        if plan.definitions is not None:
-            first = len(block.definitions)
-            for number, body in enumerate(columns.sums(plan.definitions)):
-                block.definitions[first + number] = (
-                    body == 0 if number < plan.equalities else body <= 0
-                )
+        for body in bodies:
+            append(rows, InequalityExpression((_with_a_variable(block, body), 0), False))
+        for number, body in enumerate(
+            () if plan.definitions is None else columns.sums(plan.definitions)
+        ):
+            body = _with_a_variable(block, body)
+            append(definitions, body == 0 if number < plan.equalities else body <= 0)
         if plan.cone:
-            squares = sum(variable**2 for variable in auxiliary[:-1])
-            block.definitions[len(block.definitions)] = squares <= auxiliary[-1] ** 2
+            append(definitions, sum(each**2 for each in auxiliary[:-1]) <= auxiliary[-1] ** 2)
     _fill_absent_variables(expansion._form, plans)
     _record(expansion, plans)
 
 
+def _add_constraint(block: Any, name: str) -> Any:
+    block.add_component(name, constraint := Constraint(NonNegativeIntegers))
+    return constraint
+
+
 def _fill_absent_variables(form: Form, plans: Sequence[Plan]) -> None:
     """A Var that cancels from every row may get no value from the solver, and any will do."""
+    if all(plan.is_ordinary for plan in plans):
+        return
     matrices = [matrix for plan in plans for matrix in plan.matrices]
     used = set(np.concatenate([matrix.nonzero()[1] for matrix in matrices]).tolist())
     if used.issuperset(range(1, len(form.features))):
@@ -67,6 +77,8 @@ def _fill_absent_variables(form: Form, plans: Sequence[Plan]) -> None:
 
 def vanishing_variable(form: Form, plans: Sequence[Plan]) -> str | None:
     """A warning if all the coefficients of some Var are so small that solvers drop them."""
+    if all(plan.is_ordinary for plan in plans):
+        return None
     count, largest = len(form.features), np.zeros(len(form.features))
     for matrix in (matrix for plan in plans for matrix in plan.matrices):
         largest = np.maximum(largest, dense(abs(matrix[:, :count]).max(axis=0)).ravel())
@@ -110,18 +122,12 @@ def _record(expansion: Expansion, plans: Sequence[Plan]) -> None:
     expansion.formulation = "+".join(dict.fromkeys(plan.formulation for plan in random))
     weakest = max(_GUARANTEES.index(plan.guarantee) for plan in plans)
     # Splitting the risk is safe, but no longer exact.
-    expansion.guarantee = _GUARANTEES[
-        max(weakest, int(np.count_nonzero(expansion.risks or ()) > 1))
-    ]
+    is_split = sum(map(bool, expansion.risks or ())) > 1
+    expansion.guarantee = _GUARANTEES[max(weakest, is_split)]
     accuracies = [plan.accuracy for plan in plans if plan.accuracy is not None]
     expansion.accuracy = max(accuracies) if len(accuracies) == len(plans) else None
     expansion.rank = max(plan.rank for plan in plans)
     regular = [plan.is_regular for plan in plans if plan.is_regular is not None]
     expansion.is_regular = all(regular) if regular else None
     expansion._points = [plan.points for plan in plans]
-    expansion._inequalities, expansion._scales = (
-        np.concatenate([np.full(plan.rows.shape[0], getattr(plan, name)) for plan in plans])
-        for name in ("owners", "scales")
-    )
-    written = [expansion.rows, expansion.block.component("definitions") or {}]
-    expansion._written = [(row, row.expr) for rows in written for row in rows.values()]
+    expansion._origins = [(plan.rows.shape[0], plan.owners, plan.scales) for plan in plans]
