@@ -33,6 +33,13 @@ def probability(p: Any) -> float:
     raise ChanceError(f"p must lie strictly between 0 and 1, but p={p}. {remedy}")
 
 
+def confidence(value: Any) -> float:
+    """The option ``confidence``."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not 0 < float(value) < 1:
+        raise ChanceError(f"confidence={value!r} is no probability below 1. Give one such as 0.99.")
+    return float(value)
+
+
 def whole_number(name: str, value: Any, least: int, most: float = math.inf) -> int:
     """The option ``name`` as an int within its limits."""
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or value % 1 != 0:

@@ -117,6 +117,10 @@ class WorstCase(Elliptical):
     def radius(self, p: Any) -> Any:
         return np.sqrt(p / (1 - p))
 
+    def level(self, radius: float) -> float:
+        """The probability whose kernel has this radius."""
+        return float(radius**2 / (1 + radius**2))
+
     def _standard_cdf(self, scores: Array) -> Array:
         return 1 - 1 / (1 + np.clip(scores, 0, 1e150) ** 2)
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Hashable, Sequence
 from functools import cached_property
 from typing import Any
@@ -11,6 +10,7 @@ from ..arrays import Array, finite_array
 from ..errors import ChanceError
 from .atoms import Atoms
 from .foreign import with_observations_first
+from .holdout import observations_needed
 from .labels import labels_of, match_labels
 from .law import Law
 from .observations import Table
@@ -99,7 +99,13 @@ def as_weights(given: Any, count: int, noun: str) -> Array:
 
 def too_few_observations(law: Law, p: float) -> str | None:
     """A warning if even the worst observation is no 95% confidence bound on the p-quantile."""
-    needed, count = math.ceil(math.log(0.05) / math.log(p)), law.observations
+    if p == 1:
+        return (
+            "p=1 holds on the observations given, and new ones may pass them."
+            * bool(law.observations)
+            or None
+        )
+    needed, count = observations_needed(p, 0.95), law.observations
     if not count and law.from_data and isinstance(law, Atoms) and law.weights is None:
         # Equally likely scenarios may be the whole law, but then some of them may fail.
         count = len(law.points) if len(law.points) * (1 - p) < 1 - 1e-9 else 0
@@ -107,5 +113,6 @@ def too_few_observations(law: Law, p: float) -> str | None:
         return None
     return (
         f"{count} observations are too few for p={p:.10g}: at least {needed} are needed, and the "
-        "true risk may be far higher than asked. Add data, lower p or fit a distribution."
+        "true risk may be far higher than asked. Add data and give confidence=, lower p, or fit a "
+        "distribution."
     )
