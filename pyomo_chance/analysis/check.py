@@ -67,8 +67,7 @@ def check(
     with blaming("check()"):
         samples = None if samples is None else limits.sample_count(samples)
         seed = limits.seed_number(seed)
-        if not limits.positive_number("confidence", confidence) < 1:
-            raise ChanceError(f"confidence={confidence} is no probability. Give one such as 0.99.")
+        confidence = limits.confidence(confidence)
         tolerance = tolerance and limits.positive_number("tolerance", tolerance)
     is_block = hasattr(model, "component_objects") and not model.is_indexed()
     if isinstance(model, list) and model and hasattr(model[0], "ctype"):

@@ -10,12 +10,17 @@ import numpy as np
 from ..arrays import unit_rows
 from ..distributions.atoms import Atoms
 from ..distributions.empirical import too_few_observations
+from ..distributions.holdout import serial_correlation
 from ..distributions.law import Law
 from ..errors import warn
 from .chance_constraint import unlikely
 from .chance_data import ChanceConstraintData
 
 _MOST_TABLES = 30
+_AUTOCORRELATED = 0.25
+# The extra risk, by the free directions for each failure allowed. Fitted to simulated knapsacks.
+_OVERFIT, _OVERFIT_POWER = 1.0, 0.55
+_NOTABLE_OVERFIT = 1.2
 
 
 def cautions(constraint: ChanceConstraintData, law: Law, p: float) -> Iterator[str]:
@@ -24,15 +29,43 @@ def cautions(constraint: ChanceConstraintData, law: Law, p: float) -> Iterator[s
         yield unlikely(p)
     if not law.from_data:
         return
-    if shortage := too_few_observations(law, p):
-        yield shortage
-    parts = [x for source, used in constraint.form.quantities for x in source.select(used)]
-    tables = [part for part in parts if isinstance(part, Atoms) and part.observations]
+    if constraint.confidence and not law.observations:
+        yield (
+            "its Empirical scenarios are a law, not a sample, so confidence= changes nothing. If "
+            "they are equally likely observations, give the bare table."
+        )
+    if not (constraint.confidence and law.observations) and (few := too_few_observations(law, p)):
+        yield few
+    tables = [x for x in constraint.form.parts() if isinstance(x, Atoms) and x.observations]
     if law.remember("split table", lambda: _move_together(tables[:_MOST_TABLES])):
         yield (
             "its observations were given separately and so count as independent, but row by row "
             "they are correlated. Give one table to one indexed RandomParam to keep that."
         )
+    if any(map(_is_time_series, tables[:_MOST_TABLES])):
+        yield (
+            "its rows of observations are autocorrelated, so they say less than independent ones, "
+            "and confidence= would promise too much. Keep rows far enough apart to be independent, "
+            "such as data[::10], or model the series and give its residuals."
+        )
+
+
+def _is_time_series(table: Atoms) -> bool:
+    correlation = table.remember("serial", lambda: serial_correlation(table.points))
+    return correlation > max(_AUTOCORRELATED, 4.5 / len(table.points) ** 0.5)
+
+
+def overfitting(constraint: ChanceConstraintData, law: Law, p: float) -> float:
+    """About how many times the risk asked for an in-sample optimum truly has."""
+    if constraint.confidence or not law.observations or p == 1 or too_few_observations(law, p):
+        return 1.0
+    form, failures = constraint.form, law.observations * (1 - p)
+    ranks = (
+        min(len(set(features[columns > 0].tolist())), len(set(columns[columns > 0].tolist())))
+        for features, columns, _ in form.inequalities
+    )
+    freedom = max(min(sum(ranks), len(form.variables)) - 1, 0)
+    return 1 + _OVERFIT * (freedom / failures) ** _OVERFIT_POWER + 1 / failures
 
 
 def _move_together(tables: list[Atoms]) -> bool:
@@ -49,8 +82,9 @@ def _move_together(tables: list[Atoms]) -> bool:
 class Notices:
     """Warnings gathered over many constraints, so that each kind is given once."""
 
-    def __init__(self) -> None:
+    def __init__(self, can_overfit: bool = True) -> None:
         self.subjects: dict[str, list[str]] = {}
+        self._can_overfit, self._overfitted = can_overfit, dict[str, tuple[float, float]]()
 
     def add(self, constraint: ChanceConstraintData, message: str | None) -> None:
         if message is not None:
@@ -60,10 +94,20 @@ class Notices:
     def add_cautions(
         self, constraint: ChanceConstraintData, p: float, law: Law | None = None
     ) -> None:
-        for caution in cautions(constraint, law or constraint.form.law(), p):
+        law = law or constraint.form.law()
+        for caution in cautions(constraint, law, p):
             self.add(constraint, caution)
+        if self._can_overfit and (ratio := overfitting(constraint, law, p)) > _NOTABLE_OVERFIT:
+            self._overfitted[constraint.title] = ratio, 1 - p
 
     def issue(self) -> None:
+        if worst := sorted(self._overfitted, key=self._overfitted.__getitem__, reverse=True):
+            ratio, risk = self._overfitted[worst[0]]
+            self.subjects[
+                f"the answer keeps p in-sample only. On new data, expect about {ratio:.1f} times "
+                f"the risk asked for ({min(ratio * risk, 1):.2g} in place of {risk:.2g}). Give "
+                "confidence=0.95 for an answer that holds there, or add observations."
+            ] = worst
         for message, titles in self.subjects.items():
             others = f" (and {len(titles) - 1} more)" if len(titles) > 1 else ""
             warn(f"{titles[0]}{others}: {message}")

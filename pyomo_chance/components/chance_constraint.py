@@ -12,6 +12,7 @@ from pyomo.core.base.component import ModelComponentFactory
 from pyomo.core.base.initializer import ConstantInitializer, Initializer
 from pyomo.gdp import Disjunct
 
+from .. import limits
 from ..errors import ChanceError, blaming, warn
 from . import pyomo_private as private
 from .auxiliary import counting_numbers
@@ -36,6 +37,8 @@ class ChanceConstraint(private.Container, metaclass=Instructive):
         expr: An inequality that is linear in its RandomParams, a ranged one, or a list.
         rule: A function ``(model, *index)`` that returns one of those, or ``Constraint.Skip``.
         p: A number, or a dict, Param or rule by index.
+        confidence: With observations, the answer keeps ``p`` under the law that they came from, for
+            this share of data sets. Each constraint has its own. By default it is in-sample.
         **kwargs: ``name`` and ``doc``; or, in place of ``expr``, the matrix form
             P{αᵀu + βᵀξ + uᵀΘξ + γ ≤ 0} ≥ p, as ``variables``, ``alpha``, ``beta``, ``theta``
             (dense or sparse), ``gamma`` and ``distribution``. Omitted parts are zero.
@@ -48,7 +51,13 @@ class ChanceConstraint(private.Container, metaclass=Instructive):
         return super().__new__(cls)
 
     def __init__(
-        self, *sets: Any, expr: Any = None, rule: Any = None, p: Any = None, **kwargs: Any
+        self,
+        *sets: Any,
+        expr: Any = None,
+        rule: Any = None,
+        p: Any = None,
+        confidence: float | None = None,
+        **kwargs: Any,
     ) -> None:
         matrices = {name: kwargs.pop(name) for name in MATRIX_ARGUMENTS if name in kwargs}
         self._matrices = {name: part for name, part in matrices.items() if part is not None}
@@ -56,7 +65,7 @@ class ChanceConstraint(private.Container, metaclass=Instructive):
         self._given = [
             list(x) if inspect.isgenerator(x) else x for x in (expr, rule) if x is not None
         ]
-        self._p_rule = p
+        self._p_rule, self._usual_confidence = p, confidence
         self.expansion_blocks: Any = None
         self.statements: Any = None
         #: The tie to the Constraint that it replaces, if ``make_chance`` made it.
@@ -77,7 +86,7 @@ class ChanceConstraint(private.Container, metaclass=Instructive):
             with blaming(self.title_of(self.name)):
                 self._check_declaration()
                 if self._matrices:
-                    self._p = self._p_at(None)
+                    self._p, self._confidence = self._p_at(None), self._usual_confidence
                     self.take_form(from_matrices(**self._matrices))
                     self._matrices = {}
                     private.store(self, None, self)
@@ -137,10 +146,12 @@ class ChanceConstraint(private.Container, metaclass=Instructive):
         if self._unknown:
             raise ChanceError(
                 f"there is no option '{min(self._unknown)}'. The options are expr, rule, p, "
-                f"{', '.join(MATRIX_ARGUMENTS)}, name and doc."
+                f"confidence, {', '.join(MATRIX_ARGUMENTS)}, name and doc."
             )
         if self._p_rule is None:
             raise ChanceError("p is missing. Give the probability of holding, such as p=0.95.")
+        if self._usual_confidence is not None:
+            self._usual_confidence = limits.confidence(self._usual_confidence)
         if len(self._given) + bool(self._matrices) > 1:
             raise ChanceError(
                 "give only one of expr, rule and the matrix form. With expr or rule, the "
@@ -169,6 +180,7 @@ class ChanceConstraint(private.Container, metaclass=Instructive):
         try:
             with blaming(member):
                 member._p = self._p_at(index)
+            member._confidence = self._usual_confidence
             member.take(expr, memory)
         except BaseException:
             private.Container.__delitem__(self, index)
@@ -266,6 +278,17 @@ class IndexedChanceConstraint(ChanceConstraint):
             raise
         for member, level in zip(self.values(), levels):
             member.p = level
+
+    @property
+    def confidence(self) -> float | None:
+        """The confidence that was given for all indices. Assign to it to change them all."""
+        return self._usual_confidence
+
+    @confidence.setter
+    def confidence(self, confidence: float | None) -> None:
+        for member in self.values():
+            member.confidence = confidence
+        self._usual_confidence = confidence
 
     @property
     def distribution(self) -> dict[Hashable, Any]:

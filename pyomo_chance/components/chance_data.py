@@ -26,7 +26,16 @@ from .statement import Statement
 class ChanceConstraintData(private.Member):
     """One chance constraint: a scalar one, or an entry of an indexed one."""
 
-    __slots__ = ("_expansion", "_expr", "_form", "_p", "_read_from", "_sides", "_statements")
+    __slots__ = (
+        "_confidence",
+        "_expansion",
+        "_expr",
+        "_form",
+        "_p",
+        "_read_from",
+        "_sides",
+        "_statements",
+    )
 
     def __init__(self, component: Any = None) -> None:
         private.Member.__init__(self, component)
@@ -35,6 +44,7 @@ class ChanceConstraintData(private.Member):
         self._expr: Any = None
         self._sides: Any = None
         self._p: Any = None
+        self._confidence: float | None = None
         self._statements: Sequence[Statement] = ()
         #: The form, and the expressions that the statements held when it was read.
         self._form: Form | None = None
@@ -122,6 +132,19 @@ class ChanceConstraintData(private.Member):
             p = stored_probability(p)
         self.check_rows_can_change()
         self._p = p
+        self._outdate_rows()
+
+    @property
+    def confidence(self) -> float | None:
+        """The share of data sets for which the answer keeps ``p``; None for an in-sample one."""
+        return self._confidence
+
+    @confidence.setter
+    def confidence(self, confidence: float | None) -> None:
+        with blaming(self):
+            confidence = None if confidence is None else limits.confidence(confidence)
+        self.check_rows_can_change()
+        self._confidence = confidence
         self._outdate_rows()
 
     @property

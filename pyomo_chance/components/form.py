@@ -92,11 +92,15 @@ class Form:
 
     def law(self, replaced: Mapping[int, Source] | None = None) -> Law:
         """The joint law of the quantities used, with sources replaced by their ``id``."""
+        return independent(self.parts(replaced))
+
+    def parts(self, replaced: Mapping[int, Source] | None = None) -> list[Law]:
+        """Independent laws that together make up that one."""
         laws = []
         for source, positions in self.quantities:
             source.check_present()
             laws += (replaced.get(id(source), source) if replaced else source).select(positions)
-        return independent(laws)
+        return laws
 
     def matrices(self, number: int) -> tuple[Array, Matrix]:
         """For one inequality, the b and A with b(u) = fᵀb and a(u) = Aᵀf. A large A is sparse."""

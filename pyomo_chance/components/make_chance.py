@@ -14,7 +14,9 @@ from .random_param import RandomParam
 from .replacement import Replacement, Twins
 
 
-def make_chance(constraint: Any, p: Any, random: Any) -> ChanceConstraint:
+def make_chance(
+    constraint: Any, p: Any, random: Any, confidence: float | None = None
+) -> ChanceConstraint:
     """Replace a Constraint by a chance constraint in which some mutable Params are random.
 
     The Constraint is deactivated, and later edits to it are followed. The Params keep their values
@@ -72,7 +74,9 @@ def make_chance(constraint: Any, p: Any, random: Any) -> ChanceConstraint:
             exprs = replacement.first_copies()
             if isinstance(p, dict) and not constraint.is_indexed():
                 p = p.get(constraint.index(), p)
-            chance = ChanceConstraint(*_index_like(constraint, members), rule=exprs, p=p)
+            chance = ChanceConstraint(
+                *_index_like(constraint, members), rule=exprs, p=p, confidence=confidence
+            )
             add(f"{home.parent_component().local_name}_chance", chance)
             chance.replacement = replacement
         except BaseException:

@@ -28,9 +28,9 @@ from .units import units_of
 class QuantileBound(ScalarChanceConstraint):
     """The chance constraint that ties a QuantileObjective's expression to its bound."""
 
-    def __init__(self, objective: QuantileObjective, expr: Any, p: Any) -> None:
+    def __init__(self, objective: QuantileObjective, expr: Any, p: Any, confidence: Any) -> None:
         self.objective = objective
-        super().__init__(expr=expr, p=p)
+        super().__init__(expr=expr, p=p, confidence=confidence)
 
     def title_of(self, name: str) -> str:
         return self.objective.title
@@ -51,6 +51,7 @@ class QuantileObjective(ScalarObjective):
         rule: A function of the model that returns one.
         p: The probability: a number or a Param.
         sense: ``minimize`` or ``maximize``.
+        confidence: As for a ChanceConstraint. The value is then the bound that was vouched for.
         **kwargs: ``name`` and ``doc``, as for any component.
     """
 
@@ -61,11 +62,12 @@ class QuantileObjective(ScalarObjective):
         rule: Any = None,
         p: Any = None,
         sense: Any = minimize,
+        confidence: float | None = None,
         **kwargs: Any,
     ) -> None:
         if (expr is None) == (rule is None):
             raise ChanceError("QuantileObjective needs either expr= or rule=.")
-        self._declared = (rule if expr is None else expr), p
+        self._declared = (rule if expr is None else expr), p, confidence
         self.constraint: Any = None
         super().__init__(expr=0, sense=sense, ctype=Objective, **kwargs)
 
@@ -77,7 +79,7 @@ class QuantileObjective(ScalarObjective):
         if self.is_constructed():
             return
         super().construct(data)
-        (given, p), block = self._declared, self.parent_block()
+        (given, p, confidence), block = self._declared, self.parent_block()
         before = set(block.component_map())
         with constructing(self), blaming(self):
             try:
@@ -88,7 +90,9 @@ class QuantileObjective(ScalarObjective):
                 units = units_of(self.random_expr)
                 self.bound = add_beside(self, "bound", auxiliary_variables(units=units))[0]
                 super().set_value(self.bound)
-                self.constraint = add_beside(self, "quantile", QuantileBound(self, self._tie(), p))
+                self.constraint = add_beside(
+                    self, "quantile", QuantileBound(self, self._tie(), p, confidence)
+                )
             except BaseException:
                 for name in set(block.component_map()) - before:
                     block.del_component(name)
@@ -162,6 +166,15 @@ class QuantileObjective(ScalarObjective):
         self.constraint.p = p
 
     @property
+    def confidence(self) -> float | None:
+        """The share of data sets for which the bound is truly kept; None for an in-sample one."""
+        return self.constraint.confidence
+
+    @confidence.setter
+    def confidence(self, confidence: float | None) -> None:
+        self.constraint.confidence = confidence
+
+    @property
     def expansion(self) -> Expansion | None:
         """What the transformation wrote, or None before it is applied."""
         return self.constraint.expansion
@@ -204,6 +217,8 @@ class QuantileObjective(ScalarObjective):
             size = default_sample_size(law, p, 40_000)
             law, p = drawn(law, size, 0), cautious_level(p, size)
         excess = row[0] + law.quantiles(row[None, 1:], [p])[0, 0]
+        if self.confidence and law.observations and self.bound.value is not None:
+            excess = max(excess, -self.bound.value * self._bound_weight())
         values = {id(self.bound): float(-excess / self._bound_weight())}
         if not self.active:
             values[id(self.tripwire)] = 0

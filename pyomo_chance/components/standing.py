@@ -1,0 +1,73 @@
+"""The law and the level that a chance constraint is enforced with."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ..distributions.holdout import LEAST_TO_LEARN, Sample, allowed_failures, observations_needed
+from ..distributions.law import Law
+from ..errors import ChanceError
+from ..geometry.span import spanning_rows
+from .chance_data import ChanceConstraintData
+from .form import Feature, Form
+
+
+class Standing(NamedTuple):
+    law: Law
+    p: float
+    #: Given if no level will do, so that the answer must be tested on rows that are held out.
+    confidence: float | None = None
+
+
+def standing(constraint: ChanceConstraintData) -> Standing:
+    """Its own law and ``p``, unless ``confidence`` asks for more."""
+    form, p, confidence = constraint.form, constraint.p, constraint.confidence
+    law = form.law()
+    if confidence is None or not law.observations:
+        return Standing(law, p)
+    if p == 1:
+        raise ChanceError("no number of observations can vouch for p=1. Lower p.")
+    law, signs = law.remember("sample", lambda: sample_of(constraint).whole()), _signs(form)
+    # A direction that the data cannot influence needs no split: an order statistic bounds it.
+    each = 1 - (1 - confidence) / (signs or 1)
+    needed = observations_needed(p, each) + LEAST_TO_LEARN * (not signs)
+    if law.observations < needed:
+        raise ChanceError(
+            f"{law.observations:,} observations are too few for p={p:.10g} with confidence="
+            f"{confidence:.10g}: at least {needed:,} are needed. Add data, or ask for less."
+        )
+    if not signs:
+        return Standing(law, p, confidence)
+    failures = law.remember((p, each), lambda: allowed_failures(law.observations, p, each))
+    return Standing(law, 1 - (failures + 0.5) / law.observations)
+
+
+def sample_of(constraint: ChanceConstraintData) -> Sample:
+    """The observations behind a constraint."""
+    return Sample(constraint.form.parts())
+
+
+def _signs(form: Form) -> int:
+    """How many directions a(u) can take in a single inequality: 1, 2, or 0 if endlessly many."""
+    random = form.matrices(0)[1]
+    basis = spanning_rows(random, 1) if len(form.inequalities) == 1 else None
+    if basis is None or len(basis) > 1:
+        return 0
+    along = random @ basis[0] if len(basis) else np.zeros(0)
+    signs = {np.sign(x) * _sign(feature) for x, feature in zip(along, form.features) if x}
+    return 1 if len(signs) <= 1 and 0 not in signs else 2
+
+
+def _sign(feature: Feature) -> int:
+    """The sign that a feature has whatever the data are, or zero."""
+    sign = 1
+    for factor in feature:
+        if factor.is_potentially_variable():
+            low, high = factor.bounds if factor.is_variable_type() else (None, None)
+            sign *= 1 if low is not None and low >= 0 else -(high is not None and high <= 0)
+        else:
+            sign *= int(math.copysign(1, factor(exception=False) or 1))
+    return sign
