@@ -21,6 +21,7 @@ from ..options import logger, timing_logger
 from ..progress import showing_progress
 from .engines.choice import choose
 from .loop.incumbent import Incumbent, OutOfTime
+from .methods import certify
 from .methods.attempt import Attempt
 from .methods.order import optimise
 from .reading.accepted import check_components
@@ -63,7 +64,8 @@ def solve(model: Any, config: ConfigDict) -> SolverResults:
             constraints, notices = lookup.enforced(model), Notices()
             attempt = prepare(model, constraints, config, incumbent)
             for each in attempt.problem.requirements:
-                notices.add_cautions(each.constraint, each.constraint.p, each.law)
+                law = None if each.law.from_data else each.law
+                notices.add_cautions(each.constraint, each.constraint.p, law)
         notices.issue()
         timer.toc("The chance solver compiled the model")
         ending = _ending(attempt, config.warmstart)
@@ -77,7 +79,8 @@ def solve(model: Any, config: ConfigDict) -> SolverResults:
 def _ending(attempt: Attempt, warmstart: bool) -> Ending:
     problem = attempt.problem
     # Only linear rows can be checked here, and the others may not hold at the present values.
-    start = problem.model.present_point() if warmstart and not problem.model.nonlinear else None
+    can_judge = not problem.model.nonlinear and not certify.applies(attempt)
+    start = problem.model.present_point() if warmstart and can_judge else None
     try:
         if start is not None:
             attempt.incumbent.offer(problem, problem.assess(start))
@@ -103,7 +106,7 @@ def _hand_back(
     values = [(variable, point[k]) for k, variable in problem.model.variables]
     wanted = {"dual", "rc"} & {*suffixes, *(config.suffixes or ())}
     is_in_time = attempt.incumbent.seconds_left > 0
-    prices = price(problem, attempt.setup, x) if wanted and is_in_time else None
+    prices = price(attempt.priced, attempt.setup, x) if wanted and is_in_time else None
     entries = loading.suffix_entries(prices, constraints)
     if config.load_solutions:
         loading.load_solution(model, results, values, entries)

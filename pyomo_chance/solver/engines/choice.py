@@ -38,6 +38,7 @@ class Setup:
     #: Whether the engine's optimum of a round is a global one.
     is_global: bool = True
     max_scenarios: int = 0
+    node_limit: int | None = None
 
     @property
     def is_built_in(self) -> bool:

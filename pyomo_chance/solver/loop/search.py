@@ -34,6 +34,8 @@ class Stop(Enum):
     OUT_OF_ROUNDS = "it used up its rounds"
     OUT_OF_NODES = "it used up its nodes"
     TOO_LARGE = "its model would be too large"
+    VOUCHED_FOR = "the held-out observations vouch for no cheaper point"
+    NOT_VOUCHED_FOR = "the held-out observations vouch for no point"
 
 
 class Search:
@@ -47,6 +49,7 @@ class Search:
     ) -> None:
         self.problem, self.setup, self.incumbent = problem, setup, incumbent
         self.subproblem = Subproblem(problem.model, setup.takes_cones)
+        self.subproblem.node_limit = setup.node_limit
         self.tracking = Tracking(problem, self.subproblem, setup.tol, only)
         engine = setup.engine(self.subproblem)
         self.proposer = Proposer(self.subproblem, engine, self.tracking, incumbent)

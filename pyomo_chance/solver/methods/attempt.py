@@ -14,6 +14,8 @@ from ..reading.problem import Problem
 class Attempt:
     def __init__(self, problem: Problem, setup: Setup, incumbent: Incumbent) -> None:
         self.problem, self.setup, self.incumbent = problem, setup, incumbent
+        #: The problem whose duals are the prices, if a method put another in the place of this one.
+        self.priced = problem
         #: Why each method that ran has stopped, and why the main search last did.
         self.stops: dict[str, Stop] = {}
         self.stop = Stop.OUT_OF_ROUNDS

@@ -14,6 +14,7 @@ import numpy as np
 from ...arrays import Array, Matrix, row_norms
 from ...components.chance_data import ChanceConstraintData
 from ...components.form import Form
+from ...components.standing import standing
 from ...distributions.elliptical import WorstCase
 from ...distributions.law import Law
 from ...errors import blaming
@@ -52,9 +53,11 @@ class Problem:
             first = known[id(form.features)]
             self.feature_rows[id(constraint)] = slice(first, first + len(form.features))
             with blaming(constraint):
-                law = form.law()
-            for chosen, p in _parts(form, law, constraint.p):
-                self.requirements.append(Requirement(constraint, law, p, chosen, height))
+                law, level, confidence = standing(constraint)
+            for chosen, p in _parts(form, law, level):
+                self.requirements.append(
+                    Requirement(constraint, law, p, chosen, height, confidence)
+                )
                 for number in chosen:
                     entries.append(form.inequalities[number])
                     offsets.append((first, height))
@@ -80,14 +83,9 @@ class Problem:
         """Joint requirements row by row: safe with ``split_risk``, and a relaxation without."""
         return self.changed(
             requirements=[
-                replace(
-                    r,
-                    p=1 - (1 - r.p) / r.count if split_risk else r.p,
-                    inequalities=[number],
-                    start=r.start + k * (r.law.dimension + 1),
-                )
+                replace(r.row(k), p=1 - (1 - r.p) / r.count if split_risk else r.p)
                 for r in self.requirements
-                for k, number in enumerate(r.inequalities)
+                for k in range(r.count)
             ]
         )
 

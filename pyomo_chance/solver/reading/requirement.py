@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -32,6 +32,8 @@ class Requirement:
     inequalities: Sequence[int]
     #: Where its rows (b, a) start among all coefficients.
     start: int
+    #: Given if it must be tested on observations that are held out.
+    confidence: float | None = None
 
     @property
     def count(self) -> int:
@@ -40,6 +42,11 @@ class Requirement:
     @property
     def stop(self) -> int:
         return self.start + self.count * (self.law.dimension + 1)
+
+    def row(self, number: int) -> Requirement:
+        """One of its inequalities by itself."""
+        start = self.start + number * (self.law.dimension + 1)
+        return replace(self, inequalities=[self.inequalities[number]], start=start)
 
     def rows(self, coefficients: Array) -> Array:
         return coefficients[self.start : self.stop].reshape(self.count, -1)

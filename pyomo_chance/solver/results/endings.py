@@ -71,6 +71,13 @@ def results_of(attempt: Attempt, ending: Ending) -> SolverResults:
 
 def _message(attempt: Attempt, ending: Ending) -> str:
     status, _, message = ending.value
+    if ending is Ending.NOT_FOUND and attempt.stop is Stop.NOT_VOUCHED_FOR:
+        return (
+            "The held-out observations do not vouch for even the safest point found. Add data, "
+            "lower p or confidence, or loosen the model."
+        )
+    if ending is Ending.LOCAL and attempt.stop is Stop.VOUCHED_FOR:
+        return "The point is the cheapest on its path that the held-out observations vouch for."
     if ending is Ending.INFEASIBLE and attempt.search.seen is None:
         return "The model is infeasible, even without its chance constraints."
     if ending in (Ending.INFEASIBLE, Ending.NOT_FOUND):

@@ -1,0 +1,244 @@
+"""``confidence=``: a path of answers that is learnt on some observations, and tested on the rest.
+
+The path runs from safest to cheapest, and does not depend on the rows that test it. Its points are
+tested in that order until one fails, which costs no confidence.
+"""
+
+from __future__ import annotations
+
+import copy
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ...approximations.cuts import largest_row
+from ...approximations.pinned import pinned_rows
+from ...arrays import Array, stacked
+from ...components.standing import sample_of
+from ...distributions.elliptical import WorstCase
+from ...distributions.holdout import allowed_failures, learning_size, shrunk_frame
+from ...lazy import scipy
+from ..loop.search import Stop
+from ..reading.problem import Problem
+from ..reading.requirement import Requirement
+from .attempt import Attempt
+
+NAME = "certify"
+# What a radius shrinks by from one solve to the next: while the learnt rows show next to no risk,
+# after that, and where integers allow no points in between.
+_STRIDE, _STEP, _INTEGER_STEP = 0.65, 0.87, 0.97
+_POINTS_BETWEEN, _BISECTIONS, _LEAST_SCALE = 15, 4, 0.02
+# A row's radius follows the mean of at least this share of its learnt tail. With this many points
+# there, it follows it half way.
+_TAIL, _HALF_TRUSTED = 0.1, 10
+
+
+class Rider(NamedTuple):
+    """A requirement whose observations are split."""
+
+    requirement: Requirement
+    shape: WorstCase
+    learnt: Array
+    held_out: Array
+    allowed: int
+
+    def failures(self, coefficients: Array, points: Array, rounding: float = 0.0) -> int:
+        return int((largest_row(self.requirement.rows(coefficients), points) > rounding).sum())
+
+
+class Point(NamedTuple):
+    x: Array
+    #: The problem with the ellipsoids that gave this point, or the next one.
+    problem: Problem
+
+
+def applies(attempt: Attempt) -> bool:
+    return any(requirement.confidence for requirement in attempt.problem.requirements)
+
+
+def run(attempt: Attempt, solve: Callable[[Attempt], Attempt]) -> Stop:
+    path, incumbent, problem = Path(attempt, solve), attempt.incumbent, attempt.problem
+    for point in path.points():
+        if not path.passes(point.x):
+            break
+        if (cost := problem.model.objective_at(point.x)) <= incumbent.cost:
+            incumbent.x, incumbent.cost, attempt.priced = point.x, cost, point.problem
+    if incumbent.x is None:
+        attempt.is_infeasible = path.is_infeasible
+        return Stop.UNBOUNDED if path.is_unbounded else Stop.NOT_VOUCHED_FOR
+    if not all(rider.requirement.confidence for rider in path.riders.values()):
+        # The others rode along only to keep the path apart from the held-out rows.
+        rest = solve(Attempt(_pinned(problem, incumbent.x), attempt.setup, incumbent.aside()))
+        if rest.incumbent.x is not None and rest.incumbent.cost < incumbent.cost:
+            incumbent.x, incumbent.cost = rest.incumbent.x, rest.incumbent.cost
+    return Stop.VOUCHED_FOR
+
+
+class Path:
+    def __init__(self, attempt: Attempt, solve: Callable[[Attempt], Attempt]) -> None:
+        self.attempt, self.problem, self.solve = attempt, attempt.problem, solve
+        self.riders = _riders(self.problem)
+        self.is_unbounded = self.is_infeasible = False
+        self._radii = {
+            number: np.full(r.count, max(float(scipy.special.ndtri(r.p)), 0.5))
+            for number, (r, *_) in self.riders.items()
+        }
+
+    def passes(self, x: Array) -> bool:
+        """Whether the held-out rows vouch for each requirement, or all its rows where they can."""
+        seen = self.problem.assess(x)
+        return all(
+            rider.failures(seen.coefficients, rider.held_out, seen.rounding[k]) <= rider.allowed
+            if rider.requirement.confidence
+            else seen.excess[k] <= seen.rounding[k]
+            for k, rider in self.riders.items()
+        )
+
+    def points(self) -> Iterator[Point]:
+        """From the safest that is feasible to the cheapest."""
+        scale, last, too_safe = self._calibrated(), None, None
+        while scale > _LEAST_SCALE and not self.is_unbounded:
+            point = self._solved(scale)
+            if point is None:
+                too_safe, scale = scale, scale * _STEP
+                continue
+            if last is None and too_safe is not None:
+                last = self._safest(point, scale, too_safe)
+                yield last
+            yield from () if last is None else self._between(last, point)
+            yield (last := point)
+            scale *= self._step(point.x)
+
+    def _step(self, x: Array) -> float:
+        coefficients = self.problem.matrix @ x
+        risk = max(
+            rider.failures(coefficients, rider.learnt, 1e-9)
+            / len(rider.learnt)
+            / (1 - rider.requirement.p)
+            for rider in self.riders.values()
+        )
+        if self.problem.model.integer.any() or self.problem.model.nonlinear:
+            return _INTEGER_STEP if risk else _STEP
+        return _STEP if risk > 0.2 else _STRIDE
+
+    def _safest(self, point: Point, feasible: float, infeasible: float) -> Point:
+        for _ in range(_BISECTIONS):
+            middle = math.sqrt(feasible * infeasible)
+            if (found := self._solved(middle)) is None:
+                infeasible = middle
+            else:
+                point, feasible = found, middle
+        return point
+
+    def _between(self, first: Point, second: Point) -> Iterator[Point]:
+        model = self.problem.model
+        if model.nonlinear or (first.x != second.x)[model.integer].any():
+            return
+        is_alone = len(self.riders) == len(self.problem.requirements)
+        for share in np.arange(1, _POINTS_BETWEEN + 1) / (_POINTS_BETWEEN + 1):
+            x = model.cleaned(first.x + share * (second.x - first.x))
+            if is_alone or second.problem.assess(x).is_verified:
+                yield Point(x, second.problem)
+
+    def _solved(self, scale: float) -> Point | None:
+        """The optimum with each riding row held over its ellipsoid."""
+        requirements = [r for k, r in enumerate(self.problem.requirements) if k not in self.riders]
+        for number, (r, shape, *_) in self.riders.items():
+            for k, radius in enumerate(scale * self._radii[number]):
+                row = r.row(k)
+                requirements.append(replace(row, law=shape, p=shape.level(radius), confidence=None))
+        requirements.sort(key=lambda requirement: requirement.start)
+        problem, incumbent = self.problem.changed(requirements=requirements), self.attempt.incumbent
+        done = self.solve(Attempt(problem, self.attempt.setup, incumbent.aside()))
+        incumbent.rounds = done.incumbent.rounds
+        self.is_unbounded = done.stop is Stop.UNBOUNDED
+        self.is_infeasible = done.is_infeasible and done.search.seen is None
+        return (
+            None
+            if done.incumbent.x is None or self.is_unbounded
+            else Point(done.incumbent.x, problem)
+        )
+
+    def _calibrated(self) -> float:
+        """Widen the rows whose tails are long. Returns a scale that is surely safe."""
+        point = self._solved(1.0) if sum(map(len, self._radii.values())) > 1 else None
+        x = np.eye(1, len(self.problem.model.cost))[0] if point is None else point.x
+        coefficients, start, self.is_unbounded = self.problem.matrix @ x, 3.0, False
+        for number, (requirement, shape, learnt, *_) in self.riders.items():
+            directions, offsets = requirement.rows(coefficients)[:, 1:], learnt - shape.frame.centre
+            spreads, share = (
+                shape.frame.spread(directions),
+                max(min(2 - 2 * requirement.p, 0.5), _TAIL),
+            )
+            scores, count = np.sort(directions @ offsets.T), math.ceil(share * len(learnt))
+            normal = scipy.stats.norm.pdf(scipy.special.ndtri(share)) / share
+            ratios = np.divide(
+                scores[:, -count:].mean(axis=1),
+                normal * spreads,
+                out=np.ones(len(spreads)),
+                where=spreads > 0,
+            )
+            self._radii[number] *= 1 + (np.maximum(ratios, 0.3) - 1) * count / (
+                count + _HALF_TRUSTED
+            )
+            scales = shape.frame.spread(np.eye(shape.dimension))
+            farthest = (np.abs(offsets).max(axis=0) / np.where(scales > 0, scales, 1)).max()
+            start = max(
+                start, 1.5 * min(farthest, math.sqrt(len(learnt))) / self._radii[number].min()
+            )
+        return start
+
+
+def _riders(problem: Problem) -> dict[int, Rider]:
+    """The requirements to be tested, and any other that may rest on the same rows."""
+    requirements = problem.requirements
+    samples = {k: sample_of(r.constraint) for k, r in enumerate(requirements) if r.law.observations}
+    asked = {
+        (n, r.law.dimension, r.p, r.confidence)
+        for k, r in enumerate(requirements)
+        if r.confidence
+        for n in samples[k].lengths
+    }
+    learnt: dict[int, int] = {}
+    for count, *rest in sorted(asked):
+        size, (_, p, confidence) = learning_size(count, *rest), rest  # type: ignore[arg-type]
+        can_test = count - learnt.get(count, 0) >= math.log(1 - confidence) / math.log(p)
+        learnt[count] = max(learnt.get(count, 0), size) if can_test else size
+    riders, splits = {}, {}
+    for number, sample in samples.items():
+        requirement = requirements[number]
+        if sample.lengths & learnt.keys() and requirement.constraint.p < 1:
+            if requirement.law not in splits:
+                parts = sample.split(
+                    lambda count: learnt.get(count, count // 2), problem.verifier.seed
+                )
+                splits[requirement.law] = WorstCase(*shrunk_frame(parts[0])), *parts
+            shape, first, second = splits[requirement.law]
+            allowed = allowed_failures(len(second), requirement.p, requirement.confidence or 0.5)
+            riders[number] = Rider(requirement, shape, first, second, allowed)
+    return riders
+
+
+def _pinned(problem: Problem, x: Array) -> Problem:
+    """Plain rows in place of the tested requirements, which keep what the test has shown."""
+    model, blocks, kept, parts = copy.copy(problem.model), [], [], []
+    lower: list[Array] = [model.row_lower]
+    for requirement in problem.requirements:
+        if not requirement.confidence:
+            kept.append(replace(requirement, start=sum(part.shape[0] for part in parts)))
+            parts.append(problem.matrix[requirement.start : requirement.stop])
+            continue
+        for row in map(requirement.row, range(requirement.count)):
+            block = problem.matrix[row.start : row.stop]
+            pins = pinned_rows(block[[0]].toarray()[0], block[1:].T, x, row.law)
+            blocks += [pins.limits, pins.equalities]
+            lower += [np.full(len(pins.limits), -np.inf), np.zeros(pins.equalities.shape[0])]
+    model.matrix = scipy.sparse.csr_array(stacked(model.matrix, *blocks))
+    model.row_lower = np.concatenate(lower)
+    model.row_upper = np.r_[model.row_upper, np.zeros(len(model.row_lower) - len(model.row_upper))]
+    return problem.changed(
+        model=model, requirements=kept, matrix=scipy.sparse.csr_array(stacked(*parts))
+    )
