@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 from pyomo.common.collections import ComponentSet
@@ -19,7 +19,9 @@ from ..components import lookup
 from ..components.cautions import Notices
 from ..components.chance_constraint import ChanceConstraint
 from ..components.chance_data import ChanceConstraintData
-from ..errors import blaming
+from ..components.standing import standing
+from ..distributions.law import Law
+from ..errors import ChanceError, blaming
 from ..options import configured, logger, option, timing_logger
 from ..progress import report_progress, showing_progress
 from .features import ModelFeatures, VariableScales, inequalities_of
@@ -41,25 +43,29 @@ def common_options(samples: str | None = None) -> ConfigDict:
 class Planner:
     """Plans the rows for one application of a transformation. The model is not touched."""
 
-    splits_risk = True
+    #: Whether an optimum on the rows leans on the observations as much as an exact one.
+    overfits = True
 
     def __init__(
         self, model: Any, config: ConfigDict, constraints: Sequence[ChanceConstraintData]
     ) -> None:
         self.model, self.config, self.constraints = model, config, constraints
-        self.notices, self.scales = Notices(), VariableScales(model, constraints)
+        self.notices, self.scales = Notices(self.overfits), VariableScales(model, constraints)
+        #: By the ``id`` of each constraint whose risk was split, the share of each inequality.
+        self.risks: dict[int, tuple[float, ...]] = {}
 
     def plans(self, constraint: ChanceConstraintData) -> list[Plan]:
         """One plan for each inequality, with the risk split equally among them."""
-        p, form = constraint.p, constraint.form
-        levels = [1 - risk if 0 < risk < 1 - p else p for risk in form.equal_risks(p)]
-        plans = []
-        for number, each in enumerate(
-            inequalities_of(ModelFeatures(constraint, self.scales), form.law(), levels)
-        ):
-            plans.append(self.plan(each, constraint))
-            plans[-1].owners, plans[-1].scales = number, each.row_scale
-        return plans
+        (law, p, confidence), form = standing(constraint), constraint.form
+        risks = self.risks[id(constraint)] = form.equal_risks(p)
+        levels = [1 - risk if 0 < risk < 1 - p else p for risk in risks]
+        refuse_to_hold_out(confidence)
+        return owned(self.inequalities(constraint, law, levels), lambda x: self.plan(x, constraint))
+
+    def inequalities(
+        self, constraint: ChanceConstraintData, law: Law, levels: list[float]
+    ) -> list[Inequality]:
+        return inequalities_of(ModelFeatures(constraint, self.scales), law, levels)
 
     def plan(self, inequality: Inequality, constraint: ChanceConstraintData) -> Plan:
         raise NotImplementedError
@@ -69,6 +75,22 @@ class Planner:
 
     def touches_at(self, constraint: ChanceConstraintData) -> Any:
         """The values of its Vars at which a focused plan is tight."""
+
+
+def owned(inequalities: Sequence[Inequality], plan_of: Callable[[Inequality], Plan]) -> list[Plan]:
+    """A plan for each inequality, marked with the one that it stands for."""
+    plans = list(map(plan_of, inequalities))
+    for number, (plan, inequality) in enumerate(zip(plans, inequalities)):
+        plan.owners, plan.scales = number, inequality.row_scale
+    return plans
+
+
+def refuse_to_hold_out(confidence: float | None) -> None:
+    if confidence:
+        raise ChanceError(
+            "its confidence needs observations to be held out, which this transformation does not "
+            "do. Use chance.kernel_polyhedral or the chance solver."
+        )
 
 
 class ChanceTransformation(Transformation):
@@ -95,9 +117,7 @@ class ChanceTransformation(Transformation):
             for number, (constraint, plans) in enumerate(zip(constraints, planned)):
                 report_progress(f"writing constraint {number + 1:,} of {len(constraints):,}")
                 expansion = constraint.begin_expansion(self.NAME, config.targets is not None)
-                expansion.risks = (
-                    constraint.form.equal_risks(constraint.p) if planner.splits_risk else None
-                )
+                expansion.risks = planner.risks.get(id(constraint))
                 if any(plan.is_focused for plan in plans):
                     expansion.touches_at = planner.touches_at(constraint)
                 write(expansion, plans)

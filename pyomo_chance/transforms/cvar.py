@@ -14,6 +14,8 @@ from .base import ChanceTransformation, Planner, common_options
 
 
 class CvarPlanner(Planner):
+    overfits = False
+
     def plan(self, inequality: Inequality, constraint: ChanceConstraintData) -> Plan:
         if isinstance(inequality.law, WorstCase):
             raise ChanceError(

@@ -13,15 +13,18 @@ from .. import limits
 from ..approximations.cvar import cvar_plan
 from ..approximations.ellipsoid import lifted_plan
 from ..approximations.inequality import Inequality
+from ..approximations.pinned import pinned_plan
 from ..approximations.plan import Plan
 from ..approximations.vertices import Kernels, vertex_plan
 from ..components.chance_data import ChanceConstraintData
+from ..components.standing import sample_of, standing
 from ..distributions.elliptical import Elliptical, WorstCase
 from ..errors import ChanceError, IrregularKernelError, warn
 from ..geometry.envelope import NetOptions
 from ..options import one_of, option
 from .automatic import Automatic
-from .base import ChanceTransformation, Planner, common_options
+from .base import ChanceTransformation, Planner, common_options, owned
+from .confident import enclosing_plans
 from .one_quantity import one_quantity_plan
 from .preliminary import Preliminary
 
@@ -59,7 +62,28 @@ class KernelPlanner(Planner):
     def plans(self, constraint: ChanceConstraintData) -> list[Plan]:
         is_plain = self.config.formulation in ("auto", "vertices")
         plan = one_quantity_plan(constraint) if is_plain else None
-        return super().plans(constraint) if plan is None else [plan]
+        if plan is not None:
+            self.risks[id(constraint)] = (1 - constraint.p,)
+            return [plan]
+        law, p, confidence = standing(constraint)
+        if confidence:
+            together = self.inequalities(constraint, law, [p] * len(constraint.form.inequalities))
+            return self._confident(together, confidence, constraint)
+        return super().plans(constraint)
+
+    def _confident(
+        self, together: list[Inequality], confidence: float, constraint: Any
+    ) -> list[Plan]:
+        if (optimum := self.preliminary.features(constraint)) is not None:
+            return owned(together, lambda each: pinned_plan(each, optimum))
+        self.notices.add(
+            constraint,
+            "no optimum is known that the held-out observations vouch for, so the rows cover an "
+            f"ellipsoid that itself has probability p, which is conservative. {_SOLVER}",
+        )
+        sample, config = sample_of(constraint), self.config
+        plans = iter(enclosing_plans(together, sample, confidence, config.tol, config.seed))
+        return owned(together, lambda _: next(plans))
 
     def plan(self, inequality: Inequality, constraint: ChanceConstraintData) -> Plan:
         config, law = self.config, inequality.law

@@ -20,9 +20,9 @@ from ..solver.engines.highs import HighsEngine
 from ..solver.engines.subproblem import Status, Subproblem
 from ..solver.loop.incumbent import Incumbent
 from ..solver.loop.search import Stop
-from ..solver.methods import blame
+from ..solver.methods import certify
 from ..solver.methods.attempt import Attempt
-from ..solver.methods.order import METHODS, optimise
+from ..solver.methods.order import optimise_step
 from ..solver.plugin import ChanceSolver
 from ..solver.solve import prepare
 
@@ -48,10 +48,11 @@ class Preliminary:
             whole = prepare(self.model, lookup.enforced(self.model), self.config, Incumbent())
             if whole.problem.model.objective is None:
                 return None
-            self.has_integers = bool(whole.problem.model.integer.any())
-            problem, setup = whole.problem.with_integers(None), whole.setup.built_in(True)
-            methods = tuple(method for method in METHODS if method is not blame)
-            attempt = optimise(Attempt(problem, setup, Incumbent()), methods)
+            problem = whole.problem
+            if not (problem.model.integer.any() and _needs_integers(whole)):
+                problem = problem.with_integers(None)
+            setup = whole.setup.built_in(not problem.model.integer.any())
+            attempt = optimise_step(Attempt(problem, setup, Incumbent()))
         except ValueError as error:
             logger.debug("No preliminary optimum: %s", error)
             return None
@@ -110,3 +111,8 @@ class Preliminary:
             else solution.bound
         )
         return (cost - best) / max(abs(best), abs(cost), 1e-9 * problem.model.cost_unit)
+
+
+def _needs_integers(attempt: Attempt) -> bool:
+    """Whether rows that were fitted to the continuous relaxation might admit no good plan."""
+    return certify.applies(attempt)

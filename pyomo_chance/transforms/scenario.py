@@ -14,12 +14,13 @@ from ..approximations.scenarios import Levels, NoBigM, big_m_plan
 from ..arrays import Array
 from ..components.chance_data import ChanceConstraintData
 from ..components.form import variables_in
+from ..components.standing import standing
 from ..distributions.atoms import Atoms, drawn
 from ..distributions.elliptical import WorstCase
 from ..errors import ChanceError, listing
 from ..lazy import scipy
 from ..limits import check_scenarios
-from .base import ChanceTransformation, Planner, common_options
+from .base import ChanceTransformation, Planner, common_options, refuse_to_hold_out
 from .bounds import feature_bounds, implied_bounds, open_size, split_open
 from .features import ModelFeatures, inequalities_of
 
@@ -27,8 +28,6 @@ Box = tuple[Array, Array]
 
 
 class ScenarioPlanner(Planner):
-    splits_risk = False
-
     @cached_property
     def lasting_boxes(self) -> dict[int, Box]:
         """The bounds of the features, without the factors that a user may set to anything."""
@@ -69,7 +68,8 @@ class ScenarioPlanner(Planner):
         return plan
 
     def plans(self, constraint: ChanceConstraintData) -> list[Plan]:
-        law, p = constraint.form.law(), constraint.p
+        law, p, confidence = standing(constraint)
+        refuse_to_hold_out(confidence)
         if isinstance(law, WorstCase):
             raise ChanceError(
                 "chance.scenario needs scenarios, and Moments has none. Use "

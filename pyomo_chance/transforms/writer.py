@@ -31,6 +31,7 @@ def write(expansion: Expansion, plans: Sequence[Plan]) -> None:
     rows, definitions, written = _add_constraint(block, "rows"), None, expansion._written
     if any(len(plan.bounds) for plan in plans):
         add_variables_to(block, "auxiliary")
+    if any(len(plan.bounds) or plan.definitions is not None for plan in plans):
         definitions = _add_constraint(block, "definitions")
 
     def append(constraint: Any, expr: Any) -> None:
