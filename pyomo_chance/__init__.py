@@ -8,6 +8,7 @@ import pyomo.environ  # noqa: F401
 from . import solver, transforms  # noqa: F401
 from .analysis.check import check
 from .analysis.frontier import frontier
+from .analysis.risk_path import risk_path
 from .components.chance_constraint import ChanceConstraint
 from .components.make_chance import make_chance
 from .components.quantile_objective import QuantileObjective
@@ -39,4 +40,5 @@ __all__ = [
     "frontier",
     "kernel",
     "make_chance",
+    "risk_path",
 ]

@@ -155,3 +155,23 @@ def plot_frontier(points: Sequence[Any], objective_name: str, ax: Any) -> Any:
     ax.set_ylabel("").set(**_plain(objective_name))
     ax.grid(alpha=0.3)
     return ax
+
+
+def plot_risk_path(points: Sequence[Any], objective_name: str, ax: Any) -> Any:
+    """The risk asked for, in-sample and held out, from the safest answer to the cheapest."""
+    ax, costs = _axes(ax), [point.objective for point in points]
+    for field, label, style in (
+        ("asked", "asked for", {"color": "black", "linewidth": 1}),
+        ("in_sample", "in-sample", {"color": "C0"}),
+        ("held_out", "held out", {"color": _RED}),
+        ("bound", "confidence bound", {"color": _RED, "linestyle": ":"}),
+    ):
+        ax.plot(costs, [getattr(point, field) for point in points], label=label, **style)
+    if accepted := [point.objective for point in points if point.accepted]:
+        ax.axvline(accepted[-1], color=_GREY, linestyle="--", label="last accepted")
+    if costs[0] > costs[-1]:
+        ax.invert_xaxis()
+    ax.set_xlabel("").set(**_plain(f"{objective_name}, from safest to cheapest"))
+    ax.set_ylabel("risk")
+    ax.legend(fontsize="small")
+    return ax
