@@ -15,14 +15,15 @@ MAX_SAMPLES = 20_000_000
 MAX_DRAWN_NUMBERS = 200_000_000
 MAX_SCENARIOS = 100_000
 MAX_SCENARIO_COEFFICIENTS = 10_000_000
+MAX_RULE_SLOPES = 500_000
 MIN_TOL = 1e-8
 
 
-def probability(p: Any) -> float:
-    """``p`` as a float strictly between 0 and 1."""
+def probability(p: Any, or_one: bool = False) -> float:
+    """``p`` as a float strictly between 0 and 1, or else exactly 1 where that has a meaning."""
     if isinstance(p, bool) or not isinstance(p, numbers.Real):
         raise ChanceError(f"p must be a number between 0 and 1, such as p=0.95, not {p!r}.")
-    if 0 < float(p) < 1:
+    if 0 < float(p) < 1 or (or_one and p == 1):
         return float(p)
     if 1 < float(p) < 100:
         remedy = f"It is not a percentage: write p={float(p) / 100:.10g}."
@@ -30,7 +31,8 @@ def probability(p: Any) -> float:
         remedy = "For near certainty use a value such as p=0.9999."
     else:
         remedy = "Give the probability of holding, such as p=0.95."
-    raise ChanceError(f"p must lie strictly between 0 and 1, but p={p}. {remedy}")
+    strictly = "between 0 and 1, and above 0" if or_one else "strictly between 0 and 1"
+    raise ChanceError(f"p must lie {strictly}, but p={p}. {remedy}")
 
 
 def confidence(value: Any) -> float:

@@ -20,6 +20,9 @@ class Atoms(Law):
 
     method = "enumeration"
     uniform_width = 1
+    #: For a SciPy law whose rarest atoms are left out: its true ends, and whether one is infinite.
+    ends: Array | None = None
+    is_truncated = False
 
     def __init__(self, points: Array, weights: Array | None = None, like: Law | None = None):
         self.points, self.weights = points, weights
@@ -114,11 +117,29 @@ class Atoms(Law):
     def frame(self) -> Frame:
         return robust_frame(self.points, self.weights, self.moments)
 
+    @property
+    def limits(self) -> tuple[Array, Array]:
+        if self.ends is not None:
+            return self.ends[:1], self.ends[1:]
+        return (
+            super().limits
+            if self.is_truncated
+            else (self.points.min(axis=0), self.points.max(axis=0))
+        )
+
+    def extreme_points(self) -> list[tuple[Array, Array]]:
+        if self.dimension == 1 or self.is_truncated:
+            return super().extreme_points()
+        return [(np.arange(self.dimension), self.points)]
+
     def project(self, matrix: Array, origin: Array) -> Atoms:
         return Atoms((matrix @ (self.points - origin).T).T, self.weights, like=self)
 
     def _select(self, positions: list[int]) -> Atoms:
         return Atoms(self.points[:, positions], self.weights, like=self)
+
+    def __repr__(self) -> str:
+        return "a discrete law" if self.ends is not None else super().__repr__()
 
     def has_repeats(self) -> bool:
         """Whether many points coincide, as whole-number data do."""

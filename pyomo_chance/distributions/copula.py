@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -38,6 +39,15 @@ class NormalScores(Law):
 
     def from_uniform(self, uniforms: Array) -> Array:
         return self._from_scores(self.scores.from_uniform(uniforms))
+
+    @cached_property
+    def mean(self) -> Array:
+        return np.concatenate([law.mean for law in self.marginals])
+
+    @property
+    def limits(self) -> tuple[Array, Array]:
+        low, high = np.hstack([law.limits for law in self.marginals])
+        return low, high
 
     def _select(self, positions: list[int]) -> Law:
         marginals = [self.marginals[position] for position in positions]
@@ -90,7 +100,9 @@ def _increasing(law: Law) -> Law:
     """The law in a form whose draws rise with the uniform number behind them."""
     if isinstance(law, Atoms):
         order = np.argsort(law.points[:, 0])
-        return Atoms(law.points[order], law.masses[order], like=law)
+        ordered = Atoms(law.points[order], law.masses[order], like=law)
+        ordered.ends = law.ends
+        return ordered
     if isinstance(law, Marginal) or (type(law) is Elliptical and np.isinf(law.df)):
         return law
     raise ChanceError(f"{law} cannot be a marginal. Give SciPy univariate distributions.")

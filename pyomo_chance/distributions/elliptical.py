@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array, Matrix, dense, finite_array, square_factor
+from ..arrays import Array, Matrix, dense, finite_array, row_norms, square_factor
 from ..errors import ChanceError
 from ..lazy import scipy
 from .cdf_table import CdfTable
@@ -81,6 +81,15 @@ class Elliptical(Law):
         if self.df <= 2:
             return None
         return Frame(self.frame.centre, self.frame.factor / math.sqrt(1 - 2 / self.df))
+
+    @cached_property
+    def mean(self) -> Array:
+        return self.frame.centre if self.df > 1 else np.full(self.dimension, np.nan)
+
+    @property
+    def limits(self) -> tuple[Array, Array]:
+        reach = np.where(row_norms(self.frame.factor) > 0, np.inf, 0)
+        return self.frame.centre - reach, self.frame.centre + reach
 
     @property
     def elliptical_parts(self) -> Sequence[tuple[float, Any]]:

@@ -12,6 +12,7 @@ from ..lazy import scipy
 from .atoms import Atoms
 from .frame import Frame
 from .law import Law
+from .terms import Term, evaluate
 
 #: The fewest rows from which a shape is learnt.
 LEAST_TO_LEARN = 10
@@ -57,8 +58,8 @@ def learning_size(count: int, dimension: int, p: float, confidence: float) -> in
 class Sample:
     """Independent laws, some of them tables, as rows that are independent draws of them all."""
 
-    def __init__(self, parts: Sequence[Law]) -> None:
-        self.parts = parts
+    def __init__(self, parts: Sequence[Law], terms: Sequence[Term] | None = None) -> None:
+        self.parts, self.terms = parts, terms
         self.tables = {k: x.atoms.points for k, x in enumerate(parts) if x.observations}
         self.lengths = {len(table) for table in self.tables.values()}
 
@@ -75,15 +76,16 @@ class Sample:
             )
             blocks[number] = table[order[chosen(len(table))][copies.index(number) :: len(copies)]]
         count, rng = min(map(len, blocks.values())), np.random.default_rng([seed, stream])
-        return np.hstack(
+        rows = np.hstack(
             [
                 blocks[k][:count] if k in blocks else x.sample(count, rng)
                 for k, x in enumerate(self.parts)
             ]
         )
+        return rows if self.terms is None else np.array([evaluate(x, rows) for x in self.terms]).T
 
     def whole(self) -> Atoms:
-        if len(self.parts) == 1:
+        if len(self.parts) == 1 and self.terms is None:
             return self.parts[0].atoms
         law = Atoms(self._rows(lambda _: slice(None), 0, 1))
         law.observations, law.from_data = len(law.points), True
@@ -119,6 +121,9 @@ def shrunk_frame(points: Array) -> Frame:
 def serial_correlation(points: Array) -> float:
     """The largest correlation of a column's ranks with those of the row before."""
     ranks = scipy.stats.rankdata(points[:20_000, :200], axis=0)
+    steps = np.diff(ranks, axis=0)
+    if (((steps >= 0).all(axis=0) | (steps <= 0).all(axis=0)) & steps.any(axis=0)).any():
+        return 0.0  # Rows that are sorted no longer show their order in time.
     ranks -= ranks.mean(axis=0)
     lagged = (ranks[1:] * ranks[:-1]).sum(axis=0)
     return float((lagged / np.maximum((ranks**2).sum(axis=0), 1e-300)).max())

@@ -9,8 +9,9 @@ import numpy as np
 from ..arrays import Array, chunks, unit_rows
 from ..lazy import scipy
 from ..progress import report_progress
+from .atoms import drawn
 from .elliptical import Elliptical, WorstCase
-from .law import Law
+from .law import Law, cautious_level, default_sample_size
 from .product import Product
 
 
@@ -102,3 +103,31 @@ def confidence_interval(achieved: Achieved, confidence: float) -> tuple[float, f
     low = scipy.special.betaincinv(successes, failures + 1, tail) if successes else 0
     high = scipy.special.betaincinv(successes + 1, failures, 1 - tail) if failures else 1
     return float(low), float(high)
+
+
+def largest_quantile(law: Law, rows: Array, p: float) -> float:
+    """The p-quantile of the largest row; an upper confidence bound where it rests on draws."""
+    if law.method != "sampling":
+        levels = [p, 1 - (1 - p) / len(rows)]
+        low, high = (law.quantiles(rows[:, 1:], levels) + rows[:, 0]).max(axis=1)
+        if high <= low:
+            return float(low)
+
+        def surplus(level: float) -> float:
+            exact = exact_joint_probability(law, rows - level * np.eye(1, rows.shape[1]))
+            return np.nan if exact is None else exact.probability - p
+
+        if law.continuous and not np.isnan(at_low := surplus(low)):
+            is_between = at_low < 0 < surplus(high)
+            return (
+                scipy.optimize.brentq(surplus, low, high)
+                if is_between
+                else low
+                if at_low >= 0
+                else high
+            )
+    atoms = law.atoms
+    if atoms is None:
+        size = default_sample_size(law, p, 40_000)
+        atoms, p = drawn(law, size, 0), cautious_level(p, size)
+    return float(atoms.tail(p).quantile((atoms.points @ rows[:, 1:].T + rows[:, 0]).max(axis=1)))

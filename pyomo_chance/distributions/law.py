@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Hashable, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -90,6 +90,31 @@ class Law(Distribution):
     def moments(self) -> Frame | None:
         """The exact mean and a factor of the covariance, where they exist and are known."""
         return None
+
+    @cached_property
+    def mean(self) -> Array:
+        """NaN where it does not exist. For a law that is only sampled, an estimate."""
+        if self.moments is not None:
+            return self.moments.centre
+        points = self.draws(min(2**18, 2**25 // self.dimension), seed=0)
+        exists = [has_moment(partial(np.quantile, column), 1, 1e-4) for column in points.T]
+        return np.where(exists, points.mean(axis=0), np.nan)
+
+    @property
+    def limits(self) -> tuple[Array, Array]:
+        """Bounds on each component, as far as they are known."""
+        return np.full(self.dimension, -np.inf), np.full(self.dimension, np.inf)
+
+    def extreme_points(self) -> list[tuple[Array, Array]]:
+        """The hull of its support as a product: places in ξ, each with points that span it."""
+        if not np.isfinite(self.limits).all():
+            raise ChanceError(
+                f"p=1 asks for every outcome, but the support of {self} is unbounded or unknown. "
+                "Give a bounded law, such as stats.truncnorm, or a value such as p=0.9999."
+            )
+        return [
+            (np.array([k]), np.unique(ends)[:, None]) for k, ends in enumerate(zip(*self.limits))
+        ]
 
     @cached_property
     def atoms(self) -> Any:
@@ -245,6 +270,14 @@ class Projected(Law):
 
     def coarse(self) -> Law:
         return Projected(self.source.coarse(), self.matrix, self.origin)
+
+
+def has_moment(quantile: Callable[[Array], Array], order: int, far: float) -> bool:
+    """Whether the share of a moment that a tail holds falls off, on the way out to ``far``."""
+    tails = np.array([far, 100 * far])
+    ends = quantile(np.r_[tails, 1 - tails, 0.5])
+    shares = np.abs(ends[:4] - ends[4]).reshape(2, 2).max(axis=0) ** order * tails
+    return bool(shares[0] <= 0.7 * shares[1] or shares[1] == 0)
 
 
 def default_sample_size(law: Law, p: float, failures: int = 10_000) -> int:

@@ -17,7 +17,7 @@ from .cdf_table import CdfTable, table_without_quantiles
 from .elliptical import Elliptical
 from .families import ClassicFamily, Family
 from .frame import Frame
-from .law import Law
+from .law import Law, has_moment
 
 _SYMMETRIC_LOG_CONCAVE = {"uniform", "laplace", "logistic", "hypsecant", "semicircular", "cosine"}
 _LOG_CONCAVE = {
@@ -111,6 +111,16 @@ class Marginal(Law):
         if not 0 < variance < math.inf:
             return None
         return Frame(np.array([mean]), np.array([[math.sqrt(variance)]]))
+
+    @cached_property
+    def mean(self) -> Array:
+        mean = self.family.moments[:1, self.entry]
+        exists = self.moments is not None or has_moment(self.table.ppf, 1, 1e-7)
+        return np.where(np.isfinite(mean) & exists, mean, np.nan)
+
+    @property
+    def limits(self) -> tuple[Array, Array]:
+        return self.support[:1], self.support[1:]
 
     def quantile_bound(self, directions: Array, p: float) -> Array:
         return self.quantiles(directions, [p])[0]
@@ -216,7 +226,13 @@ def _discrete(law: Marginal) -> Law:
     if generator is not None and hasattr(generator, "xk"):
         return _atoms(generator.xk + origin, generator.pk)
     # Steps this much finer than the spread are continuous for every purpose here.
-    return _enumerated(law, median, origin) if upper - lower < 20_000 else law
+    if upper - lower >= 20_000:
+        return law
+    atoms = _enumerated(law, median, origin)
+    # SciPy puts the lowest quantile of a discrete law one step below its support.
+    atoms.ends = law.support + np.array([isinstance(family, ClassicFamily), 0])
+    atoms.is_truncated = not np.isfinite(atoms.ends).all()
+    return atoms
 
 
 def _enumerated(law: Marginal, median: float, origin: float) -> Atoms:

@@ -123,6 +123,14 @@ class Product(Law):
         return Atoms(points[possible], masses[possible], like=self)
 
     @cached_property
+    def mean(self) -> Array:
+        return self._assembled((part.mean[None] for part in self.parts), 1)[0]
+
+    def extreme_points(self) -> list[tuple[Array, Array]]:
+        pairs = zip(self.parts, self.places)
+        return [(place[inner], x) for part, place in pairs for inner, x in part.extreme_points()]
+
+    @cached_property
     def _is_cauchy(self) -> bool:
         return all(
             isinstance(part, Marginal) and part.family.name == "cauchy" for part in self.parts

@@ -1,0 +1,178 @@
+"""The joint law of functions of random quantities. Their dependence is kept."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from ..arrays import Array, dense, row_norms
+from ..errors import ChanceError
+from ..lazy import scipy
+from .atoms import Atoms
+from .elliptical import Elliptical, WorstCase
+from .law import Law
+from .marginal import Marginal
+from .product import Product, independent
+from .tabulated import tabulated
+from .terms import Term, evaluate, factors_of, moved, places_in
+
+# The most quantities of a product whose support is found from the corners of their box.
+_MOST_CORNERS = 12
+
+
+def derived_parts(laws: Sequence[Law], terms: Sequence[Term]) -> tuple[list[Law], Array]:
+    """Independent laws of groups of the terms, and where in them each term is."""
+    pieces = independent_pieces(laws)
+    owners = np.empty(sum(law.dimension for law in laws), int)
+    for number, (_, places) in enumerate(pieces):
+        owners[places] = number
+    links = [(k, len(terms) + owners[place]) for k, x in enumerate(terms) for place in places_in(x)]
+    size = len(terms) + len(pieces)
+    graph = scipy.sparse.coo_matrix((np.ones(len(links)), tuple(zip(*links))), (size, size))
+    groups = scipy.sparse.csgraph.connected_components(graph, directed=False)[1]
+    parts, order = [], []
+    for group in dict.fromkeys(groups[: len(terms)].tolist()):
+        members = np.flatnonzero(groups[: len(terms)] == group).tolist()
+        inputs = [pieces[k] for k in np.flatnonzero(groups[len(terms) :] == group)]
+        places = {
+            place: k for k, place in enumerate(np.concatenate([x for _, x in inputs]).tolist())
+        }
+        parts.append(
+            _image([law for law, _ in inputs], tuple(moved(terms[k], places) for k in members))
+        )
+        order += members
+    return parts, np.argsort(order)
+
+
+def independent_pieces(laws: Sequence[Law]) -> list[tuple[Law, Array]]:
+    """The laws, split as far as their components are known to be independent, with their places."""
+    pieces, first = [], 0
+    for law in laws:
+        inner = [(law, np.arange(law.dimension))]
+        if isinstance(law, Product):
+            inner = [
+                (piece, where[places])
+                for part, where in zip(law.parts, law.places)
+                for piece, places in independent_pieces([part])
+            ]
+        elif type(law) is Elliptical and np.isinf(law.df) and law.dimension > 1:
+            columns = law.frame.factor.nonzero()[1]
+            if len(columns) == len(set(columns.tolist())):
+                inner = [(law.select([k]), np.array([k])) for k in range(law.dimension)]
+        pieces += [(piece, first + places) for piece, places in inner]
+        first += law.dimension
+    return pieces
+
+
+def _image(inputs: Sequence[Law], terms: tuple[Term, ...]) -> Law:
+    source = independent(inputs)
+    if all(term[0] == "quantity" for term in terms):
+        return source.select([term[1] for term in terms])
+    if isinstance(source, WorstCase):
+        raise ChanceError(
+            "Moments says nothing of a function of its quantities. Give a distribution, or the "
+            "moments of the function as a RandomParam of its own."
+        )
+    return source.remember(("image", terms), lambda: _simplest_image(source, inputs, terms))
+
+
+def _simplest_image(source: Law, inputs: Sequence[Law], terms: tuple[Term, ...]) -> Law:
+    mapped = Mapped(source, inputs, terms)
+    if source.dimension and not source.frame.factor.shape[1] and source.method != "sampling":
+        return Atoms(mapped.image(source.frame.centre[None]), like=source)
+    if source.atoms is not None:
+        law = Atoms(mapped.image(source.atoms.points), source.atoms.weights, like=source)
+        law.is_truncated = any(getattr(each, "is_truncated", False) for each in inputs)
+        return law
+    if source.dimension == len(terms) == 1 and isinstance(source, (Marginal, Elliptical)):
+        return tabulated(source, terms[0]) or mapped
+    return mapped
+
+
+class Mapped(Law):
+    """Functions of a law that are known only by their draws."""
+
+    def __init__(self, source: Law, inputs: Sequence[Law], terms: Sequence[Term]) -> None:
+        self.source, self.inputs, self.terms = source, inputs, terms
+        self.dimension, self.uniform_width = len(terms), source.uniform_width
+        self.observations, self.from_data = source.observations, source.from_data
+
+    @cached_property
+    def continuous(self) -> bool:  # type: ignore[override]
+        columns = self.sample(1000, np.random.default_rng(0)).T
+        return self.source.continuous and all(len(np.unique(x)) == 1000 for x in columns)
+
+    def image(self, points: Array) -> Array:
+        values = np.array([evaluate(term, points) for term in self.terms], float).T
+        if not np.isfinite(values).all():
+            raise ChanceError(
+                "a function of its random quantities is undefined or infinite in some outcomes, "
+                "as a logarithm of a negative number is. Give a law that rules those out."
+            )
+        return values
+
+    def sample(self, size: int, rng: np.random.Generator) -> Array:
+        return self.image(self.source.sample(size, rng))
+
+    def from_uniform(self, uniforms: Array) -> Array:
+        return self.image(self.source.from_uniform(uniforms))
+
+    def extreme_points(self) -> list[tuple[Array, Array]]:
+        """Products of functions of different quantities peak at the corners of their box."""
+        factors = [factors_of(term) for term in self.terms]
+        inner = {factor for each in factors for factor in each}
+        is_multilinear = all(len(set(each)) == len(each) for each in factors)
+        is_separate = (
+            len({tuple(set(places_in(factor))) for factor in inner})
+            == len(inner)
+            == len(self.inputs)
+        )
+        if (
+            not is_multilinear
+            or not is_separate
+            or self.source.dimension != len(inner)
+            or len(inner) > _MOST_CORNERS
+        ):
+            return super().extreme_points()
+        ends = {}
+        for factor in inner:
+            place = next(places_in(factor))
+            points = _image([self.inputs[place]], (moved(factor, {place: 0}),)).extreme_points()[0][
+                1
+            ]
+            ends[factor] = points.min(), points.max()
+        corners = [dict(zip(ends, corner)) for corner in itertools.product(*ends.values())]
+        points = np.array(
+            [[np.prod([corner[x] for x in each]) for each in factors] for corner in corners]
+        )
+        return [(np.arange(self.dimension), points)]
+
+
+def mean_of(laws: Sequence[Law], terms: Sequence[Term]) -> Array:
+    """The mean of each term; NaN where it has none."""
+    pieces = independent_pieces(laws)
+    homes = {int(x): (k, j) for k, (_, places) in enumerate(pieces) for j, x in enumerate(places)}
+
+    def mean(term: Term) -> float:
+        factors = factors_of(term)
+        if all(each[0] == "quantity" for each in factors):
+            owners, inner = zip(*(homes[each[1]] for each in factors))
+            if len(set(owners)) == len(owners):
+                return float(np.prod([pieces[k][0].mean[j] for k, j in zip(owners, inner)]))
+            if len(owners) == 2 and (moments := pieces[owners[0]][0].moments) is not None:
+                first, second = dense(moments.factor[list(inner)])
+                return float(moments.centre[list(inner)].prod() + first @ second)
+        owned = [{homes[place][0] for place in places_in(each)} for each in factors]
+        if len(factors) > 1 and sum(map(len, owned)) == len(set().union(*owned)):
+            return float(np.prod([mean(each) for each in factors]))
+        return float(derived_parts(laws, [term])[0][0].mean[0])
+
+    return np.array([mean(term) for term in terms])
+
+
+def varies(laws: Sequence[Law]) -> Array:
+    """Marks the quantities that are not constant."""
+    return np.concatenate([row_norms(law.frame.factor) > 0 for law in laws])
