@@ -14,11 +14,13 @@ from ..distributions.convert import describe
 from ..distributions.product import independent
 from ..errors import ChanceError, blaming
 from . import pyomo_private as private
+from .branches import Pair, branches
+from .derived import NotLinear
 from .expansion import Expansion
 from .form import Form, variables_in
 from .matrix_form import Bilinear, as_expression, to_matrices
 from .read_only import read_only
-from .reader import read
+from .reader import nodes_of, read
 from .sides import orientation, sides
 from .statement import Statement
 
@@ -62,7 +64,11 @@ class ChanceConstraintData(private.Member):
         # A named Expression that was left whole may since have been given a random quantity.
         is_refilled = form.closed and any(named.expr is not was for named, was in form.closed)
         is_stale = not form.is_current or (is_refilled and self._expansion is None)
-        if is_stale or not self._statements_hold(self._read_from):
+        if is_stale and form.is_branched and not self.is_rewritten:
+            with blaming(self):
+                self._sides, form = _read_with_branches(sides(self._expr), {})
+            self._state(self._sides, form)
+        elif is_stale or not self._statements_hold(self._read_from):
             with blaming(self):
                 self._form = read(self._stated_sides())
             self._read_from = [statement.expr for statement in self._statements]
@@ -120,7 +126,7 @@ class ChanceConstraintData(private.Member):
         if type(self._p) is float:
             return self._p
         with blaming(self):
-            return limits.probability(value(self._p))
+            return limits.probability(value(self._p), or_one=True)
 
     @p.setter
     def p(self, p: Any) -> None:
@@ -212,8 +218,7 @@ class ChanceConstraintData(private.Member):
         self.check_rows_can_change()
         expr = list(expr) if inspect.isgenerator(expr) else expr
         with blaming(self):
-            pairs = sides(expr)
-            form = read(pairs, memory)
+            pairs, form = _read_with_branches(sides(expr), memory)
         self._expr, self._sides = expr, pairs
         self._state(pairs, form)
         self._outdate_rows()
@@ -290,13 +295,33 @@ class ChanceConstraintData(private.Member):
         return self._expansion
 
 
+def _read_with_branches(pairs: list[Pair], memory: dict) -> tuple[list[Pair], Form]:
+    """Only an expression that the reader finds to be nonlinear is searched for kinks."""
+    try:
+        form: Form | None = read(pairs, memory)
+    except NotLinear:
+        form = None
+    if form is not None and form.terms is None:
+        return pairs, form
+    split = branches(pairs)
+    if len(split) == len(pairs):
+        return pairs, form or read(pairs, memory)
+    form, nodes = (
+        read(split, memory),
+        (x for pair in pairs for side in pair for x in nodes_of(side)),
+    )
+    form.named = [*form.named, *((x, x.expr) for x in nodes if x.is_named_expression_type())]
+    form.is_branched = True
+    return split, form
+
+
 def stored_probability(p: Any) -> Any:
     """A float, or the Pyomo object itself if its value may change."""
     if not hasattr(p, "is_potentially_variable"):
-        return limits.probability(p)
+        return limits.probability(p, or_one=True)
     if p.is_potentially_variable() and not p.is_fixed():
         raise ChanceError("p depends on a Var. Give a number or a Param.")
-    level = limits.probability(value(p, exception=False))
+    level = limits.probability(value(p, exception=False), or_one=True)
     return level if p.is_constant() else p
 
 

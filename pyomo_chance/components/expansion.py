@@ -97,7 +97,9 @@ class Expansion:
         """Why the rows no longer stand for the constraint, if they do not."""
         if self._constraint.p == self.p and self._form.is_current:
             return None
-        changed = "p" if self._form.is_current else "a named Expression in it"
+        changed = (
+            "p" if self._form.is_current else "a named Expression, or a Param in a random function,"
+        )
         return (
             f"{self._constraint.title}: {changed} has changed since its rows were written. "
             f'Apply TransformationFactory("{self._transformation}") again.'

@@ -10,8 +10,11 @@ import numpy as np
 from pyomo.core.expr import identify_variables, value
 
 from ..arrays import Array, Matrix
+from ..distributions.derived import derived_parts, mean_of
 from ..distributions.law import Law
 from ..distributions.product import independent
+from ..distributions.support import Support
+from ..distributions.terms import Term, places_in
 from ..errors import ChanceError
 from ..lazy import scipy
 from .source import Source
@@ -35,6 +38,11 @@ class Form:
     the rank that they give, depend on the structure alone.
     """
 
+    #: If any function of the quantities is used: what each column is, by their places.
+    terms: Sequence[Term] | None = None
+    #: Whether its inequalities are the branches of an ``abs``, ``max`` or ``min``.
+    is_branched = False
+
     def __init__(
         self,
         features: Sequence[Feature],
@@ -42,13 +50,15 @@ class Form:
         inequalities: Sequence[Entries],
         named: Sequence[tuple[Any, Any]] = (),
         closed: Sequence[tuple[Any, Any]] = (),
+        terms: Sequence[Term] | None = None,
     ) -> None:
         self.features, self.quantities, self.inequalities = features, quantities, inequalities
         #: The named Expressions that were looked into, each with its content at the time.
         self.named = named
         #: The same for those left whole, whose changes the rows follow by themselves.
         self.closed = closed
-        self.size = sum(len(positions) for _, positions in quantities)
+        self.terms = terms
+        self.size = len(terms) if terms else sum(len(positions) for _, positions in quantities)
 
     def scaled(self, scale: float, constant: float) -> Form:
         """Its only inequality times a number, plus another. The first entry is the constant."""
@@ -83,6 +93,7 @@ class Form:
 
     def _terms(self) -> Iterator[dict[Hashable, float]]:
         names = [None, *((id(s), k) for s, positions in self.quantities for k in positions)]
+        names = [None, *((x, *names) for x in self.terms)] if self.terms else names  # type: ignore[list-item]
         for entries in self.inequalities:
             yield {
                 (tuple(sorted(map(id, self.features[row]))), names[column]): number
@@ -92,10 +103,45 @@ class Form:
 
     def law(self, replaced: Mapping[int, Source] | None = None) -> Law:
         """The joint law of the quantities used, with sources replaced by their ``id``."""
-        return independent(self.parts(replaced))
+        if self.terms is None:
+            return independent(self.parts(replaced))
+        parts, order = self._derived(self.parts(replaced))
+        return independent(parts).select(order.tolist())
+
+    def _derived(self, laws: list[Law]) -> tuple[list[Law], Array]:
+        if self.terms is None:
+            return laws, np.arange(self.size)
+        terms = tuple(self.terms)
+        return laws[0].remember(("derived", terms, *laws[1:]), lambda: derived_parts(laws, terms))
+
+    def support(self, replaced: Mapping[int, Source] | None = None) -> Support:
+        """The hull of all the outcomes, as a law."""
+        law, laws = self.law(replaced), self.parts(replaced)
+        return law.remember("support", lambda: Support(law, *self._derived(laws)))
+
+    def means(self, replaced: Mapping[int, Source] | None = None) -> Array:
+        """The mean of each column; NaN where there is none."""
+        if self.terms is None:
+            return np.concatenate([[], *(law.mean for law in self.parts(replaced))])
+        return mean_of(self.parts(replaced), self.terms)
+
+    def leaves(self) -> list[Any]:
+        """The entries of RandomParams that it uses; None for a quantity that belongs to none."""
+        return [source.leaf(k) for source, positions in self.quantities for k in positions]
+
+    def name_of(self, column: int) -> str:
+        """The quantity of a column, or those that it is a function of."""
+        places = sorted(set(places_in(self.terms[column]))) if self.terms else [column]
+        leaves = self.leaves()
+        names = ", ".join(f"ξ[{k}]" if leaves[k] is None else leaves[k].given_name for k in places)
+        return (
+            f"a function of {names}"
+            if self.terms and self.terms[column][0] != "quantity"
+            else names
+        )
 
     def parts(self, replaced: Mapping[int, Source] | None = None) -> list[Law]:
-        """Independent laws that together make up that one."""
+        """Independent laws of the quantities, before any function is applied to them."""
         laws = []
         for source, positions in self.quantities:
             source.check_present()

@@ -166,6 +166,8 @@ def as_expression(form: Form) -> Any:
 
 def full_positions(form: Form) -> tuple[Array, int]:
     """Where the quantities that a form uses stand among all those of their sources."""
+    if form.terms:
+        return np.arange(form.size), form.size
     places, start = [np.empty(0, int)], 0
     for source, positions in form.quantities:
         places.append(start + np.asarray(positions, int))

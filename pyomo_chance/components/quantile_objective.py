@@ -11,8 +11,8 @@ from pyomo.core.base.objective import ScalarObjective
 from pyomo.core.expr import replace_expressions
 from pyomo.repn import generate_standard_repn
 
-from ..distributions.atoms import drawn
-from ..distributions.law import cautious_level, default_sample_size
+from ..distributions.joint_probability import largest_quantile
+from ..distributions.support import Support
 from ..errors import ChanceError, blaming
 from .auxiliary import auxiliary_variables
 from .chance_constraint import ScalarChanceConstraint
@@ -208,15 +208,16 @@ class QuantileObjective(ScalarObjective):
         try:
             with blaming(self):
                 form, p = self.constraint.form, self.p
-                row, law = form.evaluated(zeroed=self.bound)[0][0], form.law()
+                rows, law = form.evaluated(zeroed=self.bound)[0], form.law()
         except ChanceError:
             if exception:
                 raise
             return None
-        if law.method == "sampling":
-            size = default_sample_size(law, p, 40_000)
-            law, p = drawn(law, size, 0), cautious_level(p, size)
-        excess = row[0] + law.quantiles(row[None, 1:], [p])[0, 0]
+        excess = (
+            largest_quantile(form.support(), rows, Support.LEVEL)
+            if p == 1
+            else largest_quantile(law, rows, p)
+        )
         if self.confidence and law.observations and self.bound.value is not None:
             excess = max(excess, -self.bound.value * self._bound_weight())
         values = {id(self.bound): float(-excess / self._bound_weight())}

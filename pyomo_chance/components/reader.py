@@ -17,8 +17,10 @@ from pyomo.core.expr import (
 )
 from pyomo.core.expr.numvalue import native_types
 
+from ..distributions.terms import Term, moved, places_in
 from ..errors import ChanceError
 from . import pyomo_private as private
+from .derived import Derived, NotLinear, as_term, product_of, term_of
 from .form import Entries, Form
 from .random_param import RandomParamData
 
@@ -27,6 +29,7 @@ Polynomial = dict[tuple[tuple[int, ...], int], float]
 
 _ONE: tuple[tuple[int, ...], int] = ((), 0)
 _SUM, _PRODUCT, _NEGATION, _DIVISION, _NAMED, _RANDOM, _LEAF, _OTHER, _NUMBER, _UNIT = range(10)
+_MOST_PRODUCTS = 250_000
 _kinds: dict[type, int] = {}
 
 
@@ -112,6 +115,9 @@ class _Reader:
         self.open_named, self.memory = open_named, memory
         self.factors: dict[int, Any] = {}
         self.quantities: dict[int, RandomParamData] = {}
+        #: Functions of those, by their terms and by their ``id``.
+        self.terms: dict[Term, Derived] = memory.setdefault("terms", {})
+        self.derived: dict[int, Derived] = {}
         self.named: dict[int, tuple[Any, Any]] = {}
         #: Named Expressions that hold nothing random, and so stay whole as features.
         self.closed: dict[int, tuple[Any, Any]] = {}
@@ -131,6 +137,16 @@ class _Reader:
             members.sort(key=lambda member: member.position)
             columns.update(zip(map(id, members), range(len(columns), len(columns) + len(members))))
             quantities.append((members[0].source, [member.position for member in members]))
+        terms = None
+        if self.derived:
+            places = {key: column - 1 for key, column in columns.items()}
+            used = dict.fromkeys(key for total in polynomials for _, key in total if key)
+            by_place = {key: moved(term_of(self.any_quantity(key)), places) for key in used}
+            order = sorted(
+                used, key=lambda key: (min(places_in(by_place[key])), key in self.derived)
+            )
+            terms = [_sorted_product(by_place[key]) for key in order]
+            columns = {key: column for column, key in enumerate([0, *order])}
         features: dict[tuple[int, ...], int] = {(): 0}
         inequalities = []
         for total in polynomials:
@@ -146,7 +162,7 @@ class _Reader:
             )
         factors = [tuple([self.factors[key] for key in feature]) for feature in features]
         named, closed = list(self.named.values()), list(self.closed.values())
-        return Form(factors, quantities, inequalities, named, closed)
+        return Form(factors, quantities, inequalities, named, closed, terms)
 
     def add(self, root: Any, scale: float, total: Polynomial) -> None:
         """Add ``scale * root`` to ``total``. Sums take no recursion, however deeply they nest."""
@@ -229,25 +245,42 @@ class _Reader:
         self.factors[id(node)] = node
         return (id(node),), 0
 
-    def random_in(self, polynomial: Polynomial) -> RandomParamData | None:
+    def random_in(self, polynomial: Polynomial) -> Any:
         for _, quantity in polynomial:
             if quantity:
-                return self.quantities[quantity]
+                return self.any_quantity(quantity)
         return None
+
+    def any_quantity(self, key: int) -> Any:
+        return self.derived[key] if key in self.derived else self.quantities[key]
+
+    def function(self, term: Term, name: str) -> int:
+        """The key of a function of random quantities."""
+        derived = self.terms.setdefault(term, Derived(term, name))
+        self.derived[id(derived)] = derived
+        return id(derived)
+
+    def product(self, one: int, other: int) -> int:
+        first, second = self.any_quantity(one), self.any_quantity(other)
+        term = product_of([term_of(first), term_of(second)])
+        return self.function(term, "" if term in self.terms else first.name)
 
     def multiply(
         self, node: Any, left: Polynomial, right: Polynomial, scale: float, total: Polynomial
     ) -> None:
         in_left, in_right = self.random_in(left), self.random_in(right)
-        if in_left is not None and in_right is not None:
-            raise _not_linear(f"'{in_left.name}' is multiplied by '{in_right.name}'")
+        if in_left is not None and in_right is not None and len(left) * len(right) > _MOST_PRODUCTS:
+            raise ChanceError(
+                f"a product of sums of random quantities has more than {_MOST_PRODUCTS:,} terms, "
+                "which is the limit. Let it depend on fewer."
+            )
         if in_left is None and in_right is None and min(len(left), len(right)) > 3:
             left, right = {self.factor(node): 1.0}, {_ONE: 1.0}
         for (first, one), a in left.items():
             a *= scale
             for (second, other), b in right.items():
                 feature = self.ordered(first + second) if first and second else first or second
-                key = feature, one or other
+                key = feature, self.product(one, other) if one and other else one or other
                 total[key] = total.get(key, 0.0) + a * b
 
     def ordered(self, factors: tuple[int, ...]) -> tuple[int, ...]:
@@ -279,11 +312,22 @@ class _Reader:
         elif kind == _DIVISION and random[1] is None:
             self.multiply(node, parts[0], self.polynomial(self.reciprocal(node.args[1])), 1, found)
         elif kind == _DIVISION:
-            raise _not_linear(f"'{random[1]}' is in a denominator")
+            if (term := as_term(node.args[1], self.named)) is None:
+                raise NotLinear(f"'{culprit.name}' is in a denominator")
+            inverse = self.function(("pow", term, ("number", -1.0)), culprit.name)
+            self.multiply(node, parts[0], {((), inverse): 1.0}, 1, found)
         elif isinstance(node, PowExpression) and parts[1] == {_ONE: 1.0}:
             found = parts[0]
+        elif (
+            isinstance(node, PowExpression)
+            and parts[1] == {_ONE: 2.0}
+            and (len(parts[0]) == 1 or any(f for f, _ in parts[0]))
+        ):
+            self.multiply(node, parts[0], parts[0], 1, found)
+        elif (term := as_term(node, self.named)) is not None:
+            found = {((), self.function(term, culprit.name)): 1.0}
         else:
-            raise _not_linear(f"'{culprit.name}' is inside '{str(node)[:80]}'")
+            raise NotLinear(f"'{culprit.name}' is inside '{str(node)[:80]}'")
         self.seen[id(node)] = found
         return found
 
@@ -297,6 +341,7 @@ class _Reader:
             self.memory[key] = content, inner, found
         self.factors.update(inner.factors)
         self.quantities.update(inner.quantities)
+        self.derived.update(inner.derived)
         self.named.update(inner.named)
         self.closed.update(inner.closed)
         return found
@@ -313,8 +358,6 @@ def _number(node: Any) -> float:
         raise ChanceError(f"{node!r} is not a number. Give numbers, Params and Vars.") from None
 
 
-def _not_linear(cause: str) -> ChanceError:
-    return ChanceError(
-        f"the random quantity {cause}, but the constraint must be linear in its random "
-        "quantities. Make that whole term one random quantity, with its own distribution."
-    )
+def _sorted_product(term: Term) -> Term:
+    """By places, and not by addresses, so that the same model gives the same numbers."""
+    return product_of([term]) if term[0] == "product" else term

@@ -50,6 +50,12 @@ class Source:
                 "constraint again; to change a law, assign to .distribution instead."
             )
 
+    def leaf(self, position: int) -> Any:
+        """The entry of its RandomParam at a position, if it has a RandomParam."""
+        if self.owner is None or self.labels is None:
+            return self.owner
+        return self.owner[self.labels[position]]
+
     def check_unshared(self) -> None:
         """Refuse to change, for one constraint, quantities that belong to a RandomParam."""
         if self.owner is not None:

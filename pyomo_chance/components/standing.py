@@ -9,6 +9,7 @@ import numpy as np
 
 from ..distributions.holdout import LEAST_TO_LEARN, Sample, allowed_failures, observations_needed
 from ..distributions.law import Law
+from ..distributions.support import Support
 from ..errors import ChanceError
 from ..geometry.span import spanning_rows
 from .chance_data import ChanceConstraintData
@@ -23,11 +24,11 @@ class Standing(NamedTuple):
 
 
 def standing(constraint: ChanceConstraintData) -> Standing:
-    """Its own law and ``p``, unless ``confidence`` asks for more."""
+    """Its own law and ``p``, unless certainty or ``confidence`` asks for more."""
     form, p, confidence = constraint.form, constraint.p, constraint.confidence
     law = form.law()
     if confidence is None or not law.observations:
-        return Standing(law, p)
+        return Standing(form.support(), Support.LEVEL) if p == 1 else Standing(law, p)
     if p == 1:
         raise ChanceError("no number of observations can vouch for p=1. Lower p.")
     law, signs = law.remember("sample", lambda: sample_of(constraint).whole()), _signs(form)
@@ -47,7 +48,7 @@ def standing(constraint: ChanceConstraintData) -> Standing:
 
 def sample_of(constraint: ChanceConstraintData) -> Sample:
     """The observations behind a constraint."""
-    return Sample(constraint.form.parts())
+    return Sample(constraint.form.parts(), constraint.form.terms)
 
 
 def _signs(form: Form) -> int:

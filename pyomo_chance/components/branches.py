@@ -1,0 +1,88 @@
+"""``abs``, ``max`` and ``min`` on the convex side, as the inequalities that they stand for."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+from pyomo.core.expr import (
+    AbsExpression,
+    DivisionExpression,
+    NegationExpression,
+    ProductExpression,
+    SumExpression,
+    is_constant,
+    replace_expressions,
+    value,
+)
+from pyomo.core.expr.numeric_expr import MaxExpression, MinExpression
+from pyomo.core.expr.numvalue import native_types
+
+from ..errors import ChanceError
+from .random_param import RandomParamData
+from .reader import nodes_of
+
+Pair = tuple[Any, Any]
+#: The most inequalities that one may become. Each ``abs`` doubles their number.
+MAX_BRANCHES = 1024
+
+
+def branches(pairs: Sequence[Pair]) -> list[Pair]:
+    """Pairs (smaller, larger) that hold together just when these do, with no such kink left."""
+    found = []
+    for pair in pairs:
+        pending, first = [pair], len(found)
+        while pending:
+            smaller, larger = pending.pop()
+            kink = next((x for side in ((smaller, 1), (larger, -1)) for x in _kinks(*side)), None)
+            if kink is None:
+                found.append((smaller, larger))
+                continue
+            options = (
+                [kink.args[0], -kink.args[0]] if isinstance(kink, AbsExpression) else kink.args
+            )
+            pending += [(_with(smaller, kink, x), _with(larger, kink, x)) for x in options[::-1]]
+            if len(pending) + len(found) - first > MAX_BRANCHES:
+                raise ChanceError(
+                    f"its abs, max and min stand for more than {MAX_BRANCHES:,} inequalities, "
+                    "which is the limit. Bound each term by a Var of its own, in a list."
+                )
+    return found
+
+
+def _with(side: Any, kink: Any, branch: Any) -> Any:
+    return replace_expressions(side, {id(kink): branch})
+
+
+def _kinks(root: Any, sign: int) -> Iterator[Any]:
+    """Those that are random, occur only where they raise the sum, and are convex there."""
+    pending, uses = [(root, sign)], dict[int, list[Any]]()
+    while pending:
+        node, sign = pending.pop()
+        if type(node) in native_types or not node.is_expression_type():
+            continue
+        if isinstance(node, (AbsExpression, MaxExpression) if sign > 0 else MinExpression):
+            uses.setdefault(id(node), []).append(node)
+        elif isinstance(node, SumExpression) or node.is_named_expression_type():
+            pending += [(each, sign) for each in node.args]
+        elif isinstance(node, NegationExpression):
+            pending.append((node.args[0], -sign))
+        elif isinstance(node, (ProductExpression, DivisionExpression)):
+            for rest, scale in [node.args, node.args[::-1]][
+                : 1 + isinstance(node, ProductExpression)
+            ]:
+                pending += [(rest, sign * _sign(scale))] if _sign(scale) else []
+    for same in uses.values():
+        is_random = any(isinstance(each, RandomParamData) for each in nodes_of(same[0]))
+        if is_random and len(same) == sum(each is same[0] for each in nodes_of(root)):
+            yield same[0]
+
+
+def _sign(scale: Any) -> int:
+    """The sign that a factor keeps whatever its value, or zero."""
+    if is_constant(scale):
+        return (value(scale) > 0) - (value(scale) < 0)
+    if isinstance(scale, RandomParamData) or scale.is_expression_type():
+        return 0
+    low = (scale.domain if scale.is_variable_type() else scale.parent_component().domain).bounds()
+    return int(low is not None and low[0] is not None and low[0] >= 0)

@@ -1,0 +1,102 @@
+"""Functions of random quantities alone, which the reader treats as quantities of their own."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+from pyomo.core.expr import (
+    DivisionExpression,
+    EqualityExpression,
+    InequalityExpression,
+    NegationExpression,
+    ProductExpression,
+    RangedExpression,
+    SumExpression,
+    value,
+)
+from pyomo.core.expr.numvalue import native_types
+
+from ..distributions.terms import FUNCTIONS, Term, factors_of
+from ..errors import ChanceError
+from . import pyomo_private as private
+from .random_param import RandomParamData
+
+
+class NotLinear(ChanceError):
+    def __init__(self, cause: str) -> None:
+        super().__init__(
+            f"the random quantity {cause}, together with a Var. The constraint must be linear in "
+            "functions of random quantities alone, such as x / xi or x * exp(xi), but for abs, "
+            "max and min on the convex side. Take the Var out of that term."
+        )
+
+    def __reduce__(self) -> tuple:
+        return ChanceError, self.args
+
+
+class Derived:
+    """Its term has the ``id`` of each quantity for a place."""
+
+    def __init__(self, term: Term, name: str) -> None:
+        self.term, self.name = term, name
+
+
+class Watched:
+    """A Param inside a derived quantity, with the manner of a named Expression."""
+
+    def __init__(self, param: Any) -> None:
+        self.param, self.value = param, value(param)
+
+    @property
+    def expr(self) -> bool:
+        """Whether it still has the value that was read."""
+        return bool(value(self.param, exception=False) == self.value)
+
+
+def term_of(quantity: Any) -> Term:
+    return quantity.term if isinstance(quantity, Derived) else ("quantity", id(quantity))
+
+
+def product_of(terms: Sequence[Term]) -> Term:
+    """The same term for any order of the factors."""
+    return "product", *sorted((x for term in terms for x in factors_of(term)), key=repr)
+
+
+def as_term(node: Any, named: dict[int, tuple[Any, Any]]) -> Term | None:
+    """None if it holds a Var. What may change inside it is entered in ``named``."""
+    if type(node) in native_types or private.is_unit(node):
+        return "number", float(value(node))
+    if isinstance(node, RandomParamData):
+        return term_of(node)
+    if not node.is_expression_type():
+        if node.is_variable_type():
+            return None
+        if not node.is_constant():
+            named[id(node)] = Watched(node), True
+        return "number", float(value(node))
+    found = [as_term(each, named) for each in node.args]
+    arguments = [each for each in found if each is not None]
+    if len(arguments) < len(found):
+        return None
+    if node.is_named_expression_type():
+        named[id(node)] = node, node.expr
+        return arguments[0]
+    if isinstance(node, NegationExpression):
+        return "product", ("number", -1.0), *arguments
+    if isinstance(node, DivisionExpression):
+        return "product", arguments[0], ("pow", arguments[1], ("number", -1.0))
+    if (name := _name_of(node)) not in FUNCTIONS:
+        raise ChanceError(
+            f"the function in '{str(node)[:80]}' cannot be applied to a random quantity. Give "
+            "its result as a Sampler."
+        )
+    return name, *arguments
+
+
+def _name_of(node: Any) -> str:
+    if isinstance(node, (SumExpression, ProductExpression)):
+        return "sum" if isinstance(node, SumExpression) else "product"
+    if isinstance(node, (InequalityExpression, RangedExpression)):
+        return "<" if node.strict in (True, (True, True)) else "<="
+    return "==" if isinstance(node, EqualityExpression) else node.getname().lower()
