@@ -27,6 +27,17 @@ class ResultTable(Generic[Row]):
     def __iter__(self) -> Iterator[Row]:
         return iter(self.rows)
 
+    def _named(self, key: Any) -> Row:
+        """The first row for a component, or for a name."""
+        name = key if isinstance(key, str) else key.name
+        rows: Sequence[Any] = self.rows
+        for row in [
+            *(x for x in rows if x.name == name),
+            *(x for x in rows if getattr(x, "_original", None) == name),
+        ]:
+            return row
+        raise KeyError(f"The table has no row for '{name}'.")
+
     def _cells(self, row: Row) -> Sequence[str]:
         raise NotImplementedError
 

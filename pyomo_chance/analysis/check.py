@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections import defaultdict
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -12,6 +13,7 @@ from .. import limits
 from ..arrays import Array, row_norms
 from ..components import lookup
 from ..components.chance_data import ChanceConstraintData
+from ..components.duals import original_of
 from ..components.quantile_objective import QuantileBound
 from ..components.random_param import RandomParam
 from ..components.source import Source
@@ -176,7 +178,7 @@ def _achieved(law: Law, cases: list[_Case], samples: int | None, seed: int) -> l
     for k, case in enumerate(cases):
         found[k] = found.get(k) or exact_joint_probability(law, case.eased)
     if rest := [k for k in found if found[k] is None]:
-        risk = min(1 - cases[k].constraint.p for k in rest)
+        risk = min(1 - cases[k].constraint.p or 1e-2 for k in rest)
         width = max(law.dimension, sum(len(cases[k].rows) for k in rest))
         wanted = min(max(5e5, 5000 / risk), limits.MAX_SAMPLES, max(2e8 / width, 200 / risk))
         groups = [cases[k].eased for k in rest]
@@ -196,6 +198,12 @@ def _row(
         achieved = Achieved(achieved.probability, "held-out", law.observations)
     lower, upper = confidence_interval(achieved, confidence)
     noise = 1e-10 if achieved.trials or achieved.method == "enumeration" else _RISK_NOISE * (1 - p)
+    is_ok = upper >= p - noise
+    if p == 1 and not law.observations:
+        with contextlib.suppress(ChanceError):  # The law to check against may be unbounded.
+            worst = constraint.form.support(replaced).largest(case.eased[:, 1:]) + case.eased[:, 0]
+            if is_ok := bool((worst <= 0).all()):
+                achieved, lower, upper = Achieved(1.0, "worst case"), 1.0, 1.0
     name = (constraint.objective if isinstance(constraint, QuantileBound) else constraint).name
     return ReportRow(
         name,
@@ -206,9 +214,10 @@ def _row(
         achieved.method,
         in_sample,
         len(case.rows) > 1,
-        upper >= p - noise,
+        is_ok,
         law,
         case.rows,
+        getattr(original_of(constraint), "name", None),
     )
 
 

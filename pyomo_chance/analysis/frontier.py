@@ -91,7 +91,10 @@ def frontier(
         **options: Options of ``SolverFactory("chance").solve``.
     """
     with blaming("frontier()"):
-        levels = [limits.probability(level) for level in (p if isinstance(p, Iterable) else [p])]
+        levels = [
+            limits.probability(level, or_one=True)
+            for level in (p if isinstance(p, Iterable) else [p])
+        ]
         config = configured(ChanceSolver.CONFIG, options)
         varied = lookup.enforced(model) if targets is None else lookup.targeted(model, targets)
         objectives = lookup.check_objectives(model)

@@ -39,18 +39,22 @@ class ReportRow:
     ok: bool
     _law: Law = field(repr=False, compare=False)
     _rows: Array = field(repr=False, compare=False)
+    #: The name of what ``make_chance`` made it of.
+    _original: str | None = field(default=None, repr=False, compare=False)
 
 
 class Report(ResultTable[ReportRow]):
     """One :class:`ReportRow` for each chance constraint, worst first.
 
-    Index it by position, by name or by the constraint itself.
+    Index it by position, by name, by the constraint itself or by what ``make_chance`` made it of.
     """
 
     _HEADINGS = ("constraint", "asked", "achieved", "interval", "method", "verdict")
 
     def __init__(self, rows: Sequence[ReportRow]) -> None:
-        super().__init__(sorted(rows, key=lambda row: (row.ok, (row.achieved - 1) / (1 - row.p))))
+        super().__init__(
+            sorted(rows, key=lambda row: (row.ok, (row.achieved - 1) / (1 - row.p or 1e-16)))
+        )
 
     @property
     def ok(self) -> bool:
@@ -63,11 +67,7 @@ class Report(ResultTable[ReportRow]):
     def __getitem__(self, key: Any) -> ReportRow:
         if isinstance(key, (int, np.integer)):
             return self.rows[key]
-        name = key if isinstance(key, str) else key.name
-        for row in self.rows:
-            if row.name == name:
-                return row
-        raise KeyError(f"The report has no chance constraint '{name}'.")
+        return self._named(key)
 
     def plot(self, constraint: Any = 0, ax: Any = None) -> Any:
         """Draw the distribution of a constraint's slack, and return the axes.
@@ -87,7 +87,7 @@ class Report(ResultTable[ReportRow]):
         return shown_fields(ReportRow)
 
     def _cells(self, row: ReportRow) -> Sequence[str]:
-        digits = max(4, 2 - math.floor(math.log10(1 - row.p) + 1e-9))
+        digits = max(4, 2 - math.floor(math.log10(1 - row.p or 1) + 1e-9))
         estimated = row.lower < row.upper
         interval = f"{row.lower:.{digits}f} to {row.upper:.{digits}f}" if estimated else "exact"
         method = row.method + ", joint" * row.joint + ", in-sample" * row.in_sample

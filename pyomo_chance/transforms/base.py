@@ -15,6 +15,7 @@ from pyomo.gdp import Disjunct
 from .. import limits
 from ..approximations.inequality import Inequality
 from ..approximations.plan import Plan
+from ..approximations.robust import robust_plan
 from ..components import lookup
 from ..components.cautions import Notices
 from ..components.chance_constraint import ChanceConstraint
@@ -57,10 +58,20 @@ class Planner:
     def plans(self, constraint: ChanceConstraintData) -> list[Plan]:
         """One plan for each inequality, with the risk split equally among them."""
         (law, p, confidence), form = standing(constraint), constraint.form
-        risks = self.risks[id(constraint)] = form.equal_risks(p)
-        levels = [1 - risk if 0 < risk < 1 - p else p for risk in risks]
         refuse_to_hold_out(confidence)
+        return self.split_plans(constraint, law, p, form.equal_risks(p))
+
+    def split_plans(
+        self, constraint: ChanceConstraintData, law: Law, p: float, risks: tuple[float, ...]
+    ) -> list[Plan]:
+        self.risks[id(constraint)] = risks
+        levels = [1 - risk if 0 < risk < 1 - p else p for risk in risks]
         return owned(self.inequalities(constraint, law, levels), lambda x: self.plan(x, constraint))
+
+    def robust_plans(self, constraint: ChanceConstraintData) -> list[Plan]:
+        """At ``p=1`` every transformation writes the same exact rows."""
+        (law, p, _), count = standing(constraint), len(constraint.form.inequalities)
+        return owned(self.inequalities(constraint, law, [p] * count), robust_plan)
 
     def inequalities(
         self, constraint: ChanceConstraintData, law: Law, levels: list[float]
@@ -136,7 +147,7 @@ class ChanceTransformation(Transformation):
                 form = constraint.form
                 form.check_parameters()
                 planner.notices.add_cautions(constraint, constraint.p, form.law())
-                plans = planner.plans(constraint)
+                plans = (planner.robust_plans if constraint.p == 1 else planner.plans)(constraint)
                 if any(plan.rank > 1 for plan in plans):
                     planner.scales.check_optimum_can_be_found(constraint.form)
                 planner.notices.add(constraint, vanishing_variable(form, plans))

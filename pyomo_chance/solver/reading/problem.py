@@ -17,6 +17,7 @@ from ...components.form import Form
 from ...components.standing import standing
 from ...distributions.elliptical import WorstCase
 from ...distributions.law import Law
+from ...distributions.support import Support
 from ...errors import blaming
 from ...lazy import scipy
 from . import scaling
@@ -265,6 +266,8 @@ def _parts(form: Form, law: Law, p: float) -> list[tuple[list[int], float]]:
     """Which inequalities hold together, and with what probability."""
     if len(form.inequalities) == 1:
         return [([0], p)]
+    if isinstance(law, Support):
+        return [([number], p) for number in range(len(form.inequalities))]
     risks = form.equal_risks(p)
     if isinstance(law, WorstCase):
         # Moments say too little of the dependence to improve on splitting the risk.
