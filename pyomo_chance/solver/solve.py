@@ -27,6 +27,7 @@ from .methods.order import optimise
 from .reading.accepted import check_components
 from .reading.deterministic import Deterministic
 from .reading.problem import Problem
+from .reading.squares import with_squares_as_cuts
 from .reading.verifier import Verifier
 from .results import loading
 from .results.duals import price
@@ -44,7 +45,10 @@ def prepare(
     for constraint in constraints:
         constraint.check_rows_can_change()
     problem = Problem(Deterministic(model), constraints, Verifier(config.samples, config.seed))
-    problem = problem if problem.model.nonlinear else problem.rescaled()
+    if not problem.model.nonlinear:
+        problem = problem.rescaled()
+    elif config.solver is None:
+        problem = with_squares_as_cuts(problem)
     setup = choose(problem.model, config.solver, config.options or {}, config.tol)
     incumbent.allowed_gap = setup.gap if problem.model.integer.any() else 0
     return Attempt(problem, replace(setup, max_scenarios=config.max_scenarios), incumbent)
@@ -64,7 +68,7 @@ def solve(model: Any, config: ConfigDict) -> SolverResults:
             constraints, notices = lookup.enforced(model), Notices()
             attempt = prepare(model, constraints, config, incumbent)
             for each in attempt.problem.requirements:
-                law = None if each.law.from_data else each.law
+                law = None if each.law.from_data or each.constraint.p == 1 else each.law
                 notices.add_cautions(each.constraint, each.constraint.p, law)
         notices.issue()
         timer.toc("The chance solver compiled the model")

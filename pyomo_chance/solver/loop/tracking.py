@@ -16,9 +16,11 @@ from ..trackers.cone import Cone
 from ..trackers.cuts import Cuts
 from ..trackers.joint import Joint
 from ..trackers.plain_rows import Rows, centre_rows, exact_rows
+from ..trackers.robust import Robust
+from ..trackers.squares import cut_squares
 
 #: A requirement gets the first of these that applies.
-TRACKERS: tuple[type[Tracker], ...] = (Joint, Cone, Cuts)
+TRACKERS: tuple[type[Tracker], ...] = (Robust, Joint, Cone, Cuts)
 
 
 class Tracking:
@@ -88,6 +90,13 @@ class Tracking:
         is_violated, was_tracked = seen.excess > seen.rounding, self._is_tracked.copy()
         wanted = is_violated | self._held_at_centre(seen)
         is_settled = not (wanted & ~was_tracked).any()
+        if self.problem.model.cuts_squares:
+            # A point that no engine gave lays the first tangents.
+            below = seen.columns
+            if below is None:
+                below = seen.x.copy()
+                below[list(self.problem.model.squares)] /= 2
+            is_settled &= cut_squares(self.subproblem, below)
         # Once nothing is violated, there is no call to expand what merely comes close.
         if wanted.any():
             wanted |= (seen.excess > -NEAR * seen.spread) & (seen.spread > 0) & ~self.is_linear

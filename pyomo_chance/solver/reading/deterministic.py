@@ -37,6 +37,9 @@ class Deterministic:
         self.terms: list[Any] = [1.0]
         self._columns: dict[int, int] = {}
         self.nonlinear = Nonlinear(model, self.terms)
+        #: For each column that is the square of another, that other; and whether cuts tie them.
+        self.squares: dict[int, int] = {}
+        self.cuts_squares, self._square_columns = False, dict[int, int]()
         objectives = lookup.check_objectives(model)
         if len(objectives) > 1:
             raise ChanceError(
@@ -122,7 +125,13 @@ class Deterministic:
         if len(feature) == 1 and feature[0].is_variable_type() and not feature[0].fixed:
             return [self.column(feature[0])], [1.0]
         expr = feature_expression(feature)
-        repn = generate_standard_repn(expr, quadratic=False)
+        repn = generate_standard_repn(expr)
+        pairs = repn.quadratic_vars
+        if repn.nonlinear_expr is None and pairs and all(a is b for a, b in pairs):
+            columns, values = self._linear_part(repn)
+            return columns + [self._square(x, owner) for x, _ in pairs], values + list(
+                repn.quadratic_coefs
+            )
         if not repn.is_linear():
             self._add_columns_of(expr)
             self.nonlinear.features[self.column(expr)] = owner
@@ -133,6 +142,13 @@ class Deterministic:
                 f"{owner.title}: '{expr}' is NaN or infinite. Give it a finite value."
             )
         return columns, values
+
+    def _square(self, variable: Any, owner: Any) -> int:
+        root = self.column(variable)
+        if root not in self._square_columns:
+            column = self._square_columns[root] = self.column(variable**2)
+            self.squares[column], self.nonlinear.features[column] = root, owner
+        return self._square_columns[root]
 
     def finish(self) -> None:
         """Build the arrays, once every column is known."""
@@ -206,6 +222,7 @@ class Deterministic:
         """An engine's point within its bounds, with whole integers and true nonlinear features."""
         x = np.clip(x[: len(self.cost)], self.lower, self.upper)
         x = np.where(self.integer, x.round(), x)
+        x[list(self.squares)] = x[list(self.squares.values())] ** 2
         return self.nonlinear.with_features(x) if self.nonlinear.features else x
 
     def present_point(self) -> Array | None:
