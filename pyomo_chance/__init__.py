@@ -11,8 +11,10 @@ from .analysis.frontier import frontier
 from .analysis.risk_path import risk_path
 from .components.chance_constraint import ChanceConstraint
 from .components.make_chance import make_chance
+from .components.means import expected
 from .components.quantile_objective import QuantileObjective
 from .components.random_param import RandomParam
+from .components.respond import respond
 from .distributions.base import Distribution
 from .distributions.copula import GaussianCopula
 from .distributions.elliptical import Moments
@@ -37,8 +39,10 @@ __all__ = [
     "RandomParam",
     "Sampler",
     "check",
+    "expected",
     "frontier",
     "kernel",
     "make_chance",
+    "respond",
     "risk_path",
 ]

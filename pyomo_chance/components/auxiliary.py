@@ -43,3 +43,7 @@ def add_variables_to(block: Any, name: str, **options: Any) -> Any:
     if originals is not None:
         originals[variables] = name
     return variables
+
+
+def is_auxiliary(variable: Any) -> bool:
+    return isinstance(variable.parent_component().index_set(), _Unlisted)

@@ -65,9 +65,14 @@ class Guard(ScalarConstraint):
 
 def guards_of(model: Any) -> Iterator[Guard]:
     """Every guard, even on blocks that are switched off."""
-    for component in model.component_objects(Constraint, descend_into=(Block, Disjunct)):
+    written = set()
+    for component in model.component_map((Constraint, Block, Disjunct)).values():
         if isinstance(component, Guard):
+            written.add(id(getattr(component.tripwire.watched, "expansion_blocks", None)))
             yield component
+        elif component.ctype is not Constraint and id(component) not in written:
+            for block in component.values():
+                yield from guards_of(block)
 
 
 def transformed_users(model: Any, source: Any) -> list[Any]:

@@ -13,7 +13,7 @@ from pyomo.gdp import Disjunct
 from ..errors import ChanceError, listing
 from .chance_constraint import ChanceConstraint
 from .chance_data import ChanceConstraintData
-from .guard import Guard
+from .guard import Guard, guards_of
 from .quantile_objective import QuantileBound, QuantileObjective
 from .random_param import RandomParamData
 from .reader import nodes_of
@@ -29,6 +29,11 @@ def enforced(block: Any, include_absorbed: bool = False) -> list[ChanceConstrain
         raise ChanceError(f"Expected a Pyomo model or Block, not {type(block).__name__}.")
     if not block.parent_component().is_constructed():
         raise ChanceError("The model is abstract. Call create_instance() and use the instance.")
+    for guard in guards_of(block):
+        if not isinstance(watched := guard.tripwire.watched, ChanceConstraint) and (
+            objection := watched.objection()
+        ):
+            raise ChanceError(objection)
     return [
         member
         for part in _blocks(block, include_absorbed)
@@ -69,7 +74,7 @@ def targeted(model: Any, targets: Any) -> list[ChanceConstraintData]:
             continue
         if isinstance(target, (str, ComponentUID)):
             target = model.find_component(target) or target
-        if not hasattr(target, "ctype") or not _is_inside(target, model):
+        if not hasattr(target, "ctype") or not is_inside(target, model):
             raise ChanceError(f"The target '{target}' is not part of this model. Give one that is.")
         if isinstance(target.parent_component(), ChanceConstraint):
             target.parent_component().up_to_date()
@@ -92,7 +97,7 @@ def _within(member: Any) -> list[ChanceConstraintData]:
     )
 
 
-def _is_inside(component: Any, model: Any) -> bool:
+def is_inside(component: Any, model: Any) -> bool:
     while component is not None and component is not model:
         component = component.parent_block()
     return component is model
@@ -147,5 +152,5 @@ def check_deterministic(component: Any) -> None:
             remedy = "ChanceConstraint" if component.ctype is Constraint else "QuantileObjective"
             raise ChanceError(
                 f"{kind} '{component.name}' holds the RandomParam '{node.name}', but an ordinary "
-                f"{kind} cannot be random. Declare it as a {remedy}, or use a number."
+                f"{kind} cannot be random. Declare it as a {remedy}, or use expected()."
             )

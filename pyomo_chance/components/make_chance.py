@@ -1,90 +1,130 @@
-"""Turning a constraint of an existing model into a chance constraint."""
+"""``make_chance``: turning Params of an existing model into random quantities."""
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
+from pyomo.common.gc_manager import PauseGC
 from pyomo.common.modeling import unique_component_name
-from pyomo.core import Constraint, Param, Set
+from pyomo.core import Block, Constraint, Param, Set
 from pyomo.core.expr import identify_mutable_parameters
+from pyomo.gdp import Disjunct
 
 from ..errors import ChanceError, blaming
 from .chance_constraint import ChanceConstraint
 from .random_param import RandomParam
 from .replacement import Replacement, Twins
+from .whole_model import WholeModel
 
 
 def make_chance(
-    constraint: Any, p: Any, random: Any, confidence: float | None = None
-) -> ChanceConstraint:
-    """Replace a Constraint by a chance constraint in which some mutable Params are random.
+    constraint: Any, p: Any, random: Any = None, confidence: Any = None, *, recourse: Any = None
+) -> Any:
+    """Make some mutable Params random, in one Constraint or in a whole model.
 
-    The Constraint is deactivated, and later edits to it are followed. The Params keep their values
+    A Constraint is deactivated, and later edits to it are followed. The Params keep their values
     everywhere else.
 
+    In a model or a Block, each inequality that involves randomness, and each bound of a recourse
+    Var, becomes a chance constraint. Equalities hold in every outcome, and the objective becomes
+    its expectation. Finish the model first: a later edit that would be missed is refused.
+
     Args:
-        constraint: A Constraint, indexed or not, or one entry of one.
-        p: A number, or a dict, Param or rule by index.
+        constraint: A Constraint, indexed or not, or one entry of one; or a model or a Block.
+        p: For a Constraint: a number, or a dict, Param or rule by index. For a model: a number, a
+            Param, or a mapping by component or name, in which the key None covers the rest.
         random: Pairs ``(param, distribution)``. Each ``param`` is a mutable Param or one entry of
             one, and each ``distribution`` is anything that :class:`RandomParam` takes.
+        confidence: As for a :class:`ChanceConstraint`. For a model it may be a mapping too.
+        recourse: For a model, the Vars that react, by affine rules. Each is a Var, which sees every
+            random Param, or a pair of a Var and a rule ``(block, *index)`` that lists what it sees.
 
     Returns:
-        The new ChanceConstraint, named after the old one with ``_chance`` added.
+        For a Constraint, the new ChanceConstraint, named after it with ``_chance`` added. For a
+        model, a table of what became of each component.
     """
-    if getattr(constraint, "ctype", None) is not Constraint:
-        raise ChanceError(f"make_chance takes a Constraint, not '{constraint}'.")
-    home = constraint if constraint.parent_block() is not None else next(iter(constraint.values()))
-    block, added = home.parent_block(), []
-
-    def add(name: str, component: Any) -> Any:
-        block.add_component(unique_component_name(block, name), component)
-        added.append(component)
-        return component
-
-    with blaming(f"make_chance('{constraint.name}')"):
+    is_whole = hasattr(constraint, "component_objects") and not constraint.is_indexed()
+    if not is_whole and getattr(constraint, "ctype", None) is not Constraint:
+        raise ChanceError(
+            f"make_chance takes a Constraint, a model or one Block, not '{constraint}'."
+        )
+    with blaming(f"make_chance('{constraint.name}')"), PauseGC():
         if not constraint.parent_component().is_constructed():
             raise ChanceError("the model is abstract. Call create_instance() and use the instance.")
-        members = dict(constraint.items()) if constraint.is_indexed() else {None: constraint}
-        members = {index: member for index, member in members.items() if member.active}
-        if not members:
+        if recourse is not None and not is_whole:
             raise ChanceError(
-                "it is deactivated or empty. If it was converted already, list all its random "
-                "Params in one call."
+                "recourse needs the whole model. Give that in place of the Constraint."
             )
-        used = {
-            id(x) for member in members.values() for x in identify_mutable_parameters(member.expr)
-        }
-        pairs = [(param, _entries(param, used), law) for param, law in _pairs(random)]
-        try:
-            twins = Twins()
-            for param, entries, distribution in pairs:
-                if any(entry in twins.quantities for entry in entries.values()):
-                    raise ChanceError(f"Param '{param.name}' is listed twice. List it once.")
-                first = next(iter(entries.values())).parent_component()
-                sets = _index_like(param, entries)
-                twin = RandomParam(*sets, distribution=distribution, units=first.get_units())
-                twin.column_name = (
-                    first.local_name if param is first or param.is_indexed() else param.index()
-                )
-                add(f"{first.local_name}_random", twin)
-                for index, entry in entries.items():
-                    twins.add(entry, twin[index])
-                twins.whole += [(param, twin)] * param.is_indexed()
-            replacement = Replacement(constraint, twins)
-            exprs = replacement.first_copies()
-            if isinstance(p, dict) and not constraint.is_indexed():
-                p = p.get(constraint.index(), p)
-            chance = ChanceConstraint(
-                *_index_like(constraint, members), rule=exprs, p=p, confidence=confidence
+        with _undone_on_error(constraint.model() or next(iter(constraint.values())).model()):
+            if not is_whole:
+                return _one_constraint(constraint, p, random, confidence)
+            twins = _twins([] if random is None else _pairs(random), constraint, None)
+            return WholeModel(constraint, twins, _add).convert(
+                p, [] if recourse is None else recourse, confidence
             )
-            add(f"{home.parent_component().local_name}_chance", chance)
-            chance.replacement = replacement
-        except BaseException:
-            for component in added:
-                block.del_component(component)
-            raise
+
+
+@contextmanager
+def _undone_on_error(model: Any) -> Iterator[None]:
+    before = [
+        (x, set(x.component_map()))
+        for x in model.block_data_objects(descend_into=(Block, Disjunct))
+    ]
+    try:
+        yield
+    except BaseException:
+        for block, names in before:
+            for name in set(block.component_map()) - names:
+                block.del_component(name)
+        raise
+
+
+def _add(block: Any, name: str, component: Any) -> Any:
+    block.add_component(unique_component_name(block, name), component)
+    return component
+
+
+def _one_constraint(constraint: Any, p: Any, random: Any, confidence: Any) -> ChanceConstraint:
+    home = constraint if constraint.parent_block() is not None else next(iter(constraint.values()))
+    members = dict(constraint.items()) if constraint.is_indexed() else {None: constraint}
+    members = {index: member for index, member in members.items() if member.active}
+    if not members:
+        raise ChanceError(
+            "it is deactivated or empty. If it was converted already, list all its random "
+            "Params in one call."
+        )
+    used = {id(x) for member in members.values() for x in identify_mutable_parameters(member.expr)}
+    replacement = Replacement(constraint, _twins(_pairs(random), home.parent_block(), used))
+    if isinstance(p, dict) and not constraint.is_indexed():
+        p = p.get(constraint.index(), p)
+    sets, exprs = _index_like(constraint, members), replacement.first_copies()
+    chance = ChanceConstraint(*sets, rule=exprs, p=p, confidence=confidence)
+    _add(home.parent_block(), f"{home.parent_component().local_name}_chance", chance)
+    chance.replacement = replacement
     constraint.deactivate()
     return chance
+
+
+def _twins(pairs: list[tuple[Any, Any]], block: Any, used: set[int] | None) -> Twins:
+    """A RandomParam for each Param."""
+    twins = Twins()
+    for param, entries, distribution in [(x, _entries(x, used), law) for x, law in pairs]:
+        if any(entry in twins.quantities for entry in entries.values()):
+            raise ChanceError(f"Param '{param.name}' is listed twice. List it once.")
+        first = next(iter(entries.values())).parent_component()
+        twin = RandomParam(
+            *_index_like(param, entries), distribution=distribution, units=first.get_units()
+        )
+        twin.column_name = (
+            first.local_name if param is first or param.is_indexed() else param.index()
+        )
+        _add(block, f"{first.local_name}_random", twin)
+        for index, entry in entries.items():
+            twins.add(entry, twin[index])
+        twins.whole += [(param, twin)] * param.is_indexed()
+    return twins
 
 
 def _pairs(random: Any) -> list[tuple[Any, Any]]:
@@ -101,7 +141,7 @@ def _pairs(random: Any) -> list[tuple[Any, Any]]:
     return list(pairs)
 
 
-def _entries(param: Any, used: set[int]) -> dict[Any, Any]:
+def _entries(param: Any, used: set[int] | None) -> dict[Any, Any]:
     is_param = getattr(param, "ctype", None) is Param
     is_reference = is_param and param.is_reference()
     members = list(param.values()) if is_reference else [param] * is_param
@@ -121,7 +161,7 @@ def _entries(param: Any, used: set[int]) -> dict[Any, Any]:
         entries = {index: param[index] for index in param}
     else:
         entries = dict(param.sparse_items())
-    if not any(id(entry) in used for entry in entries.values()):
+    if used is not None and not any(id(entry) in used for entry in entries.values()):
         raise ChanceError(
             f"Param '{param.name}' does not appear in it. If it was read with value(), or through "
             "another Param, it has been folded into numbers: use it directly in the rule."

@@ -161,7 +161,9 @@ class _Derived(dict):
 
     def _derived(self, key: Any) -> tuple[Any, float] | None:
         key = key if isinstance(key, int) else id(key)
-        return next(filter(None, (source(key) for source in self.sources.values())), None)
+        found = list(filter(None, (source(key) for source in self.sources.values())))
+        # Both sides of a ranged constraint answer for it.
+        return (found[0][0], sum(number for _, number in found)) if found else None
 
     def __missing__(self, key: Any) -> tuple[Any, float]:
         if (found := self._derived(key)) is None:

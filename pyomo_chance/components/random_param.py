@@ -6,10 +6,11 @@ import inspect
 from collections.abc import Sequence
 from typing import Any
 
-from pyomo.core import Param
+from pyomo.core import Block, Param
 from pyomo.core.base.component import ModelComponentFactory
 from pyomo.core.base.initializer import Initializer
 from pyomo.core.base.param import ParamData
+from pyomo.gdp import Disjunct
 
 from ..distributions.convert import describe, is_one_law_for_all
 from ..errors import ChanceError, blaming
@@ -36,9 +37,19 @@ class RandomParamData(ParamData):
             raise ChanceError(
                 f"RandomParam '{self.name}' is random and has no value. It may appear only in a "
                 "ChanceConstraint or a QuantileObjective, not in an ordinary Constraint, "
-                "Objective or bound. If another transformation met it in a chance constraint, "
-                "apply chance.kernel_polyhedral before that one."
+                "Objective or bound, unless inside expected(). If another transformation met it in "
+                "a chance constraint, apply chance.kernel_polyhedral before that one."
             )
+
+    @property
+    def original(self) -> Any:
+        """The Param that ``make_chance`` made it of; else itself."""
+        originals = self.parent_component().originals
+        return self if originals is None else originals.get(self, self)
+
+    @property
+    def given_name(self) -> str:
+        return self.original.name
 
     def set_value(self, value: Any, idx: Any = None) -> None:
         raise ChanceError(
@@ -61,6 +72,8 @@ class RandomParam(private.Described, Param):
 
     #: The column that a scalar takes from a table, if not the one with its own name.
     column_name: str | None = None
+    #: If ``make_chance`` made it, the Param that each entry stands for.
+    originals: Any = None
 
     def __new__(cls, *sets: Any, **kwargs: Any) -> Any:
         if cls is RandomParam:
@@ -138,7 +151,16 @@ class RandomParam(private.Described, Param):
         users = transformed_users(self.model(), self.source)
         for user in users:
             user.check_rows_can_change()
+        followers = [
+            x
+            for x in self.model().component_objects(Param, descend_into=(Block, Disjunct))
+            if hasattr(x, "computed")
+        ]
+        with blaming(self):
+            means = [each.computed({id(self.source): replacement}) for each in followers]
         self.source.adopt(replacement)
+        for follower, numbers in zip(followers, means):
+            follower.store_values(numbers)
         self._keep_if_it_can_grow(given)
         for user in users:
             user.activate()

@@ -24,6 +24,9 @@ class Twins:
 
     def add(self, entry: Any, quantity: Any) -> None:
         self.quantities[entry], self.values[entry] = quantity, value(entry, exception=False)
+        twin = quantity.parent_component()
+        twin.originals = twin.originals or ComponentMap()
+        twin.originals[quantity] = entry
 
     def of(self, entry: Any) -> Any:
         """The quantity for an entry of a Param, or None if that stays a number."""

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
+from pyomo.common.collections import ComponentMap
 from pyomo.core import Suffix
 from pyomo.core.base.suffix import active_import_suffix_generator
 from pyomo.core.expr.symbol_map import SymbolMap
@@ -26,11 +27,11 @@ def suffix_entries(prices: Prices | None, constraints: Sequence[Any]) -> dict[st
     """What belongs in the ``dual`` and the ``rc`` Suffix."""
     if prices is None:
         return {}
-    duals = list(prices.constraints)
+    duals = ComponentMap(prices.constraints)
     for member in constraints:
         dual = float(prices.multipliers[id(member)] @ member.orientations) + 0.0
-        duals += [(each, dual) for each in stand_ins(member)]
-    return {"dual": duals, "rc": prices.variables}
+        duals.update([(each, duals.get(each, 0.0) + dual) for each in stand_ins(member)])
+    return {"dual": list(duals.items()), "rc": prices.variables}
 
 
 def attach_solution(results: SolverResults, values: Pairs, entries: dict[str, Pairs]) -> None:

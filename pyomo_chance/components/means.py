@@ -1,0 +1,83 @@
+"""``expected``: the mean of a random expression, as an ordinary one."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from pyomo.common.modeling import unique_component_name
+from pyomo.core import Any as AnyIndex
+from pyomo.core import Param, Reals
+from pyomo.core.base.param import IndexedParam
+from pyomo.core.expr.numvalue import native_types
+
+from ..errors import ChanceError, blaming
+from .columns import Columns
+from .derived import Watched
+from .form import Form
+from .reader import read
+from .units import units_of, without_units
+
+
+class Means(IndexedParam):
+    """Coefficients that are means. They are mutable, and follow a change of distribution."""
+
+    def __init__(self, form: Form) -> None:
+        super().__init__(AnyIndex, mutable=True, within=Reals, ctype=Param)
+        self.form = Form(
+            [()] * len(form.features), form.quantities, form.inequalities, terms=form.terms
+        )
+
+    def computed(self, replaced: dict | None = None) -> dict[int, float]:
+        """For each feature that has a random coefficient, the mean of that."""
+        features, columns, values = self.form.inequalities[0]
+        means, is_used = np.r_[1, self.form.means(replaced)], values != 0
+        for column in columns[is_used & np.isnan(means[columns])][:1]:
+            raise ChanceError(
+                f"the mean of '{self.form.name_of(column - 1)}' does not exist, since its tails "
+                "are too heavy. Use a QuantileObjective, or a law with lighter tails."
+            )
+        sums = np.bincount(
+            features[is_used], (values * means[columns])[is_used], len(self.form.features)
+        )
+        return {k: float(sums[k]) for k in np.unique(features[columns > 0]).tolist()}
+
+
+def expected(expr: Any) -> Any:
+    """The mean of a random expression, for objectives and ordinary constraints.
+
+    It follows later changes to distributions. A mean that does not exist is an error.
+    """
+    if type(expr) in native_types:
+        return expr
+    with blaming("expected()"):
+        if not getattr(expr, "is_numeric_type", bool)():
+            raise ChanceError("it takes an expression. Write expected(load) <= limit.")
+        form = read([(expr, 0)])
+        if not form.size:
+            return expr
+        if any(isinstance(each, Watched) for each, _ in form.named):
+            raise ChanceError(
+                "a mutable Param is inside a function of random quantities, where a change to it "
+                "would be missed. Write value(param) there."
+            )
+        means = Means(form)
+        numbers = means.computed()
+    owner = form.quantities[0][0].owner
+    fixed, features, units = (
+        form.matrices(0)[0].tolist(),
+        without_units(form.features),
+        units_of(expr),
+    )
+    if owner is not None:
+        block = owner.parent_block()
+        block.add_component(unique_component_name(block, f"_{owner.local_name}_means"), means)
+        means.construct()
+    for k, number in numbers.items():
+        if owner is None:
+            fixed[k] = number
+        else:
+            means[k] = number
+            fixed[k], features[k] = 1, (means[k], *features[k])
+    total = Columns(features).sum(range(len(fixed)), fixed)
+    return total if units is None else total * units
