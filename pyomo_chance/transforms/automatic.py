@@ -5,11 +5,13 @@ from __future__ import annotations
 from collections.abc import Sequence
 from functools import cached_property
 
+import numpy as np
 from pyomo.common.config import ConfigDict
 
+from ..approximations.additive import additive_plan, variances
 from ..approximations.cvar import cvar_plan
 from ..approximations.ellipsoid import lifted_plan
-from ..approximations.inequality import Inequality
+from ..approximations.inequality import VANISHED, Inequality
 from ..approximations.plan import Plan
 from ..approximations.touching import (
     distant_plan,
@@ -19,9 +21,9 @@ from ..approximations.touching import (
     touching_plan,
 )
 from ..approximations.vertices import Kernels, vertex_plan
-from ..arrays import Array
+from ..arrays import Array, row_norms
 from ..components.chance_data import ChanceConstraintData
-from ..distributions.elliptical import Elliptical
+from ..distributions.elliptical import Elliptical, WorstCase
 from ..geometry.nets import vertices_needed
 from ..geometry.tail_average import affordable_scenarios
 from ..limits import MAX_VERTEX_RANK
@@ -35,6 +37,10 @@ _HIGH_RANK, _HUGE_RANK = 30, 300
 _MOST_KERNELS, _SHARED_KERNELS = 20, 4
 # In spreads: a repaired kernel that passes the quantile by more than this is worth refitting.
 _LOOSE = 0.01
+# With ranks that sum to more than this, rows go only where the optimum needs them.
+_CROWDED = 1000
+# In spreads: the accuracy of a polytope that does not bind.
+_COARSE = 0.5
 
 
 class Automatic:
@@ -105,7 +111,19 @@ class Automatic:
             return self._vertices(inequality)
         if rank > 3 and self._can_afford_vertices(rank):
             return self._vertices(inequality)
-        return lifted_plan(inequality, law, tol, self._optimum if rank >= _HIGH_RANK else None)
+        optimum = self._optimum if rank >= _HIGH_RANK or (rank > 3 and self._is_crowded) else None
+        if optimum is not None and self._is_crowded and self._has_vanished(inequality, optimum):
+            return _focused(lifted_plan(inequality, law, _COARSE))
+        return lifted_plan(inequality, law, tol, optimum)
+
+    @cached_property
+    def _is_crowded(self) -> bool:
+        forms = (each.form for each in self.constraints)
+        return sum(min(x.size, len(x.features)) * len(x.inequalities) for x in forms) > _CROWDED
+
+    @staticmethod
+    def _has_vanished(inequality: Inequality, optimum: Array) -> bool:
+        return bool(row_norms(optimum @ inequality.factor) <= 100 * VANISHED * inequality.unit)
 
     def _low_rank(self, inequality: Inequality) -> Plan:
         """The kernel itself, refitted if its repair leaves slack at the optimum."""
@@ -130,6 +148,15 @@ class Automatic:
             inequality.law.atoms,
             self.preliminary.features(self.constraint),
         )
+        if optimum is not None and self._has_integers and inequality.rank > 3:
+            features = self.constraint.form.features
+            is_binary = np.array(
+                [len(f) == 1 and f[0].is_variable_type() and f[0].is_binary() for f in features]
+            )
+            if (added := variances(inequality, is_binary)) is not None and atoms is None:
+                return additive_plan(
+                    inequality, added, optimum, config.tol, config.samples, config.seed
+                )
         is_listable = atoms is not None and (
             inequality.rank <= 3 or len(atoms.points) <= 2 * affordable_scenarios(inequality.rank)
         )
@@ -142,5 +169,26 @@ class Automatic:
         if is_listable:
             # On few points the quantile is too jagged to be covered by a search.
             return cvar_plan(inequality, config.samples, config.seed)
-        few_rows = inequality.rank >= _HUGE_RANK or self._has_integers or self.share < 1000
+        few_rows = inequality.rank >= _HUGE_RANK or self._has_integers or self._is_crowded
+        if (
+            optimum is not None
+            and self._is_crowded
+            and inequality.rank > 3
+            and inequality.law.moments is not None
+        ):
+            # Where even the bound from the moments leaves room, nothing finer is of any use.
+            law = inequality.law
+            wide = WorstCase(*law.moments)
+            wide_level = wide.level(law.radius_bound(inequality.p))
+            reach = wide.quantiles((optimum @ inequality.random)[None], [wide_level])[0, 0]
+            if optimum @ inequality.fixed + reach < 0 or self._has_vanished(inequality, optimum):
+                touch = None if self._has_vanished(inequality, optimum) else optimum
+                plan = lifted_plan(inequality.under(wide, wide_level), wide, _COARSE, touch)
+                plan.accuracy, plan.is_regular = None, None
+                return _focused(plan)
         return touching_plan(inequality, optimum, config.tol, few_rows, config.samples, config.seed)
+
+
+def _focused(plan: Plan) -> Plan:
+    plan.is_focused = True
+    return plan

@@ -12,7 +12,7 @@ _INTEGER_ROUNDS = 100
 
 def applies(attempt: Attempt) -> bool:
     is_convex = attempt.search.tracking.is_convex and attempt.setup.is_global
-    return is_convex and attempt.incumbent.x is not None
+    return is_convex and "refine" in attempt.stops and attempt.incumbent.x is not None
 
 
 def run(attempt: Attempt) -> Stop:

@@ -30,6 +30,8 @@ NAME = "certify"
 # What a radius shrinks by from one solve to the next: while the learnt rows show next to no risk,
 # after that, and where integers allow no points in between.
 _STRIDE, _STEP, _INTEGER_STEP = 0.65, 0.87, 0.97
+# The path starts this many leaps beyond what seems safe, in case the learnt rows were mild.
+_LEAP, _LEAPS = 0.3, 2
 _POINTS_BETWEEN, _BISECTIONS, _LEAST_SCALE = 15, 4, 0.02
 # A row's radius follows the mean of at least this share of its learnt tail. With this many points
 # there, it follows it half way.
@@ -99,18 +101,19 @@ class Path:
 
     def points(self) -> Iterator[Point]:
         """From the safest that is feasible to the cheapest."""
-        scale, last, too_safe = self._calibrated(), None, None
+        usual, last, too_safe = self._calibrated(), None, None
+        scale = usual / _LEAP**_LEAPS
         while scale > _LEAST_SCALE and not self.is_unbounded:
             point = self._solved(scale)
             if point is None:
-                too_safe, scale = scale, scale * _STEP
+                too_safe, scale = scale, scale * (_LEAP if scale > 1.01 * usual else _STEP)
                 continue
             if last is None and too_safe is not None:
                 last = self._safest(point, scale, too_safe)
                 yield last
             yield from () if last is None else self._between(last, point)
             yield (last := point)
-            scale *= self._step(point.x)
+            scale *= _LEAP if scale > 1.01 * usual else self._step(point.x)
 
     def _step(self, x: Array) -> float:
         coefficients = self.problem.matrix @ x
@@ -163,7 +166,7 @@ class Path:
         )
 
     def _calibrated(self) -> float:
-        """Widen the rows whose tails are long. Returns a scale that is surely safe."""
+        """Widen the rows whose tails are long. Returns a scale that seems safe."""
         point = self._solved(1.0) if sum(map(len, self._radii.values())) > 1 else None
         x = np.eye(1, len(self.problem.model.cost))[0] if point is None else point.x
         coefficients, start, self.is_unbounded = self.problem.matrix @ x, 3.0, False

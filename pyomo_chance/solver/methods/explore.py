@@ -14,7 +14,11 @@ _PLANS, _NODES = 30, 1000
 
 def applies(attempt: Attempt) -> bool:
     tracking = attempt.search.tracking
-    is_searched = tracking.is_outer or tracking.of_kind(HeldPoints) or "scenarios" in attempt.stops
+    is_searched = (
+        tracking.is_outer
+        or tracking.of_kind(HeldPoints)
+        or {"scenarios", "additive"} & attempt.stops.keys()
+    )
     return (
         bool(attempt.problem.model.integer.any())
         and attempt.incumbent.x is not None

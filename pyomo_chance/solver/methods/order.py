@@ -8,6 +8,7 @@ from ...errors import blaming
 from ...options import logger
 from ..engines.clarabel import ConeFailure
 from . import (
+    additive,
     blame,
     bound,
     certify,
@@ -24,6 +25,7 @@ from .attempt import Attempt, Method, apply
 #: The nodes of branch and bound for each round of a solve that is only a step to another.
 STEP_NODES = 500
 METHODS: tuple[Method, ...] = (
+    additive,
     refine,
     polish,
     bound,

@@ -1,4 +1,4 @@
-"""Run the loop until the rows agree with the laws. Every solve does this."""
+"""Run the loop until the rows agree with the laws."""
 
 from __future__ import annotations
 
@@ -12,7 +12,11 @@ _ROUNDS_ON_POINTS = 5
 
 
 def applies(attempt: Attempt) -> bool:
-    return True
+    """On binaries that choose among quantities it is slow, and of use only as a proof."""
+    if "additive" not in attempt.stops or attempt.incumbent.x is None:
+        return True
+    laws_are_regular = (r.law.is_known_regular(r.p) for r in attempt.problem.requirements)
+    return all(laws_are_regular) and attempt.setup.node_limit is None
 
 
 def on_points(search: Search) -> list[Cuts]:
