@@ -42,7 +42,7 @@ def enclosing_plans(
 
 def _reach(inequality: Inequality, scores: Array) -> Array:
     """For each observation, the least radius that covers it in every direction of a(u)."""
-    factor = dense(inequality.factor)
+    factor = dense(inequality.random @ inequality.law.frame.factor)
     if inequality.is_right_hand_side:
         return scores @ factor[0] / (np.linalg.norm(factor[0]) or 1)
     return row_norms(scores @ scipy.linalg.orth(factor.T / np.maximum(row_norms(factor), 1e-300)))

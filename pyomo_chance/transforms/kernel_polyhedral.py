@@ -15,13 +15,17 @@ from ..approximations.ellipsoid import lifted_plan
 from ..approximations.inequality import Inequality
 from ..approximations.pinned import pinned_plan
 from ..approximations.plan import Plan
+from ..approximations.touching import kept_plan, kept_points
 from ..approximations.vertices import Kernels, vertex_plan
+from ..arrays import Array
 from ..components.chance_data import ChanceConstraintData
 from ..components.standing import sample_of, standing
 from ..distributions.elliptical import Elliptical, WorstCase
+from ..distributions.law import Law
 from ..errors import ChanceError, IrregularKernelError, warn
 from ..geometry.envelope import NetOptions
 from ..options import one_of, option
+from . import joint
 from .automatic import Automatic
 from .base import ChanceTransformation, Planner, common_options, owned
 from .confident import enclosing_plans
@@ -32,6 +36,8 @@ from .preliminary import Preliminary
 _ROW_BUDGET = 200_000
 # A loss is reported from this share of the optimum up.
 _NOTABLE_LOSS = 0.01
+# Up to this many points, a joint constraint of high rank gets a row for each one that is kept.
+_FEW = 2000
 _SOLVER = 'SolverFactory("chance") gives a tighter answer.'
 
 
@@ -69,7 +75,27 @@ class KernelPlanner(Planner):
         if confidence:
             together = self.inequalities(constraint, law, [p] * len(constraint.form.inequalities))
             return self._confident(together, confidence, constraint)
+        is_auto = self.config.formulation == "auto" and self.config.directions is None
+        is_joint = sum(map(bool, constraint.form.equal_risks(p))) > 1
+        can_fit = is_joint and is_auto and not isinstance(law, WorstCase)
+        if can_fit and (optimum := self.preliminary.features(constraint)) is not None:
+            return self._joint(constraint, law, p, optimum)
         return super().plans(constraint)
+
+    def _joint(
+        self, constraint: ChanceConstraintData, law: Law, p: float, optimum: Array
+    ) -> list[Plan]:
+        together = self.inequalities(constraint, law, [p] * len(constraint.form.inequalities))
+        if law.atoms is not None and all(
+            each.rank <= 3 or len(law.atoms.points) <= _FEW for each in together
+        ):
+            kept = kept_points(together, optimum)
+            return owned(together, lambda each: kept_plan(each, kept))
+        if (risks := joint.split(together, joint.own_risks(together, optimum))) is None:
+            return owned(together, lambda each: joint.half_space_plan(each, optimum, len(together)))
+        plans = self.split_plans(constraint, law, p, risks)
+        plans[0].is_focused = True
+        return plans
 
     def _confident(
         self, together: list[Inequality], confidence: float, constraint: Any
@@ -141,6 +167,7 @@ class KernelPlanner(Planner):
             constraint
             for constraint, plans in zip(self.constraints, planned)
             if not all(plan.is_tight(10 * self.config.tol) for plan in plans)
+            or sum(map(bool, self.risks.get(id(constraint), ()))) > 1
         ]
         if not self.preliminary.has_run or not loose:
             return
