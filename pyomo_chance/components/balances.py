@@ -21,7 +21,7 @@ def drop_idle_slopes(balances: Sequence[tuple[Any, Form]], seen: ComponentMap) -
 
     The forms have the Vars themselves, and not yet their rules.
     """
-    rows, by_variable = [], defaultdict(list)
+    rows, by_variable = list[tuple[list[Any], set[int]]](), defaultdict(list)
     for _, form in balances:
         features, columns, values = form.inequalities[0]
         reacting = [

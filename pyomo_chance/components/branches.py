@@ -29,7 +29,7 @@ MAX_BRANCHES = 1024
 
 def branches(pairs: Sequence[Pair]) -> list[Pair]:
     """Pairs (smaller, larger) that hold together just when these do, with no such kink left."""
-    found = []
+    found: list[Pair] = []
     for pair in pairs:
         pending, first = [pair], len(found)
         while pending:

@@ -137,7 +137,8 @@ def check_objectives(model: Any) -> list[Any]:
         names = listing([objective.name for objective in objectives])
         raise ChanceError(
             f"The model has more than one active objective: {names}. "
-            "A QuantileObjective is the objective, so deactivate all but one."
+            "A QuantileObjective or a ProbabilityObjective is the objective, so "
+            "deactivate all but one."
         )
     return objectives
 

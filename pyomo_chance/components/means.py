@@ -66,7 +66,7 @@ def expected(expr: Any) -> Any:
     owner = form.quantities[0][0].owner
     fixed, features, units = (
         form.matrices(0)[0].tolist(),
-        without_units(form.features),
+        list(without_units(form.features)),
         units_of(expr),
     )
     if owner is not None:

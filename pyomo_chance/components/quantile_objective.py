@@ -55,6 +55,8 @@ class QuantileObjective(ScalarObjective):
         **kwargs: ``name`` and ``doc``, as for any component.
     """
 
+    _BOUND = QuantileBound
+
     def __init__(
         self,
         *,
@@ -85,18 +87,21 @@ class QuantileObjective(ScalarObjective):
             try:
                 is_rule = callable(given) and not hasattr(given, "is_expression_type")
                 self.random_expr = given(block) if is_rule else given
-                if not getattr(self.random_expr, "is_numeric_type", bool)():
-                    raise ChanceError("expr must be an expression, not a number or an inequality.")
-                units = units_of(self.random_expr)
+                units = self._checked_units()
                 self.bound = add_beside(self, "bound", auxiliary_variables(units=units))[0]
                 super().set_value(self.bound)
                 self.constraint = add_beside(
-                    self, "quantile", QuantileBound(self, self._tie(), p, confidence)
+                    self, "quantile", self._BOUND(self, self._tie(), p, confidence)
                 )
             except BaseException:
                 for name in set(block.component_map()) - before:
                     block.del_component(name)
                 raise
+
+    def _checked_units(self) -> Any:
+        if not getattr(self.random_expr, "is_numeric_type", bool)():
+            raise ChanceError("expr must be an expression, not a number or an inequality.")
+        return units_of(self.random_expr)
 
     def _tie(self) -> Any:
         if self.sense == maximize:

@@ -170,23 +170,26 @@ class Automatic:
             # On few points the quantile is too jagged to be covered by a search.
             return cvar_plan(inequality, config.samples, config.seed)
         few_rows = inequality.rank >= _HUGE_RANK or self._has_integers or self._is_crowded
-        if (
-            optimum is not None
-            and self._is_crowded
-            and inequality.rank > 3
-            and inequality.law.moments is not None
-        ):
-            # Where even the bound from the moments leaves room, nothing finer is of any use.
-            law = inequality.law
-            wide = WorstCase(*law.moments)
-            wide_level = wide.level(law.radius_bound(inequality.p))
-            reach = wide.quantiles((optimum @ inequality.random)[None], [wide_level])[0, 0]
-            if optimum @ inequality.fixed + reach < 0 or self._has_vanished(inequality, optimum):
-                touch = None if self._has_vanished(inequality, optimum) else optimum
-                plan = lifted_plan(inequality.under(wide, wide_level), wide, _COARSE, touch)
-                plan.accuracy, plan.is_regular = None, None
-                return _focused(plan)
+        if optimum is not None and (idle := self._idle(inequality, optimum)) is not None:
+            return idle
         return touching_plan(inequality, optimum, config.tol, few_rows, config.samples, config.seed)
+
+    def _idle(self, inequality: Inequality, optimum: Array) -> Plan | None:
+        """In a crowded model, the bound from the moments, wherever even that leaves room."""
+        law, has_vanished = inequality.law, self._has_vanished(inequality, optimum)
+        if not self._is_crowded or inequality.rank <= 3 or law.moments is None:
+            return None
+        wide = WorstCase(*law.moments)
+        level = wide.level(law.radius_bound(inequality.p))
+        reach = wide.quantiles((optimum @ inequality.random)[None], [level])[0, 0]
+        if optimum @ inequality.fixed + reach >= 0 and not has_vanished:
+            return None
+        plan = lifted_plan(
+            inequality.under(wide, level), wide, _COARSE, None if has_vanished else optimum
+        )
+        plan.accuracy, plan.is_regular = None, None
+        plan.guarantee = "estimated" if law.observations else "safe"
+        return _focused(plan)
 
 
 def _focused(plan: Plan) -> Plan:

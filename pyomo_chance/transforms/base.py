@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property
 from typing import Any
 
 from pyomo.common.collections import ComponentSet
@@ -20,12 +21,14 @@ from ..components import lookup
 from ..components.cautions import Notices
 from ..components.chance_constraint import ChanceConstraint
 from ..components.chance_data import ChanceConstraintData
+from ..components.probability_objective import ProbabilityBound
 from ..components.standing import standing
 from ..distributions.law import Law
 from ..errors import ChanceError, blaming
 from ..options import configured, logger, option, timing_logger
 from ..progress import report_progress, showing_progress
 from .features import ModelFeatures, VariableScales, inequalities_of
+from .preliminary import Preliminary
 from .writer import vanishing_variable, write
 
 
@@ -80,6 +83,24 @@ class Planner:
 
     def plan(self, inequality: Inequality, constraint: ChanceConstraintData) -> Plan:
         raise NotImplementedError
+
+    @cached_property
+    def preliminary(self) -> Preliminary:
+        config = self.config
+        is_wanted = getattr(config, "preliminary_solve", True)
+        return Preliminary(
+            self.model, is_wanted, *(getattr(config, x, 0) for x in ("samples", "seed"))
+        )
+
+    def likeliest(self) -> float:
+        """The greatest probability, at which rows with the most room give the likeliest plan."""
+        attempt = self.preliminary.attempt
+        if attempt is None or attempt.level is None:
+            raise ChanceError(
+                "its rows need the greatest probability, which no preliminary solve has found. "
+                "Use the chance solver."
+            )
+        return attempt.level
 
     def review(self, planned: Sequence[Sequence[Plan]]) -> None:
         """Look over the plans of all the constraints together."""
@@ -144,6 +165,8 @@ class ChanceTransformation(Transformation):
             report_progress(f"constraint {number + 1:,} of {len(planner.constraints):,}")
             with blaming(constraint):
                 constraint.check_rows_can_change()
+                if isinstance(constraint, ProbabilityBound):
+                    constraint.set_probability(planner.likeliest())
                 form = constraint.form
                 form.check_parameters()
                 planner.notices.add_cautions(constraint, constraint.p, form.law())

@@ -30,7 +30,6 @@ from .automatic import Automatic
 from .base import ChanceTransformation, Planner, common_options, owned
 from .confident import enclosing_plans
 from .one_quantity import one_quantity_plan
-from .preliminary import Preliminary
 
 # Solvers take longer to receive rows than we take to write them, so a model gets only so many.
 _ROW_BUDGET = 200_000
@@ -59,8 +58,6 @@ class KernelPlanner(Planner):
         self.kernels = Kernels(options, share_balls=count > 10)
         # An option that describes the whole polytope asks for one that does not lean on a point.
         is_described = config.max_vertices is not None or config.on_irregular != "repair"
-        is_wanted = config.preliminary_solve
-        self.preliminary = Preliminary(model, is_wanted, config.samples, config.seed)
         self.automatic = Automatic(
             config, self.kernels, self.preliminary, constraints, share, is_described
         )

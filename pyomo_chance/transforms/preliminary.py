@@ -20,7 +20,7 @@ from ..solver.engines.highs import HighsEngine
 from ..solver.engines.subproblem import Status, Subproblem
 from ..solver.loop.incumbent import Incumbent
 from ..solver.loop.search import Stop
-from ..solver.methods import additive, certify
+from ..solver.methods import additive, certify, likeliest
 from ..solver.methods.attempt import Attempt
 from ..solver.methods.order import optimise_step
 from ..solver.plugin import ChanceSolver
@@ -115,4 +115,6 @@ class Preliminary:
 
 def _needs_integers(attempt: Attempt) -> bool:
     """Whether rows that were fitted to the continuous relaxation might admit no good plan."""
-    return bool(attempt.problem.joint) or certify.applies(attempt) or additive.applies(attempt)
+    return bool(attempt.problem.joint) or any(
+        each.applies(attempt) for each in (certify, additive, likeliest)
+    )

@@ -16,6 +16,8 @@ class Attempt:
         self.problem, self.setup, self.incumbent = problem, setup, incumbent
         #: The problem whose duals are the prices, if a method put another in the place of this one.
         self.priced = problem
+        #: For a ProbabilityObjective, the probability that was tried or reached.
+        self.level: float | None = None
         #: Why each method that ran has stopped, and why the main search last did.
         self.stops: dict[str, Stop] = {}
         self.stop = Stop.OUT_OF_ROUNDS

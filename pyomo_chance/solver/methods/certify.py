@@ -16,7 +16,7 @@ import numpy as np
 
 from ...approximations.cuts import largest_row
 from ...approximations.pinned import pinned_rows
-from ...arrays import Array, stacked
+from ...arrays import Array, Matrix, stacked
 from ...components.standing import sample_of
 from ...distributions.elliptical import WorstCase
 from ...distributions.holdout import allowed_failures, learning_size, shrunk_frame
@@ -227,7 +227,7 @@ def _riders(problem: Problem) -> dict[int, Rider]:
 
 def _pinned(problem: Problem, x: Array) -> Problem:
     """Plain rows in place of the tested requirements, which keep what the test has shown."""
-    model, blocks, kept, parts = copy.copy(problem.model), [], [], []
+    model, blocks, kept, parts = copy.copy(problem.model), [], [], list[Matrix]()
     lower: list[Array] = [model.row_lower]
     for requirement in problem.requirements:
         if not requirement.confidence:

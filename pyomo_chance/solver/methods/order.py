@@ -14,6 +14,8 @@ from . import (
     certify,
     corners,
     explore,
+    levels,
+    likeliest,
     polish,
     refine,
     restart,
@@ -25,6 +27,7 @@ from .attempt import Attempt, Method, apply
 #: The nodes of branch and bound for each round of a solve that is only a step to another.
 STEP_NODES = 500
 METHODS: tuple[Method, ...] = (
+    levels,
     additive,
     refine,
     polish,
@@ -40,6 +43,10 @@ METHODS: tuple[Method, ...] = (
 
 def optimise(attempt: Attempt, methods: tuple[Method, ...] = METHODS) -> Attempt:
     """Solve a problem. Some are solved by a sequence of others."""
+    if likeliest.applies(attempt):
+        attempt.incumbent.method = likeliest.NAME
+        attempt.stop = attempt.stops[likeliest.NAME] = likeliest.run(attempt, optimise)
+        return attempt
     if certify.applies(attempt):
         attempt.incumbent.method = certify.NAME
         attempt.stop = attempt.stops[certify.NAME] = certify.run(attempt, optimise_step)

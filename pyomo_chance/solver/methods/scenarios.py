@@ -33,31 +33,42 @@ def applies(attempt: Attempt) -> bool:
     model, trackers = attempt.problem.model, attempt.search.tracking.trackers.values()
     is_covered = all(tracker.is_outer or _is_discrete(tracker) for tracker in trackers)
     is_linear = model.is_linear and model.hessian is None
-    return is_linear and is_covered and any(map(_is_discrete, trackers))
+    return (
+        is_linear
+        and is_covered
+        and "levels" not in attempt.stops
+        and any(map(_is_discrete, trackers))
+    )
 
 
 def run(attempt: Attempt) -> Stop:
-    problem, search, budget = attempt.problem, attempt.search, attempt.setup.max_scenarios
-    exact = Search(problem, attempt.setup.built_in(), attempt.incumbent)
-    chosen, box = list(filter(_is_discrete, search.tracking.trackers.values())), _box(problem.model)
-    try:
-        for tracker in chosen:
-            budget -= exact.tracking.track(tracker.number, Scenarios).write(budget, box)
-    except TooLarge:
-        return Stop.TOO_LARGE
-    size = problem.model.matrix.nnz + sum(len(row.values) for row in exact.subproblem.rows.values())
-    exact.subproblem.node_limit = int(np.clip(_WORK / size, _LEAST_NODES, _MOST_NODES))
-    stop = exact.run(_ROUNDS, needs_verified=False)
-    attempt.note_proof(exact, stop)
-    if (
-        stop is Stop.SETTLED
-        and exact.tracking.is_outer
-        and len(exact.tracking.trackers) > len(chosen)
-    ):
-        stop = close_gap(exact)
+    search = attempt.search
+    stop, exact = solve_exactly(
+        attempt, [k for k, x in search.tracking.trackers.items() if _is_discrete(x)]
+    )
     if exact.seen is not None and search.tracking.of_kind(HeldPoints) and not attempt.is_decided:
         polish(search, exact.seen)
-    return Stop.OUT_OF_NODES if exact.solution.status is Status.OUT_OF_WORK else stop
+    return stop
+
+
+def solve_exactly(attempt: Attempt, chosen: list[int]) -> tuple[Stop, Search]:
+    """A search with binaries for these requirements, within its budgets."""
+    problem, budget = attempt.problem, attempt.setup.max_scenarios
+    exact, box = Search(problem, attempt.setup.built_in(), attempt.incumbent), _box(problem.model)
+    try:
+        for number in chosen:
+            budget -= exact.tracking.track(number, Scenarios).write(budget, box)
+    except TooLarge:
+        return Stop.TOO_LARGE, exact
+    size = problem.model.matrix.nnz + sum(len(row.values) for row in exact.subproblem.rows.values())
+    nodes = int(np.clip(_WORK / size, _LEAST_NODES, _MOST_NODES))
+    exact.subproblem.node_limit = min(nodes, attempt.setup.node_limit or nodes)
+    stop = exact.run(_ROUNDS, needs_verified=False)
+    attempt.note_proof(exact, stop)
+    has_others = len(exact.tracking.trackers) > len(chosen)
+    if stop is Stop.SETTLED and exact.tracking.is_outer and has_others:
+        stop = close_gap(exact)
+    return Stop.OUT_OF_NODES if exact.solution.status is Status.OUT_OF_WORK else stop, exact
 
 
 def _box(model: Deterministic) -> tuple[Array, Array]:

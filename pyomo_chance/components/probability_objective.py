@@ -1,0 +1,110 @@
+"""The ProbabilityObjective component."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Sequence
+from typing import Any
+
+from pyomo.core import maximize
+from pyomo.core.base.component import ModelComponentFactory
+
+from ..distributions.joint_probability import exact_joint_probability, simulated_probabilities
+from ..errors import ChanceError, blaming
+from .branches import branches
+from .quantile_objective import QuantileBound, QuantileObjective
+from .reader import read
+from .sides import sides
+from .units import units_of
+
+_DRAWS = 1_000_000
+
+
+class ProbabilityBound(QuantileBound):
+    """Its inequalities with room to spare. The search for the likeliest plan sets its ``p``."""
+
+    def is_random(self, inequalities: Sequence[int]) -> bool:
+        risks = self.form.equal_risks(0.5)
+        return any(risks[number] for number in inequalities)
+
+
+@ModelComponentFactory.register("An objective that is the probability of some inequalities.")
+class ProbabilityObjective(QuantileObjective):
+    """Maximise the probability that an inequality holds, or that several hold together.
+
+    ``pyo.value`` gives that probability at the present values, from the law itself.
+
+    Args:
+        expr: An inequality, a ranged one, or a list, as for a ChanceConstraint.
+        rule: A function of the model that returns one.
+        **kwargs: ``name`` and ``doc``, as for any component.
+    """
+
+    _BOUND = ProbabilityBound
+
+    def __init__(self, *, expr: Any = None, rule: Any = None, **kwargs: Any) -> None:
+        if (expr is None) == (rule is None):
+            raise ChanceError("ProbabilityObjective needs either expr= or rule=.")
+        if kwargs.pop("sense", maximize) != maximize:
+            raise _only_maximised()
+        if unknown := sorted(set(kwargs) - {"name", "doc"}):
+            raise ChanceError(f"ProbabilityObjective has no option '{unknown[0]}'. It takes expr=.")
+        expr = list(expr) if inspect.isgenerator(expr) else expr
+        super().__init__(expr=expr, rule=rule, p=0.75, sense=maximize, **kwargs)
+
+    @property
+    def title(self) -> str:
+        return f"ProbabilityObjective '{self.name}'"
+
+    def _checked_units(self) -> Any:
+        self.random_expr = branches(sides(self.random_expr))
+        return units_of(self.random_expr[0][0] - self.random_expr[0][1])
+
+    def _tie(self) -> Any:
+        are_random = [bool(read([pair]).size) for pair in self.random_expr]
+        if not any(are_random):
+            raise ChanceError("nothing in it is random. Give an inequality with a RandomParam.")
+        pairs = zip(self.random_expr, are_random)
+        return [
+            (smaller + self.bound if random else smaller) <= larger
+            for (smaller, larger), random in pairs
+        ]
+
+    def _as_random(self, expr: Any) -> Any:
+        return branches(sides(expr))
+
+    def _is_rising_in_bound(self, expr: Any) -> bool:
+        return (
+            getattr(expr, "is_numeric_type", bool)()
+            and super()._is_rising_in_bound(expr)
+            and self._is_bound_alone(expr)
+        )
+
+    def _is_bound_alone(self, expr: Any) -> bool:
+        if len(read([(expr, 0)]).variables) > 1:
+            raise ChanceError(f"{self.title} cannot take another term. Limit that by a Constraint.")
+        return True
+
+    def set_sense(self, sense: Any) -> None:
+        if sense != maximize:
+            raise _only_maximised()
+        if self.constraint is None:
+            super().set_sense(sense)
+
+    def __call__(self, exception: Any = True) -> float | None:
+        try:
+            with blaming(self):
+                form = self.constraint.form
+                (rows, sizes), law = form.evaluated(zeroed=self.bound), form.law()
+        except ChanceError:
+            if exception:
+                raise
+            return None
+        # An outcome that sits on the limit must not be lost to a solver's rounding.
+        rows[:, 0] -= 1e-8 * (sizes[:, 0] + sizes[:, 1:] @ abs(law.frame.centre))
+        exact = exact_joint_probability(law, rows)
+        return (exact or simulated_probabilities(law, [rows], _DRAWS, 0)[0]).probability
+
+
+def _only_maximised() -> ChanceError:
+    return ChanceError("A ProbabilityObjective is maximised. To minimise, reverse its inequality.")
