@@ -11,6 +11,7 @@ from ..engines.choice import Setup
 from ..engines.subproblem import Solution, Status, Subproblem
 from ..reading.problem import Problem
 from ..reading.requirement import Assessment
+from ..trackers.cuts import Cuts
 from .incumbent import Incumbent
 from .proposer import Kind, Proposal, Proposer, stop_if_told
 from .tracking import Tracking
@@ -21,6 +22,8 @@ MOST_ROUNDS = 300
 _PATIENCE = 30
 # Rounds of a joint constraint longer than this are costly, and their last gains are noise.
 _LONG = 10
+# With this many costly trackers, two verified points of about one cost end the run.
+_MANY = 20
 
 
 class Stop(Enum):
@@ -58,7 +61,7 @@ class Search:
         self.solution = Solution(Status.INFEASIBLE)
         self.cost = math.inf
         self._idle_rounds = self._elastic_rounds = 0
-        self._was_at_box = False
+        self._was_at_box = self._is_level = False
 
     def run(self, rounds: int = MOST_ROUNDS, needs_verified: bool = True) -> Stop:
         """Refine until the rows are right at their own optimum."""
@@ -96,6 +99,7 @@ class Search:
         gain = self.setup.tol if self._is_noisy else 1e-7
         is_better = cost < self.cost - gain * abs(cost - float(problem.model.cost[0]))
         self._idle_rounds = 0 if is_better else self._idle_rounds + 1
+        self._is_level = abs(self.cost - cost) <= self.incumbent.allowance(self.setup.tol / 5)
         self.cost = min(self.cost, cost)
         remark = None if kind is Kind.PLAIN else kind.value
         self.incumbent.log(problem, seen, len(self.tracking.trackers), remark)
@@ -122,5 +126,7 @@ class Search:
             return Stop.UNBOUNDED if is_endless else None
         if is_done:
             return Stop.SETTLED
+        if self._is_level and sum(each.is_costly for each in self.tracking.of_kind(Cuts)) > _MANY:
+            return Stop.STALLED
         patience = _PATIENCE // 3 if self._is_noisy else _PATIENCE
         return Stop.STALLED if self._idle_rounds > patience and self.cost < math.inf else None

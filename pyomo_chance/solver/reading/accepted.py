@@ -22,8 +22,6 @@ _REMEDIES = {
     "Arc": "Apply network.expand_arcs first.",
     "DerivativeVar": "Apply dae.finite_difference or dae.collocation first.",
     "Integral": "Apply dae.finite_difference or dae.collocation first.",
-    "Disjunct": "Apply chance.kernel_polyhedral and then gdp.bigm, and use any solver.",
-    "Disjunction": "Apply chance.kernel_polyhedral and then gdp.bigm, and use any solver.",
 }
 
 

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
+from weakref import WeakKeyDictionary, ref
 
-from pyomo.common.collections import ComponentMap
+from pyomo.common.collections import ComponentMap, ComponentSet
 from pyomo.core import Suffix
 from pyomo.core.base.suffix import active_import_suffix_generator
 from pyomo.core.expr.symbol_map import SymbolMap
@@ -17,21 +18,40 @@ from ...components.pyomo_private import attach_symbols
 from .duals import Prices
 
 Pairs = Sequence[tuple[Any, float]]
+_WATCHED = 2000
+
+
+#: For each model, the options of the solve that it holds, and some of the values that it gave.
+_SOLVED: WeakKeyDictionary[Any, tuple[Any, list[tuple[ref, float]]]] = WeakKeyDictionary()
+
+
+def remember_options(model: Any, config: Any, values: Pairs) -> None:
+    _SOLVED[model] = config, [(ref(variable), number) for variable, number in values[:_WATCHED]]
+
+
+def last_options(model: Any) -> Any:
+    """The options of the chance solver, if the model still holds its answer."""
+    config, values = _SOLVED.get(model, (None, ()))
+    is_held = all(getattr(variable(), "value", None) == number for variable, number in values)
+    return config if is_held else None
 
 
 def import_suffixes(model: Any) -> dict[str, Suffix]:
     return dict(active_import_suffix_generator(model))
 
 
-def suffix_entries(prices: Prices | None, constraints: Sequence[Any]) -> dict[str, Pairs]:
-    """What belongs in the ``dual`` and the ``rc`` Suffix."""
+def suffix_entries(
+    prices: Prices | None, constraints: Iterable[Any], back: Callable
+) -> dict[str, Pairs]:
+    """What belongs in the ``dual`` and the ``rc`` Suffix of the components that ``back`` gives."""
     if prices is None:
         return {}
-    duals = ComponentMap(prices.constraints)
-    for member in constraints:
-        dual = float(prices.multipliers[id(member)] @ member.orientations) + 0.0
-        duals.update([(each, duals.get(each, 0.0) + dual) for each in stand_ins(member)])
-    return {"dual": list(duals.items()), "rc": prices.variables}
+    own, costs = ([(back(x), y) for x, y in pairs if back(x) is not None] for pairs in prices[:2])
+    duals = ComponentMap(own)
+    for member in ComponentSet(constraints):
+        dual = float(prices.multipliers[id(member)] @ back(member).orientations) + 0.0
+        duals.update([(each, duals.get(each, 0.0) + dual) for each in stand_ins(back(member))])
+    return {"dual": list(duals.items()), "rc": costs}
 
 
 def attach_solution(results: SolverResults, values: Pairs, entries: dict[str, Pairs]) -> None:

@@ -104,6 +104,11 @@ class Cuts(Tracker):
         return is_wanted and needs_curvature(self.problem, self.shape)
 
     @property
+    def is_costly(self) -> bool:
+        """Whether it is one of many of high rank, whose old cuts slow every round."""
+        return self.problem.is_large and self.is_curved and self.shape.rank > LOW_RANK
+
+    @property
     def is_relaxation(self) -> bool:
         return super().is_relaxation and not self.provisional
 
@@ -208,7 +213,8 @@ class Cuts(Tracker):
         # A margin that shrinks with the error gives verified points along the way.
         wanted = min(error / 4, _MOST_MARGIN * spread) if least and error > noise else 0
         self.margin = 0 if self.is_on_points else self._offset + max(least, wanted)
-        if self.is_curved and spread <= VANISHED * self.unit and self._retries < _RETRIES:
+        can_retry = self.is_curved and self._retries < _RETRIES and not self.is_costly
+        if can_retry and spread <= VANISHED * self.unit:
             self._retries += 1  # At a = 0 the curvature may hide a better direction.
             return False
         return is_slack or (max(error, held_back) <= noise and margin - self.margin <= noise)
@@ -223,13 +229,18 @@ class Cuts(Tracker):
             self.curvature = float(np.clip(measured, least, most))
         self.forget_curvature()
         is_new = self.withdraw_wrong_cuts(seen, value, noise) or predicted < value - 1e-3 * noise
-        if is_new or self.is_curved:
+        if self.is_costly and self.subproblem.takes_cones:
+            self.forget_cuts()  # The curved row says as much, near this point.
+            self.cuts.append(Cut(self.add_row(tangent), tangent))
+        elif is_new or self.is_curved:
             self.cuts.append(Cut(self.add_row(tangent), tangent))
         if self.is_curved and seen.spread[self.number] > VANISHED * self.unit:
             slope = norm_slope(self.factor(), x)
             row = self.add_row(tangent - self.curvature * self.unit * slope, self._norm_term())
             self.provisional.append(row)
             self._curved = tangent, slope
+        elif self.is_costly:
+            self.seed()
         return 0.0
 
     def withdraw_wrong_cuts(self, seen: Assessment, value: float, noise: float) -> bool:
