@@ -8,10 +8,12 @@ import pyomo.environ  # noqa: F401
 from . import solver, transforms  # noqa: F401
 from .analysis.check import check
 from .analysis.frontier import frontier
+from .analysis.prices import prices
 from .analysis.risk_path import risk_path
 from .components.chance_constraint import ChanceConstraint
 from .components.make_chance import make_chance
 from .components.means import expected
+from .components.probability_objective import ProbabilityObjective
 from .components.quantile_objective import QuantileObjective
 from .components.random_param import RandomParam
 from .components.respond import respond
@@ -35,6 +37,7 @@ __all__ = [
     "GaussianMixture",
     "IrregularKernelError",
     "Moments",
+    "ProbabilityObjective",
     "QuantileObjective",
     "RandomParam",
     "Sampler",
@@ -43,6 +46,7 @@ __all__ = [
     "frontier",
     "kernel",
     "make_chance",
+    "prices",
     "respond",
     "risk_path",
 ]

@@ -1,4 +1,4 @@
-"""Pictures of kernels, slacks and frontiers. Matplotlib is loaded on demand."""
+"""Pictures of kernels and of results. Matplotlib is loaded on demand."""
 
 from __future__ import annotations
 
@@ -174,4 +174,18 @@ def plot_risk_path(points: Sequence[Any], objective_name: str, ax: Any) -> Any:
     ax.set_xlabel("").set(**_plain(f"{objective_name}, from safest to cheapest"))
     ax.set_ylabel("risk")
     ax.legend(fontsize="small")
+    return ax
+
+
+def plot_bars(
+    names: Sequence[str], values: Sequence[float], label: str, title: str, ax: Any
+) -> Any:
+    """A bar for each name, from the top down."""
+    ax = _axes(ax)
+    ax.barh(range(len(names)), values, color=["C0" if value >= 0 else _RED for value in values])
+    ax.set_yticks(range(len(names)), names, parse_math=False, usetex=False)
+    ax.set_ylim(len(names) - 0.5, -0.5)
+    ax.axvline(0, color="black", linewidth=1)
+    ax.set_xlabel(label)
+    ax.set_title("").set(**_plain(title))
     return ax

@@ -10,10 +10,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .. import limits
+from ..approximations.radial import Rays
+from ..approximations.shares import standardised
 from ..arrays import Array, row_norms
 from ..components import lookup
 from ..components.chance_data import ChanceConstraintData
 from ..components.duals import original_of
+from ..components.probability_objective import ProbabilityBound
 from ..components.quantile_objective import QuantileBound
 from ..components.random_param import RandomParam
 from ..components.source import Source
@@ -32,6 +35,8 @@ from .report import Report, ReportRow
 
 # The share of the risk that counts as numerical error in a computed probability.
 _RISK_NOISE = 3e-3
+# The rays of each replicate, and how much the variance is widened for resting on so few of those.
+_RAYS, _REPLICATES, _FEW_REPLICATES = 2**13, 16, 1.6
 
 
 class _Case(NamedTuple):
@@ -81,7 +86,9 @@ def check(
     replaced = _replacements(constraints, distribution)
     with showing_progress("check", progress):
         by_law: dict[Law, list[_Case]] = defaultdict(list)
-        for constraint in filter(_is_selected, constraints):
+        for constraint in filter(is_selected, constraints):
+            if isinstance(constraint, ProbabilityBound):
+                continue  # It asks for nothing.
             with blaming(constraint):
                 law = constraint.form.law(replaced)
                 by_law[law].append(_case(constraint, law, tolerance))
@@ -96,7 +103,7 @@ def check(
     return Report(rows)
 
 
-def _is_selected(constraint: ChanceConstraintData) -> bool:
+def is_selected(constraint: ChanceConstraintData) -> bool:
     """Whether every Disjunct around the constraint is chosen."""
     for disjunct in lookup.enclosing_disjuncts(constraint):
         chosen = disjunct.binary_indicator_var.value
@@ -177,6 +184,9 @@ def _achieved(law: Law, cases: list[_Case], samples: int | None, seed: int) -> l
         found.update(zip(single, exact_probabilities(law, rows)))
     for k, case in enumerate(cases):
         found[k] = found.get(k) or exact_joint_probability(law, case.eased)
+    for k, case in enumerate(cases):
+        if found[k] is None and law.elliptical_parts and samples is None:
+            found[k] = _by_rays(law, case.eased, seed)
     if rest := [k for k in found if found[k] is None]:
         risk = min(1 - cases[k].constraint.p or 1e-2 for k in rest)
         width = max(law.dimension, sum(len(cases[k].rows) for k in rest))
@@ -184,6 +194,16 @@ def _achieved(law: Law, cases: list[_Case], samples: int | None, seed: int) -> l
         groups = [cases[k].eased for k in rest]
         found.update(zip(rest, simulated_probabilities(law, groups, samples or int(wanted), seed)))
     return [achieved for _, achieved in sorted(found.items()) if achieved is not None]
+
+
+def _by_rays(law: Law, rows: Array, seed: int) -> Achieved:
+    """It counts as so many trials as would give the error that its replicates show."""
+    rows = standardised(law, rows, 0).rows
+    risks = [Rays(law, rows, _RAYS, (seed, 0xC4EC, k), 0).risk() for k in range(_REPLICATES)]
+    risk = float(np.mean(risks))
+    variance = _FEW_REPLICATES * np.var(risks, ddof=1) / _REPLICATES
+    trials = np.clip(risk * (1 - risk) / max(variance, 1e-300), _RAYS * _REPLICATES, 1e10)
+    return Achieved(1 - risk, "spherical-radial", int(trials))
 
 
 def _row(

@@ -29,7 +29,7 @@ class ReportRow:
     lower: float
     #: The upper end.
     upper: float
-    #: One of: formula, convolution, enumeration, worst case, simulation, held-out.
+    #: formula, convolution, enumeration, worst case, spherical-radial, simulation or held-out.
     method: str
     #: Whether the figure comes from the data that the model was built on.
     in_sample: bool

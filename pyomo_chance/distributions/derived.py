@@ -37,11 +37,11 @@ def derived_parts(laws: Sequence[Law], terms: Sequence[Term]) -> tuple[list[Law]
     for group in dict.fromkeys(groups[: len(terms)].tolist()):
         members = np.flatnonzero(groups[: len(terms)] == group).tolist()
         inputs = [pieces[k] for k in np.flatnonzero(groups[len(terms) :] == group)]
-        places = {
+        inner = {
             place: k for k, place in enumerate(np.concatenate([x for _, x in inputs]).tolist())
         }
         parts.append(
-            _image([law for law, _ in inputs], tuple(moved(terms[k], places) for k in members))
+            _image([law for law, _ in inputs], tuple(moved(terms[k], inner) for k in members))
         )
         order += members
     return parts, np.argsort(order)

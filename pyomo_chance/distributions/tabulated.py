@@ -60,7 +60,7 @@ def tabulated(source: Law, term: Term) -> Law | None:
 def _generator() -> Any:
     """The class is made on demand, since importing ``scipy.stats`` is slow."""
 
-    class Derived(scipy.stats.rv_continuous):
+    class Derived(scipy.stats.rv_continuous):  # type: ignore[name-defined]
         def __init__(self, knots: Array, below: Array, a: float, b: float) -> None:
             self.knots, self.below = knots, below
             super().__init__(a=a, b=b, name="derived")

@@ -1,0 +1,104 @@
+"""``prices``: what each chance constraint costs, and the outcome that binds it."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cache, partial
+from typing import Any
+
+import numpy as np
+from pyomo.common.config import ConfigDict
+from pyomo.core import Suffix, Var
+
+from ..arrays import Array
+from ..components import lookup
+from ..components.auxiliary import is_auxiliary
+from ..components.chance_data import ChanceConstraintData
+from ..components.duals import original_of
+from ..components.probability_objective import ProbabilityBound
+from ..components.quantile_objective import QuantileBound
+from ..errors import ChanceError, blaming
+from ..solver.plugin import ChanceSolver
+from ..solver.reading.verifier import Verifier
+from ..solver.results.loading import last_options
+from ..solver.solve import multipliers_at_present
+from .binding import binding
+from .check import is_selected
+from .price_table import Price, PriceTable
+
+# A multiplier this far below the largest is an engine's rounding.
+_ROUNDING = 1e-7
+
+
+def prices(model: Any) -> PriceTable:
+    """What each chance constraint costs at the optimum that the model holds.
+
+    After a transformation, the solver must have filled a ``dual`` Suffix. After the chance solver
+    none is needed. Integers are fixed at their values.
+    """
+    with blaming("prices()"):
+        constraints = list(filter(is_selected, lookup.enforced(model)))
+        variables = (x for x in model.component_data_objects(Var, active=True) if not x.fixed)
+        integers = [
+            each for each in variables if not each.is_continuous() and each.value is not None
+        ]
+        config, found = last_options(model), _from_rows(model, constraints)
+        is_transformed = bool(constraints) and all(each.expansion for each in constraints)
+        if config is not None or found is None or integers:
+            if config is None and is_transformed and not integers:
+                raise ChanceError(
+                    "the rows have no duals. Before solving, add m.dual = "
+                    "pyo.Suffix(direction=pyo.Suffix.IMPORT), or use the chance solver."
+                )
+            found = multipliers_at_present(model, config or ChanceSolver.CONFIG())
+    config = config or ChanceSolver.CONFIG()
+    largest = max((np.abs(found[id(each)]).max() for each in constraints), default=0)
+    rows = []
+    for each in constraints:
+        if not isinstance(each, ProbabilityBound):
+            multipliers = np.where(
+                np.abs(found[id(each)]) > _ROUNDING * largest, found[id(each)], 0
+            )
+            rows.append(_price(each, multipliers, config))
+    return PriceTable(rows, any(not is_auxiliary(each) for each in integers))
+
+
+def _from_rows(model: Any, constraints: Sequence[ChanceConstraintData]) -> dict[int, Array] | None:
+    suffix = model.model().component("dual")
+    if not isinstance(suffix, Suffix) or not all(each.expansion for each in constraints):
+        return None
+    found = {id(each): each.expansion.multipliers(suffix) for each in constraints if each.expansion}
+    known = {key: each for key, each in found.items() if each is not None}
+    return known if len(known) == len(found) else None
+
+
+def _price(constraint: ChanceConstraintData, multipliers: Array, config: ConfigDict) -> Price:
+    form, p, per_row = constraint.form, constraint.p, multipliers * constraint.orientations + 0.0
+    # Most constraints of a large model are free, and nobody asks where those would bind.
+    where = cache(partial(binding, form, p, multipliers, Verifier(config.samples, config.seed)))
+    with blaming(constraint):
+        rate, next_p = (
+            (-multipliers @ where().rates, where().next_p) if multipliers.any() else (0, None)
+        )
+    values = [each.value for each in form.variables]
+
+    def point() -> Array:
+        if not where.cache_info().currsize and values != [each.value for each in form.variables]:
+            raise ChanceError(f"{constraint.title}: its Vars have changed. Call prices() again.")
+        return where().point
+
+    name, original = (
+        (constraint.objective if isinstance(constraint, QuantileBound) else constraint).name,
+        getattr(original_of(constraint), "name", None),
+    )
+    return Price(
+        name,
+        p,
+        float(per_row.sum()),
+        float(rate) + 0.0,
+        next_p,
+        tuple(per_row.tolist()),
+        form,
+        point,
+        original,
+    )
