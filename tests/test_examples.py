@@ -22,7 +22,9 @@ def blocks(page):
         ("paper", r"(?s)0\.952381  0\.000000.*0\.555556  0\.000000"),
         ("feed_blending", r"(?s)constraint: ok.*FAILS"),
         ("stock_portfolio", r"(?s)in-sample  ok.*held-out"),
-        ("wind_dispatch", "410 chance constraints: ok"),
+        ("wind_dispatch", r"(?s)410 chance constraints: ok.*dearest lines.*one call"),
+        ("storage", r"(?s)34,504\.1.*189 chance constraints: ok"),
+        ("reservoir", r"band in 90\.\d%|band in 89\.9%"),
         ("oemof_heat", r"(?s)heat pump 66\.5.*heat pump 66\.5.*constraints: ok"),
         ("inventory", "joint  ok"),
         ("existing_model", r"(?s)FAILING.*constraints: ok.*4 of 4"),
@@ -41,7 +43,7 @@ def test_benchmarks_in_quick_mode():
     pytest.importorskip("skfolio")
     command = [sys.executable, ROOT / "examples" / "benchmarks" / "run.py", "--quick"]
     output = subprocess.run(command, capture_output=True, encoding="utf-8", check=True).stdout
-    assert set(re.findall(r"^\| ([A-Z]) ", output, re.M)) == set("ABCDEFGJ")
+    assert set(re.findall(r"^\| ([A-Z]) ", output, re.M)) == set("ABCDEFGHIJKLMNOPQR")
 
 
 @pytest.mark.parametrize("page", list(filter(blocks, PAGES)), ids=lambda page: page.name)
