@@ -12,7 +12,7 @@ import pyomo.environ as pyo
 from scipy import sparse, stats
 from scipy.sparse.linalg import splu
 
-from pyomo_chance import RandomParam, check
+from pyomo_chance import RandomParam, check, make_chance, prices
 
 FARMS = 20
 
@@ -48,6 +48,12 @@ def skewed_wind(grid):
     return [stats.beta(2, 5, loc=-shape.mean() * scale, scale=scale) for scale in scales]
 
 
+def times(matrix, row, angles):
+    entries = slice(*matrix.indptr[row : row + 2])
+    pairs = zip(matrix.data[entries].tolist(), matrix.indices[entries].tolist())
+    return sum(weight * angles[bus] for weight, bus in pairs)
+
+
 def build(grid, wind, p=0.99):
     buses, lines, units = range(len(grid.load)), range(len(grid.src)), range(len(grid.pmax))
     units_at = [[] for _ in buses]
@@ -65,11 +71,6 @@ def build(grid, wind, p=0.99):
         expr=sum(cost * m.output[i] for i, cost in enumerate(grid.cost.tolist()))
     )
     m.shares = pyo.Constraint(expr=pyo.quicksum(m.share.values()) == 1)
-
-    def times(matrix, row, angles):
-        entries = slice(*matrix.indptr[row : row + 2])
-        pairs = zip(matrix.data[entries].tolist(), matrix.indices[entries].tolist())
-        return sum(weight * angles[bus] for weight, bus in pairs)
 
     @m.Constraint(buses)
     def balance(m, bus):
@@ -102,9 +103,59 @@ def build(grid, wind, p=0.99):
     return m
 
 
+def plain(grid):
+    """The dispatch as an operator has it, with the wind as Params and no thought of chance."""
+    buses, lines, units = range(len(grid.load)), range(len(grid.src)), range(len(grid.pmax))
+    m = pyo.ConcreteModel()
+    m.wind = pyo.Param(
+        range(FARMS), initialize=dict(enumerate(grid.forecast.tolist())), mutable=True
+    )
+    m.output = pyo.Var(units, bounds=lambda m, i: (0, float(grid.pmax[i])))
+    m.angle = pyo.Var(buses)
+    m.angle[0].fix(0)
+    m.cost = pyo.Objective(expr=sum(x * m.output[i] for i, x in enumerate(grid.cost.tolist())))
+
+    @m.Constraint(buses)
+    def balance(m, bus):
+        supply = sum(m.output[i] for i in np.flatnonzero(grid.gen_bus == bus).tolist())
+        supply += sum(m.wind[k] for k in np.flatnonzero(grid.farm_bus == bus).tolist())
+        return times(grid.injections, bus, m.angle) == supply - grid.load[bus]
+
+    @m.Constraint(lines)
+    def line_limit(m, line):
+        return -grid.limit[line], times(grid.flows, line, m.angle), grid.limit[line]
+
+    return m
+
+
+def in_one_call(grid, p=0.99):
+    """Each generator may answer each farm in its own way, which is cheaper than fixed shares."""
+    m = plain(grid)
+    wind = stats.norm(grid.forecast, grid.sd)
+    make_chance(m, p=p, random=[(m.wind, wind)], recourse=[m.output, m.angle])
+    return m
+
+
 if __name__ == "__main__":
     grid = load_grid("case118_ieee")
     m = build(grid, skewed_wind(grid))
     pyo.assert_optimal_termination(pyo.SolverFactory("chance").solve(m))
     print(f"Cost under skewed wind: {pyo.value(m.cost):.3f}")
     print(check(m))
+
+    lines = [row for row in prices(m) if row.name.startswith("line") and row.per_unit]
+    print("\nThe dearest lines, by what 0.001 more probability would cost:")
+    for row in lines[:5]:
+        print(f"  {row.name:20} {row.per_probability / 1000:.4f}")
+    misses = np.array([lines[0].scenario[miss] for miss in m.miss.values()]) / grid.sd
+    print(f"The wind that binds {lines[0].name}, in standard deviations from the forecast:")
+    print(
+        "  "
+        + ", ".join(
+            f"bus {grid.farm_bus[k]}: {misses[k]:+.1f}" for k in np.argsort(-abs(misses))[:5]
+        )
+    )
+
+    m = in_one_call(grid)
+    pyo.assert_optimal_termination(pyo.SolverFactory("chance").solve(m))
+    print(f"\nThe plain model, made random in one call, under normal wind: {pyo.value(m.cost):.3f}")

@@ -9,13 +9,13 @@ from pathlib import Path
 # A moment belongs to the innermost frame whose file is listed here.
 PHASES = {
     "pyomo_chance/components/": "reading",
-    "pyomo_chance/solver/program": "reading",
-    "pyomo_chance/solver/preparation": "reading",
+    "pyomo_chance/solver/reading/verifier": "quantiles",
+    "pyomo_chance/solver/reading/": "reading",
     "pyomo_chance/distributions/": "quantiles",
-    "pyomo_chance/solver/verification": "quantiles",
     "pyomo_chance/geometry/": "geometry",
+    "pyomo_chance/approximations/": "geometry",
     "pyomo_chance/transforms/": "rows",
-    "_engine.py": "solver",
+    "pyomo_chance/solver/engines/": "solver",
     "pyomo/contrib/solver/": "solver",
     "pyomo_chance/solver/": "rows",
 }
@@ -41,8 +41,6 @@ def peak_megabytes():
 def phase_of(frame):
     while frame is not None:
         path = frame.f_code.co_filename.replace("\\", "/")
-        if path.endswith("solver/problem.py") and frame.f_code.co_name == "__init__":
-            return "reading"
         for part, phase in PHASES.items():
             if part in path:
                 return phase

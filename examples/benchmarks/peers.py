@@ -88,3 +88,16 @@ def paper_rows(vertices_at_90, vertices_at_70):
         m.rows.add(3 * x * m.u[1] - y * m.u[2] <= 2)
     pyo.SolverFactory("highs").solve(m)
     return pyo.value(m.goal)
+
+
+def loading(values, table, by_cvar):
+    """The most value within a weight of 100, by CVaR on the table or by a fitted normal."""
+    x = cp.Variable(len(values), nonneg=True)
+    if by_cvar:
+        t = cp.Variable()
+        load = t + cp.sum(cp.pos(table @ x - t)) / (len(table) * (1 - P))
+    else:
+        spread = cp.norm(np.linalg.cholesky(np.cov(table.T)).T @ x)
+        load = table.mean(axis=0) @ x + stats.norm.ppf(P) * spread
+    cp.Problem(cp.Maximize(values @ x), [load <= 100, x <= 100]).solve("CLARABEL")
+    return x.value

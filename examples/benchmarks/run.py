@@ -4,6 +4,7 @@ import argparse
 import multiprocessing
 import statistics
 import sys
+import warnings
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
@@ -23,7 +24,7 @@ def memory_of(name, quick):
     return peak_megabytes(), peak_megabytes() - before
 
 
-def measured(name, repeats, quick):
+def measured(name, repeats, quick, profile):
     """The cells of one case in the table of results, and in the table of phases."""
     case, answers = cases(quick)[name](), {}
     declaring, solving, rivals = [], [], {peer: [] for peer in case.peers}
@@ -46,19 +47,18 @@ def measured(name, repeats, quick):
                 f", solving {statistics.median(s / r for s, r in zip(solving, seconds)):.2g}×"
             )
     objective, probability, remark = case.judge(m, answers)
-    if quick:
-        peak, added = memory_of(name, quick)
-    else:
+    peak = added = float("nan")
+    if profile:
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as fresh:
             peak, added = fresh.submit(memory_of, name, quick).result()
-    shares = shares_of_time(lambda: case.solve(case.declare()))
+    shares = shares_of_time(lambda: case.solve(case.declare())) if profile else {}
     results = [
         name,
         f"{statistics.median(declaring):.3f} + {statistics.median(solving):.3f}",
         "; ".join(ratios),
         f"{objective:.7g}",
         f"{probability:.5f}",
-        f"{peak:.0f} (+{added:.0f})",
+        f"{peak:.0f} (+{added:.0f})" if profile else "",
         remark,
     ]
     return results, [name, *(f"{shares.get(phase, 0):.0%}" for phase in PHASE_NAMES)]
@@ -73,17 +73,21 @@ def main():
     parser.add_argument("only", nargs="*", help="how the names of the cases begin, such as A or D")
     parser.add_argument("--quick", action="store_true", help="tiny sizes, to see that all runs")
     parser.add_argument("--repeats", type=int, default=5, help="how many runs give each median")
+    parser.add_argument("--profile", action="store_true", help="add memory, and where time goes")
+    warnings.filterwarnings("ignore", ".*in-sample only")  # Some workloads are in-sample by design.
     options = parser.parse_args()
     names = [name for name in cases(options.quick) if name.startswith(tuple(options.only) or "")]
     print_row(HEADINGS)
     print_row(["---"] * len(HEADINGS))
     phases = [["case", *PHASE_NAMES], ["---"] * (len(PHASE_NAMES) + 1)]
     for name in names:
-        results, shares = measured(name, 1 if options.quick else options.repeats, options.quick)
+        results, shares = measured(
+            name, 1 if options.quick else options.repeats, options.quick, options.profile
+        )
         print_row(results)
         phases.append(shares)
     print()
-    for row in phases:
+    for row in phases if options.profile else ():
         print_row(row)
 
 

@@ -1,30 +1,21 @@
 """The workloads: for each, the product, its peers, and a verdict that does not use the package."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, field
 from functools import partial
 
+import joint_workloads
 import models
 import numpy as np
 import paper
 import peers
 import pyomo.environ as pyo
+import recourse_workloads
+import row_workloads
 import truth
 import wind_dispatch
+from case import Case
 from scipy import stats
 
 from pyomo_chance import kernel
-
-
-@dataclass
-class Case:
-    declare: Callable
-    solve: Callable
-    #: From the solved model and the peers' answers to (objective, true probability, remark).
-    judge: Callable
-    peers: dict = field(default_factory=dict)
-    #: Peers that run to a time limit, and so run only once.
-    limited: tuple = ()
 
 
 def normal_portfolio(n, solve):
@@ -177,5 +168,7 @@ def cases(quick):
         for count in [200] if quick else [100_000, 1_000_000]:
             found[f"G {route}, {count:,} observations"] = partial(many_observations, count, solve)
     periods = 5 if quick else 100
-    found[f"J joint, {periods} rows"] = partial(long_joint, periods)
-    return found
+    found[f"R joint, {periods} rows"] = partial(long_joint, periods)
+    for others in (row_workloads, joint_workloads, recourse_workloads):
+        found.update(others.cases(quick))
+    return dict(sorted(found.items(), key=lambda pair: pair[0][0]))
