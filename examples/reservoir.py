@@ -62,8 +62,6 @@ if __name__ == "__main__":
     pyo.assert_optimal_termination(pyo.SolverFactory("chance").solve(m))
     print(f"Income: {m.income():.2f}\n{check(m)}")
     levels = sampled_levels(m, data, 400_000)
-    print(
-        f"The level stays in its band in {(abs(levels) <= data.band).all(axis=1).mean():.1%} of fresh years."
-    )
+    print(f"It stays in its band in {(abs(levels) <= data.band).all(axis=1).mean():.1%} of draws.")
     if picture:
         draw(levels[:200], data.band, picture)

@@ -57,10 +57,10 @@ def test_randomness_in_an_ordinary_component(route, kind):
 @pytest.mark.parametrize(
     "rule, word",
     [
-        (lambda m, i: m.demand * m.demand <= m.x, "'demand' is multiplied"),
-        (lambda m, i: m.demand**2 <= m.x, "'demand' is inside"),
-        (lambda m, i: m.x * pyo.exp(m.demand) <= 1, "'demand' is inside"),
-        (lambda m, i: m.x / m.demand <= 1, "'demand' is in a denominator"),
+        (lambda m, i: (m.demand + m.x) ** 3 <= 1, "'demand' is inside"),
+        (lambda m, i: pyo.exp(m.x * m.demand) <= 1, "'demand' is inside"),
+        (lambda m, i: abs(m.x - m.demand) >= 1, "convex side"),
+        (lambda m, i: 1 / (m.x + m.demand) <= 1, "'demand' is in a denominator"),
         (lambda m, i: m.x == m.demand, "equality"),
         (lambda m, i: m.x + m.demand, "not an inequality"),
         (lambda m, i: float("nan") * m.x <= m.demand, "NaN"),
@@ -76,7 +76,8 @@ def test_bad_inequalities(rule, word):
 
 
 @pytest.mark.parametrize(
-    "p, word", [(95, "0.95"), (0, "between"), (1, "0.9999"), (np.nan, "nan"), ("high", "number")]
+    "p, word",
+    [(95, "0.95"), (0, "between"), (1.0001, "between"), (np.nan, "nan"), ("high", "number")],
 )
 def test_bad_p(p, word):
     m = cover(NORMAL)

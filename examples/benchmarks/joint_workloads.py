@@ -13,6 +13,8 @@ from scipy import optimize, stats
 
 from pyomo_chance import ChanceConstraint
 
+GRID_OPTIMUM = 821.838
+
 
 def radial(rows, p, cost, start, bounds, linear=(), rays=2**12):
     """Spherical-radial integration with SLSQP. ``rows(x)`` gives room, slopes and Jacobians."""
@@ -107,11 +109,11 @@ def whole_grid():
         near = room < 7 * np.linalg.norm(slopes, axis=1)
         scores = np.random.default_rng(1).standard_normal((500_000, len(grid.sd)))
         held = (scores @ slopes[near].T <= room[near] + 1e-6).all(axis=1).mean()
-        premium = answers["radial"] - peers.cone_dispatch(grid, p=0.5)
+        excess = (m.cost() - GRID_OPTIMUM) / (GRID_OPTIMUM - peers.cone_dispatch(grid, p=0.5))
         return (
             m.cost(),
             held,
-            f"{(m.cost() - answers['radial']) / premium:.1%} of the risk premium over the peer",
+            f"{excess:.1%} of the premium over; the peer ends at {answers['radial']:.3f}",
         )
 
     peer = partial(radial, rows, 0.95, np.r_[grid.cost, np.zeros(units)], start, bounds, [sums])

@@ -52,7 +52,7 @@ def norms(n):
         sums = (
             np.random.default_rng(1).standard_normal((4_000_000, n)) ** 2 @ models.values(m.x) ** 2
         )
-        remark = f"{1 - m.total() / best:.3%} below the optimum; the peer {1 - answers['smoothed'] / best:.3%}"
+        remark = f"{1 - m.total() / best:.3%} short; the peer {1 - answers['smoothed'] / best:.3%}"
         return m.total(), np.mean(sums <= 100) ** n, remark
 
     return Case(declare, models.refined, judge, {"smoothed": smoothed})

@@ -115,9 +115,8 @@ def from_observations(n, count, data_sets):
         plans, remarks = {"ours": [models.values(m.x) for m in solved], **answers}, []
         for name, found in plans.items():
             held = np.mean([np.mean(fresh @ x <= 100) >= 0.95 for x in found])
-            remarks.append(
-                f"{name} holds for {held:.0%} and loses {1 - np.mean(found @ values[:, None]) / best:.1%}"
-            )
+            loss = 1 - np.mean(np.array(found) @ values) / best
+            remarks.append(f"{name} holds for {held:.0%} and loses {loss:.1%}")
         kept = np.mean([np.mean(fresh @ x <= 100) for x in plans["ours"]])
         return np.mean([m.value() for m in solved]), kept, "; ".join(remarks)
 

@@ -50,6 +50,18 @@ def test_rules_played_against_fresh_draws(route, law):
     assert [early[m.make[i, 3]] for i in m.F] == pytest.approx(made[:, 3, 0])
 
 
+@pytest.mark.parametrize("periods", [3, 4, 5, 8])
+@pytest.mark.parametrize("p", [0.8, 0.95])
+def test_short_inventories_match_a_cone_program(periods, p):
+    pytest.importorskip("cvxpy")
+    sys.path.insert(0, str(Path(storage.__file__).parent / "benchmarks"))
+    from recourse_workloads import cone_inventory
+
+    m = storage.deterministic(periods)
+    storage.randomise(m, stats.norm(MEANS[:periods], MEANS[:periods] / 10), p)
+    assert refined(m) == pytest.approx(cone_inventory(periods, stats.norm.ppf(p), 2), rel=2e-5)
+
+
 def market(nominal=10):
     m = pyo.ConcreteModel()
     m.demand = pyo.Param(initialize=nominal, mutable=True)

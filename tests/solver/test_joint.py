@@ -18,7 +18,8 @@ def stock(law, n, p=0.9):
 
 def test_one_pass_splits_the_risk_and_says_how():
     m = stock(stats.expon(), 4)
-    assert one_pass(m) == pytest.approx(4 * np.log(40))
+    assert one_pass(m) == pytest.approx(-4 * np.log(1 - 0.9**0.25), rel=1e-4)
+    assert one_pass(m, preliminary_solve=False) == pytest.approx(4 * np.log(40))
     assert m.all_.expansion.risks == pytest.approx([0.025] * 4)
     assert m.all_.expansion.guarantee == "safe"
     row = pc.check(m)[0]
@@ -44,7 +45,8 @@ def test_nested_rows():
     from benchmarks.models import reservoir
 
     m = reservoir(25)
-    assert refined(m) < 0.92 * one_pass(reservoir(25))
+    assert refined(m) == pytest.approx(one_pass(reservoir(25)), rel=1e-4)
+    assert m.cost() < 0.92 * one_pass(reservoir(25), preliminary_solve=False)
     demand = sobol([stats.gamma(4, scale=2.5)] * 25, 16)
     assert 0.949 <= (np.cumsum(values(m.supply) - demand, axis=1) >= 0).all(axis=1).mean() <= 0.955
 
@@ -62,7 +64,7 @@ def test_unlike_laws_that_multiply_the_decisions():
         costs.append(route(m))
         achieved = ((sobol(laws, 18) * values(m.x)) @ content.T >= 1).all(axis=1).mean()
         assert achieved >= 0.899
-    assert costs[1] < costs[0] and achieved < 0.903
+    assert costs[1] == pytest.approx(costs[0], rel=1e-3) and achieved < 0.903
 
 
 def test_discrete_demands_reach_the_best_plan():

@@ -24,8 +24,12 @@ from .base import Tracker
 # In spreads: what a sampled quantile cannot resolve, and the most margin that an error earns.
 _SAMPLE_NOISE = 5e-4
 _MOST_MARGIN = 0.05
+_HAIR = 0.01
 # Where the random term has vanished, cuts alone get a few tries.
 _RETRIES = 5
+# Among many requirements, a spread below this share of the unit counts as none.
+_FLAT = 1e-3
+_KEPT_CUTS = 2
 
 
 class Cut(NamedTuple):
@@ -50,7 +54,7 @@ class Cuts(Tracker):
         self.cuts: list[Cut] = []
         #: Rows that last until the next point.
         self.provisional: list[int] = []
-        self.curvature = max(float(scipy.special.ndtri(self.p)), 0.5)
+        self.curvature = self._first_curvature = max(float(scipy.special.ndtri(self.p)), 0.5)
         self._curved: tuple[Array, Array] | None = None
         self._is_relaxed, self._retries, self._caution = False, 0, 1.0
         #: How far the law itself lies above the sample that the cuts follow.
@@ -197,12 +201,16 @@ class Cuts(Tracker):
         predicted, margin, is_first = self.predicted(seen), self.margin, not self.cuts
         share = max(self.tol, _SAMPLE_NOISE) if self.is_smoothed else self.tol
         noise = share * spread + seen.rounding[self.number]
-        is_idle = self._is_far_inside(seen) and predicted + margin < -noise and not is_first
+        if self.is_costly and spread <= _FLAT * self.unit:
+            return self._hold_flat(seen)
+        # An interior point stops a hair short of a row that its margin holds it back by.
+        has_room = predicted + margin < -noise - _HAIR * abs(margin)
+        is_idle = self._is_far_inside(seen) and has_room and not is_first
         if is_idle and self.shape.count == 1:
             return True
         tangent = self.tangent(seen)
         value = tangent @ seen.x[self.columns]
-        is_slack = max(predicted + margin, excess) < -noise and not is_first
+        is_slack = has_room and excess < -noise and not is_first
         error, held_back = abs(value - predicted), self.learn(seen, tangent, noise, predicted)
         if self.is_exact:
             self.margin = self.exact_margin(seen)
@@ -213,11 +221,26 @@ class Cuts(Tracker):
         # A margin that shrinks with the error gives verified points along the way.
         wanted = min(error / 4, _MOST_MARGIN * spread) if least and error > noise else 0
         self.margin = 0 if self.is_on_points else self._offset + max(least, wanted)
-        can_retry = self.is_curved and self._retries < _RETRIES and not self.is_costly
-        if can_retry and spread <= VANISHED * self.unit:
+        if self.is_curved and spread <= VANISHED * self.unit and self._retries < _RETRIES:
             self._retries += 1  # At a = 0 the curvature may hide a better direction.
             return False
         return is_slack or (max(error, held_back) <= noise and margin - self.margin <= noise)
+
+    def _hold_flat(self, seen: Assessment) -> bool:
+        """What is left of the random term is an engine's noise, so it has no direction to learn."""
+        excess, was_flat = seen.excess[self.number], self._curved is None and self.provisional
+        self.margin = (
+            2 * (self.margin + excess)
+            if was_flat and excess > 0
+            else self.margin
+            if was_flat
+            else 0
+        )
+        if not was_flat:
+            self.forget_curvature()
+            self.curvature = self._first_curvature
+            self.seed()
+        return bool(was_flat and excess <= seen.rounding[self.number])
 
     def learn(self, seen: Assessment, tangent: Array, noise: float, predicted: float) -> float:
         """Write the rows for this point. Returns how far the old ones held the last step back."""
@@ -230,7 +253,9 @@ class Cuts(Tracker):
         self.forget_curvature()
         is_new = self.withdraw_wrong_cuts(seen, value, noise) or predicted < value - 1e-3 * noise
         if self.is_costly and self.subproblem.takes_cones:
-            self.forget_cuts()  # The curved row says as much, near this point.
+            # The curved row says as much as the old cuts, near this point.
+            self.subproblem.retire([cut.handle for cut in self.cuts[:-_KEPT_CUTS]])
+            del self.cuts[:-_KEPT_CUTS]
             self.cuts.append(Cut(self.add_row(tangent), tangent))
         elif is_new or self.is_curved:
             self.cuts.append(Cut(self.add_row(tangent), tangent))
@@ -239,8 +264,6 @@ class Cuts(Tracker):
             row = self.add_row(tangent - self.curvature * self.unit * slope, self._norm_term())
             self.provisional.append(row)
             self._curved = tangent, slope
-        elif self.is_costly:
-            self.seed()
         return 0.0
 
     def withdraw_wrong_cuts(self, seen: Assessment, value: float, noise: float) -> bool:
