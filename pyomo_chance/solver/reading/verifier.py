@@ -24,7 +24,7 @@ T = TypeVar("T")
 
 # In spreads: a point that the guide puts this far out is not worth the draws that verify.
 _PLAINLY_VIOLATED = 0.05
-_ROUNDING = 1e-9
+_ROUNDING, _NEAR_THE_LIMIT = 1e-9, 0.25
 # The rays that guide; the fewest and most that verify; and the margin, as a share of the risk,
 # at which no more are added.
 _GUIDING_RAYS, _FEWEST_RAYS, _MOST_RAYS, _RAY_MARGIN = 2**13, 2**14, 2**18, 2e-3
@@ -130,7 +130,14 @@ class Verifier:
         return rough.level + offset
 
     def _verified_level(self, law: Law, rows: Array, p: float, rough: Boundary) -> float:
-        level = rough.level if law.continuous else _ROUNDING
+        # Near the limit the risk is taken at the limit itself, so that no slope decides the sign.
+        level = (
+            _ROUNDING
+            if not law.continuous
+            else 0.0
+            if abs(rough.level) < _NEAR_THE_LIMIT
+            else rough.level
+        )
         exact = exact_joint_probability(law, rows - level * np.eye(1, rows.shape[1]))
         if exact is not None and not law.continuous:
             return (
