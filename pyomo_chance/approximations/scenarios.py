@@ -9,6 +9,7 @@ import numpy as np
 
 from ..arrays import Array, Matrix, beside, dense, stacked
 from ..distributions.atoms import Atoms
+from ..distributions.derived import independent_pieces
 from ..distributions.order_statistics import padded
 from ..errors import ChanceError
 from ..lazy import scipy
@@ -21,6 +22,8 @@ from .plan import Plan
 _RISK_UNITS = 1e3
 # A solver lets a binary miss a whole number by 1e-6, which a big-M multiplies.
 _LARGEST_BIG_M = 1e6
+# No row covers outcomes that are rarer than this share of the risk.
+_NEGLIGIBLE = 1e-6
 
 
 class NoBigM(ChanceError):
@@ -172,3 +175,42 @@ def _at_most(smaller: Array, larger: Array) -> Matrix:
     rows = np.tile(np.arange(len(smaller)), 2)
     entries = np.repeat([1.0, -1.0], len(smaller)), (rows, np.r_[smaller, larger])
     return scipy.sparse.csr_array(entries, (len(smaller), np.r_[0, smaller, larger].max() + 1))
+
+
+def independent_levels_plan(inequalities: Sequence[Inequality]) -> Plan | None:
+    """Exact rows for right-hand sides on separate discrete laws, whose log-probabilities add up."""
+    law, p, width = inequalities[0].law, inequalities[0].p, len(inequalities[0].fixed)
+    pieces, levels, logs = independent_pieces([law]), [], []
+    for inequality in inequalities:
+        direction = dense(inequality.random[[0]])[0]
+        own = [piece for piece in pieces if direction[piece[1]].any()]
+        if len(own) != 1 or own[0][0].atoms is None:
+            return None
+        if np.count_nonzero(direction) > np.count_nonzero(direction[own[0][1]]):
+            return None  # It shares a law with an earlier row.
+        pieces = [piece for piece in pieces if piece is not own[0]]
+        atoms = own[0][0].atoms
+        values, owners = np.unique(atoms.points @ direction[own[0][1]], return_inverse=True)
+        below = np.cumsum(np.bincount(owners.ravel(), atoms.masses))
+        kept = slice(
+            np.searchsorted(below, p - 1e-12), np.searchsorted(below, 1 - _NEGLIGIBLE * (1 - p)) + 1
+        )
+        levels.append(values[kept])
+        logs.append(np.log(below[kept]))
+    rows, order, _ = step_rows(inequalities, levels, width)
+    losses = np.concatenate(list(map(np.diff, logs)))
+    allowed = sum(each[-1] for each in logs) - math.log(p)
+    budget = np.r_[-allowed, np.zeros(width - 1), losses][None] * _RISK_UNITS / (1 - p)
+    return Plan(
+        "scenario",
+        "exact",
+        rows,
+        np.empty((0, law.dimension)),
+        1,
+        accuracy=0.0,
+        definitions=stacked(order, budget),
+        bounds=np.tile([0.0, 1.0], (len(losses), 1)),
+        binaries=len(losses),
+        owners=np.arange(len(levels)),
+        scales=np.array([each.row_scale for each in inequalities]),
+    )

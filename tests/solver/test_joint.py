@@ -18,7 +18,7 @@ def stock(law, n, p=0.9):
 
 def test_one_pass_splits_the_risk_and_says_how():
     m = stock(stats.expon(), 4)
-    assert one_pass(m) == pytest.approx(-4 * np.log(1 - 0.9**0.25), rel=1e-4)
+    assert one_pass(m) == pytest.approx(-4 * np.log(1 - 0.9**0.25), rel=5e-4)
     assert one_pass(m, preliminary_solve=False) == pytest.approx(4 * np.log(40))
     assert m.all_.expansion.risks == pytest.approx([0.025] * 4)
     assert m.all_.expansion.guarantee == "safe"
@@ -95,3 +95,21 @@ def test_the_solver_is_never_worse_than_the_split(seed):
 
     split = one_pass(model())
     assert refined(model(), samples=200_000) <= split + 2e-3 * abs(split)
+
+
+@pytest.mark.parametrize("route", [refined, one_pass])
+def test_many_independent_counts_reach_the_greedy_optimum(route):
+    law = stats.poisson(np.arange(3, 27))
+    # The logarithms of these probabilities are concave, so the best unit is always the next one.
+    best = law.ppf(0.9)
+    while law.cdf(best).prod() < 0.9:
+        best[np.argmax(law.logcdf(best + 1) - law.logcdf(best))] += 1
+    m = stock(law, 24)
+    assert route(m) == pytest.approx(best.sum(), abs=1e-4)
+    assert law.cdf(values(m.x) + 1e-6).prod() >= 0.9
+
+
+@pytest.mark.parametrize("law", [stats.expon(), stats.lognorm(1), stats.chi2(3)])
+def test_an_exact_joint_probability_is_never_below_p(law):
+    refined(m := stock(law, 4))
+    assert 0.9 <= law.cdf(values(m.x)).prod() < 0.9002

@@ -5,12 +5,12 @@ from __future__ import annotations
 import numpy as np
 
 from ...approximations.plan import Plan
-from ...approximations.scenarios import Levels, big_m_plan
+from ...approximations.scenarios import Levels, big_m_plan, independent_levels_plan
 from ...arrays import Array, beside
 from ...distributions.atoms import drawn
 from ...distributions.law import default_sample_size
 from ...errors import ChanceError
-from ..reading.requirement import Assessment
+from ..reading.requirement import Assessment, Shape
 from .base import Tracker
 
 # The binaries of right-hand sides are far easier than those of a big-M, and count for less.
@@ -25,6 +25,13 @@ class TooLarge(Exception):
     """The exact model cannot be written, or would take too long."""
 
 
+def separate_levels(shape: Shape) -> Plan | None:
+    """The exact rows of right-hand sides that each have a discrete law to themselves."""
+    if not shape.is_right_hand_side or shape.law.continuous:
+        return None
+    return independent_levels_plan([shape.inequality(k) for k in range(shape.count)])
+
+
 class Scenarios(Tracker):
     is_passive = True
     #: The share of the risk that is held back when draws stand in for the law.
@@ -33,6 +40,12 @@ class Scenarios(Tracker):
     def write(self, budget: int, box: tuple[Array, Array]) -> int:
         """Write the rows if they fit in a budget of binaries, and return how much they use."""
         atoms, self.is_outer = self.law.atoms, self.law.atoms is not None
+        if atoms is None and (plan := separate_levels(self.shape)) is not None:
+            if plan.binaries // _DISCOUNT > budget:
+                raise TooLarge
+            self._add(plan)
+            self.is_outer = True
+            return plan.binaries // _DISCOUNT
         if atoms is None:
             size = default_sample_size(self.law, self.p, _FAILING_DRAWS)
             atoms = drawn(self.law, size, self.problem.verifier.seed)
