@@ -28,6 +28,7 @@ from .price_table import Price, PriceTable
 
 # A multiplier this far below the largest is an engine's rounding.
 _ROUNDING = 1e-7
+_HELD = ("pinned", "half-spaces")
 
 
 def prices(model: Any) -> PriceTable:
@@ -44,8 +45,12 @@ def prices(model: Any) -> PriceTable:
         ]
         config, found = last_options(model), _from_rows(model, constraints)
         is_transformed = bool(constraints) and all(each.expansion for each in constraints)
-        if config is not None or found is None or integers:
-            if config is None and is_transformed and not integers:
+        # Rows that hold a direction or a threshold fixed show only part of the price.
+        is_held = any(
+            each.expansion and each.expansion.formulation in _HELD for each in constraints
+        )
+        if config is not None or found is None or integers or is_held:
+            if config is None and found is None and is_transformed and not integers:
                 raise ChanceError(
                     "the rows have no duals. Before solving, add m.dual = "
                     "pyo.Suffix(direction=pyo.Suffix.IMPORT), or use the chance solver."

@@ -8,7 +8,6 @@ import numpy as np
 
 from ..approximations.ellipsoid import lifted_plan
 from ..approximations.inequality import VANISHED, Inequality, PlainColumns
-from ..approximations.pinned import pinned_plan
 from ..approximations.plan import Plan
 from ..arrays import Array, stacked
 from ..distributions.atoms import drawn
@@ -60,7 +59,17 @@ def half_space_plan(inequality: Inequality, features: Array, count: int) -> Plan
     """
     law, level = inequality.law, 1 - _FOR_TURNING * (1 - inequality.p) / count
     if inequality.is_right_hand_side:
-        plan = pinned_plan(inequality, features)
+        row = inequality.fixed - (features @ inequality.fixed) * np.eye(1, len(features)) * bool(
+            inequality.rank
+        )
+        plan = Plan(
+            "",
+            "",
+            row * inequality.row_scale,
+            np.empty((0, law.dimension)),
+            inequality.rank,
+            is_focused=True,
+        )
         if law.method == "formula" and inequality.rank:  # No row needs more than near certainty.
             far = law.quantiles((features @ inequality.random)[None], [level])[0, 0]
             plan.rows[0, 0] = min(

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...approximations.cuts import largest_row
-from ...approximations.pinned import pinned_rows
+from ...approximations.pinned import ROOM, pinned_rows
 from ...arrays import Array, Matrix, stacked
 from ...components.standing import sample_of
 from ...distributions.elliptical import WorstCase
@@ -48,7 +48,9 @@ class Rider(NamedTuple):
     allowed: int
 
     def failures(self, coefficients: Array, points: Array, rounding: float = 0.0) -> int:
-        return int((largest_row(self.requirement.rows(coefficients), points) > rounding).sum())
+        rows = self.requirement.rows(coefficients).copy()
+        rows[:, 0] += ROOM * self.shape.frame.spread(rows[:, 1:])
+        return int((largest_row(rows, points) > rounding).sum())
 
 
 class Point(NamedTuple):
@@ -228,7 +230,6 @@ def _riders(problem: Problem) -> dict[int, Rider]:
 def _pinned(problem: Problem, x: Array) -> Problem:
     """Plain rows in place of the tested requirements, which keep what the test has shown."""
     model, blocks, kept, parts = copy.copy(problem.model), [], [], list[Matrix]()
-    lower: list[Array] = [model.row_lower]
     for requirement in problem.requirements:
         if not requirement.confidence:
             kept.append(replace(requirement, start=sum(part.shape[0] for part in parts)))
@@ -236,12 +237,13 @@ def _pinned(problem: Problem, x: Array) -> Problem:
             continue
         for row in map(requirement.row, range(requirement.count)):
             block = problem.matrix[row.start : row.stop]
-            pins = pinned_rows(block[[0]].toarray()[0], block[1:].T, x, row.law)
-            blocks += [pins.limits, pins.equalities]
-            lower += [np.full(len(pins.limits), -np.inf), np.zeros(pins.equalities.shape[0])]
+            blocks.append(pinned_rows(block[[0]].toarray()[0], block[1:].T, x, row.law))
     model.matrix = scipy.sparse.csr_array(stacked(model.matrix, *blocks))
-    model.row_lower = np.concatenate(lower)
-    model.row_upper = np.r_[model.row_upper, np.zeros(len(model.row_lower) - len(model.row_upper))]
+    added = np.zeros(model.matrix.shape[0] - len(model.row_lower))
+    model.row_lower, model.row_upper = (
+        np.r_[model.row_lower, added - np.inf],
+        np.r_[model.row_upper, added],
+    )
     return problem.changed(
         model=model, requirements=kept, matrix=scipy.sparse.csr_array(stacked(*parts))
     )
