@@ -14,6 +14,7 @@ from ..errors import ChanceError, listing
 from ..lazy import scipy
 from .columns import Columns
 from .form import Form, variables_in
+from .units import without_units
 
 
 def drop_idle_slopes(balances: Sequence[tuple[Any, Form]], seen: ComponentMap) -> None:
@@ -59,7 +60,9 @@ def coefficients(original: Any, form: Form, slopes: set[int], recourse: Componen
         )
         if len(features) and not is_absorbed:
             raise ChanceError(_unabsorbed(original, form.name_of(column), recourse))
-    return list(Columns(form.features).sums(random[np.flatnonzero(np.diff(random.indptr))]))
+    return list(
+        Columns(without_units(form.features)).sums(random[np.flatnonzero(np.diff(random.indptr))])
+    )
 
 
 def _unabsorbed(original: Any, quantity: str, recourse: ComponentMap) -> str:

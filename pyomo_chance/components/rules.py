@@ -13,6 +13,7 @@ from pyomo.core.expr import SumExpression
 
 from ..errors import ChanceError
 from ..limits import MAX_RULE_SLOPES
+from .units import with_units
 
 
 def members_of(given: Any) -> Iterator[Any]:
@@ -98,10 +99,16 @@ class Rules:
 
     def expressions(self) -> dict[int, Any]:
         """Each rule, by the ``id`` of its Var."""
-        deviations = {id(quantity): quantity - mean for quantity, mean in self.means.items()}
+        deviations = {
+            id(quantity): quantity - with_units(mean, quantity)
+            for quantity, mean in self.means.items()
+        }
         return {
             id(variable): SumExpression(
-                [variable, *(slope * deviations[id(x)] for x, slope in pairs)]
+                [
+                    variable,
+                    *(with_units(slope, variable, x) * deviations[id(x)] for x, slope in pairs),
+                ]
             )
             for variable, pairs in self.slopes.items()
         }

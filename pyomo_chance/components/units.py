@@ -35,3 +35,10 @@ def without_units(features: Sequence[Feature]) -> Sequence[Feature]:
         [1 / unit for unit in map(units_of, feature) if unit is not None] for feature in features
     )
     return [(*feature, *inverse) for feature, inverse in zip(features, inverses)]
+
+
+def with_units(number: Any, like: Any, per: Any = None) -> Any:
+    """A pure number in the units of a Var or a Param, over those of another."""
+    above, below = (None if each is None else each.get_units() for each in (like, per))
+    number = number if above is None else number * above
+    return number if below is None else number / below

@@ -27,6 +27,7 @@ from .random_param import RandomParam, RandomParamData
 from .reader import nodes_of, read
 from .replacement import Twins
 from .rules import Rules, visible
+from .units import with_units
 
 _EVERYWHERE = {"descend_into": (Block, Disjunct)}
 
@@ -49,6 +50,7 @@ class WholeModel:
         objectives = list(lookup.ordinary(self.block, Objective))
         self.seen = visible(recourse, self._random_entries())
         self._refuse_declared()
+        self._refuse_outside()
         involved = [each for each in constraints if self._is_involved(each)]
         drop_idle_slopes(
             [(x, self._balance(x, self.quantities)) for x in involved if x.equality], self.seen
@@ -124,6 +126,15 @@ class WholeModel:
                         "Write it as an ordinary Constraint or Objective before this call."
                     )
 
+    def _refuse_outside(self) -> None:
+        for constraint in lookup.ordinary(self.block.model(), Constraint):
+            if not lookup.is_inside(constraint, self.block):
+                for node in filter(self.seen.get, nodes_of(constraint.expr)):
+                    raise ChanceError(
+                        f"'{constraint.name}' is outside the Block, but holds the recourse Var "
+                        f"'{node.name}'. Give make_chance a Block that holds both."
+                    )
+
     def _is_random(self, node: Any) -> bool:
         return id(node) in self.quantities or isinstance(node, RandomParamData)
 
@@ -164,7 +175,9 @@ class WholeModel:
             store_row(rows, body == 0)
         if leaves := list(filter(self._is_random, nodes_of(original.expr))):
             twins = ((leaf, self.twins.quantities.get(leaf, leaf)) for leaf in leaves)
-            means = {id(leaf): self._mean(quantity) for leaf, quantity in twins}
+            means = {
+                id(leaf): with_units(self._mean(quantity), quantity) for leaf, quantity in twins
+            }
             self.watch.rules.means.update(
                 (x, self.means[x])
                 for x in (self.twins.quantities.get(leaf, leaf) for leaf in leaves)

@@ -173,3 +173,21 @@ def test_the_plain_grid_in_one_call_matches_a_cone_program():
     best = cp.Problem(cp.Minimize(grid.cost @ output), limits).solve("CLARABEL")
     m = wind_dispatch.in_one_call(grid)
     assert refined(m) == pytest.approx(best, rel=1e-6) and pc.check(m).ok
+
+
+@pytest.mark.parametrize("route", [refined, one_pass])
+def test_rules_from_observations_hold_on_their_law(route):
+    m, law = storage.deterministic(4), stats.norm(MEANS[:4], 80)
+    past = lambda m, i, t: [m.demand[s] for s in range(t)]  # noqa: E731
+    table = law.rvs((800, 4), random_state=0)
+    pc.make_chance(m, 0.9, [(m.demand, table)], 0.99, recourse=[(m.make, past), m.stock])
+    route(m)
+    assert pc.check(m, {m.demand_random: law}, tolerance=1e-3).ok
+
+
+def test_a_recourse_var_that_is_used_outside_the_block_is_refused():
+    m = pyo.ConcreteModel()
+    m.part = market()
+    m.outside = pyo.Constraint(expr=m.part.output <= 11)
+    with pytest.raises(pc.ChanceError, match="'outside' is outside"):
+        convert(m.part)
