@@ -1,5 +1,6 @@
-"""Draw picture.png, which the README shows."""
+"""Draw picture.png for the README, and storage.png for the tutorial."""
 
+import re
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -14,3 +15,9 @@ left.set_title("Dependent, skewed quantities")
 kernel(stats.poisson(2), 0.9, dimension=2).plot(right)
 right.set_title("Counts: the paper's kernel, and its repair")
 figure.savefig(Path(__file__).with_name("picture.png"), dpi=90)
+
+tutorial = Path(__file__).with_name("tutorial.md").read_text("utf-8")
+exec("\n".join(re.findall(r"^```python\n(.*?)^```", tutorial, re.M | re.S)), {})
+plt.gca().set(xlabel="period", ylabel="stock")
+plt.hlines([0, 150], 0, 7, color="#c0392b")
+plt.savefig(Path(__file__).with_name("storage.png"), dpi=80)

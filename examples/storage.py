@@ -38,17 +38,6 @@ def randomise(m, law, p):
     return make_chance(m, p=p, random=[(m.demand, law)], recourse=[(m.make, past), m.stock])
 
 
-def plot_paths(m, law, ax, count=200):
-    """The stock under fresh demands, with the rules played out."""
-    demands = law.rvs((count, len(m.T)), random_state=0)
-    decisions = respond(m, [(m.demand, demands.T)])
-    ax.plot([decisions[m.stock[t]] for t in m.T], color="C0", alpha=0.08)
-    ax.plot([m.stock[t].value for t in m.T], color="black", label="plan at the mean")
-    ax.hlines([LOW, HIGH], 0, len(m.T) - 1, color="#c0392b", label="limits")
-    ax.set(xlabel="period", ylabel="stock")
-    ax.legend(fontsize="small")
-
-
 if __name__ == "__main__":
     m, law = deterministic(), stats.norm(1000 * seasons(), 100 * seasons())
     print(randomise(m, law, p=0.95), end="\n\n")
