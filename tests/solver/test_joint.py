@@ -113,3 +113,15 @@ def test_many_independent_counts_reach_the_greedy_optimum(route):
 def test_an_exact_joint_probability_is_never_below_p(law):
     refined(m := stock(law, 4))
     assert 0.9 <= law.cdf(values(m.x)).prod() < 0.9002
+
+
+def test_a_narrow_band_is_refined_to_the_end():
+    import reservoir
+
+    incomes = []
+    for p in (0.897, 0.9, 0.903):
+        m = reservoir.build(reservoir.river(12))
+        m.in_band.p = p
+        incomes.append(refined(m))
+    # The optimum is smooth in p.
+    assert incomes[1] == pytest.approx((incomes[0] + incomes[2]) / 2, rel=1e-3)

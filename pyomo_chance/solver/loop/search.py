@@ -12,6 +12,7 @@ from ..engines.subproblem import Solution, Status, Subproblem
 from ..reading.problem import Problem
 from ..reading.requirement import Assessment
 from ..trackers.cuts import Cuts
+from ..trackers.joint import Joint
 from .incumbent import Incumbent
 from .proposer import Kind, Proposal, Proposer, stop_if_told
 from .tracking import Tracking
@@ -61,7 +62,7 @@ class Search:
         self.solution = Solution(Status.INFEASIBLE)
         self.cost = math.inf
         self._idle_rounds = self._elastic_rounds = 0
-        self._was_at_box = self._is_level = False
+        self._was_at_box = self._is_level = self._is_moving = False
 
     def run(self, rounds: int = MOST_ROUNDS, needs_verified: bool = True) -> Stop:
         """Refine until the rows are right at their own optimum."""
@@ -89,6 +90,7 @@ class Search:
         give = float(solution.x[self.subproblem.elastic]) if kind is Kind.ELASTIC else 0.0
         seen = problem.assess(problem.model.cleaned(solution.x))
         seen = seen._replace(give=give if abs(give) > 1e-8 else 0.0, columns=solution.x)
+        self._is_moving = self._has_moved(seen)
         self.seen, self.solution = seen, solution
         if kind is Kind.PLAIN and self.setup.is_global and self.tracking.is_relaxation_at(seen):
             if solution.bound is not None:
@@ -104,6 +106,13 @@ class Search:
         remark = None if kind is Kind.PLAIN else kind.value
         self.incumbent.log(problem, seen, len(self.tracking.trackers), remark)
         return seen, cost < math.inf
+
+    def _has_moved(self, seen: Assessment) -> bool:
+        """The model of a joint risk limits its steps, so agreeing with the law does not end it."""
+        if self.seen is None or all(each.is_on_points for each in self.tracking.of_kind(Joint)):
+            return False
+        before, now = map(self.problem.model.objective_at, (self.seen.x, seen.x))
+        return before - now > self.setup.tol * abs(now - self.problem.model.cost[0])
 
     @property
     def _is_noisy(self) -> bool:
@@ -124,7 +133,7 @@ class Search:
             self._was_at_box = is_verified and np.abs(seen.x).max() >= self.proposer.box / 2
             is_endless = (self._was_at_box or is_done) and not self.proposer.widen_box()
             return Stop.UNBOUNDED if is_endless else None
-        if is_done:
+        if is_done and not self._is_moving:
             return Stop.SETTLED
         if self._is_level and sum(each.is_costly for each in self.tracking.of_kind(Cuts)) > _MANY:
             return Stop.STALLED
