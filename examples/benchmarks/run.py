@@ -24,9 +24,10 @@ def memory_of(name, quick):
     return peak_megabytes(), peak_megabytes() - before
 
 
-def measured(name, repeats, quick, profile):
+def measured(name, repeats, quick, profile, skipped):
     """The cells of one case in the table of results, and in the table of phases."""
     case, answers = cases(quick)[name](), {}
+    case.peers = {peer: call for peer, call in case.peers.items() if peer not in skipped}
     declaring, solving, rivals = [], [], {peer: [] for peer in case.peers}
     for repeat in range(repeats):
         seconds, m = timed(case.declare)
@@ -75,6 +76,7 @@ def main():
     parser.add_argument("--repeats", type=int, default=5, help="how many runs give each median")
     parser.add_argument("--profile", action="store_true", help="add memory, and where time goes")
     warnings.filterwarnings("ignore", ".*in-sample only")  # Some workloads are in-sample by design.
+    parser.add_argument("--skip", action="append", default=[], help="a peer to leave out")
     options = parser.parse_args()
     names = [name for name in cases(options.quick) if name.startswith(tuple(options.only) or "")]
     print_row(HEADINGS)
@@ -82,7 +84,11 @@ def main():
     phases = [["case", *PHASE_NAMES], ["---"] * (len(PHASE_NAMES) + 1)]
     for name in names:
         results, shares = measured(
-            name, 1 if options.quick else options.repeats, options.quick, options.profile
+            name,
+            1 if options.quick else options.repeats,
+            options.quick,
+            options.profile,
+            options.skip,
         )
         print_row(results)
         phases.append(shares)
