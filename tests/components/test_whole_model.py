@@ -177,6 +177,7 @@ def test_the_plain_grid_in_one_call_matches_a_cone_program():
 
 @pytest.mark.parametrize("route", [refined, one_pass])
 def test_rules_from_observations_hold_on_their_law(route):
+    pytest.importorskip("clarabel")  # The path takes minutes on an old HiGHS alone.
     m, law = storage.deterministic(4), stats.norm(MEANS[:4], 80)
     past = lambda m, i, t: [m.demand[s] for s in range(t)]  # noqa: E731
     table = law.rvs((800, 4), random_state=0)
