@@ -120,7 +120,10 @@ def test_other_kinds_of_table_keep_their_labels_and_masks(convert):
     [
         (lambda t: {"oak": t["oak"][1:], "7": t["7"][:-1]}, "has a gap"),
         (lambda t: {"oak": t["oak"].set_axis([0] * 100), "7": t["7"]}, "different indexes"),
-        (lambda t: {"oak": np.ma.masked_greater(t["oak"], 900), "7": t["7"]}, "has a gap"),
+        (
+            lambda t: {"oak": np.ma.masked_greater(t["oak"].to_numpy(), 900), "7": t["7"]},
+            "has a gap",
+        ),
         (lambda t: library("polars").DataFrame({"oak": [1, None], "7": [1, 2]}), "has a gap"),
         (lambda t: library("pyarrow").table({"oak": [1, None], "7": [1, 2]}), "has a gap"),
         (lambda t: as_xarray(t).assign_coords(kind=["oak", "ash"]), "missing column '7'"),

@@ -127,7 +127,9 @@ class Search:
             if was_at_box:
                 return Stop.UNBOUNDED  # The next box is more than the engine can handle.
             is_lost = self._elastic_rounds > _PATIENCE and not self.tracking.is_outer
-            is_short = is_settled and (self.tracking.only is not None or seen.give > 0)
+            # A verified point shows that the rows, and not the problem, were infeasible.
+            has_given_way = seen.give > 0 and not is_verified
+            is_short = is_settled and (self.tracking.only is not None or has_given_way)
             return Stop.NO_POINT if is_lost or is_short else None
         if kind is Kind.BOXED:
             self._was_at_box = is_verified and np.abs(seen.x).max() >= self.proposer.box / 2
