@@ -118,3 +118,10 @@ def test_certainty_covers_the_support(route, law, inequality, best):
 def test_certainty_refuses_an_unbounded_support(route, law):
     with pytest.raises(pc.ChanceError, match="unbounded"):
         route(portfolio(law, 2, p=1))
+
+
+@pytest.mark.parametrize("shift", [0.5, 1, 2])
+def test_a_margin_does_not_outlast_a_start_near_the_limit(shift):
+    m = least(stats.norm(), lambda x, a: abs(a - shift) <= x)
+    m.other = pc.ChanceConstraint(expr=m.x >= m.xi[0], p=0.95)
+    assert refined(m) == pytest.approx(stats.foldnorm(shift).ppf(0.95), rel=5e-4)

@@ -220,6 +220,9 @@ class Cuts(Tracker):
         least = self._caution * self.least_margin(seen) * share / self.tol
         # A margin that shrinks with the error gives verified points along the way.
         wanted = min(error / 4, _MOST_MARGIN * spread) if least and error > noise else 0
+        if is_slack and self.shape.count > 1:
+            # The rows that hold each inequality alone may bind by the margin, and are no cuts.
+            wanted, is_slack = 0, margin <= self._offset + least + noise
         self.margin = 0 if self.is_on_points else self._offset + max(least, wanted)
         if self.is_curved and spread <= VANISHED * self.unit and self._retries < _RETRIES:
             self._retries += 1  # At a = 0 the curvature may hide a better direction.
