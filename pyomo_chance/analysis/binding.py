@@ -14,7 +14,7 @@ from ..components.form import Form
 from ..distributions.atoms import Atoms
 from ..distributions.law import Law, default_sample_size
 from ..distributions.product import independent
-from ..distributions.terms import evaluate
+from ..distributions.terms import evaluate_all
 from ..solver.reading.verifier import Verifier
 
 # The share of the risk, either side of p, over which a slope is measured: from exact quantiles,
@@ -105,7 +105,7 @@ def _underlying(form: Form, rows: Array, dearest: int, p: float) -> Array:
     """Of the draws near the limit, the one whose functions come nearest to their mean there."""
     base, p = independent(form.parts()), min(p, 0.9999)
     points = base.draws(default_sample_size(base, p, 3000), 0)
-    images = np.array([evaluate(term, points) for term in form.terms or ()], float).T
+    images = evaluate_all(form.terms or (), points)
     near = sample_boundary(
         Atoms(np.c_[images, points]), np.c_[rows, np.zeros((len(rows), base.dimension))], p, _NARROW
     )

@@ -17,7 +17,7 @@ from .law import Law
 from .marginal import Marginal
 from .product import Product, independent
 from .tabulated import tabulated
-from .terms import Term, evaluate, factors_of, moved, places_in
+from .terms import Term, evaluate_all, factors_of, moved, places_in
 
 # The most quantities of a product whose support is found from the corners of their box.
 _MOST_CORNERS = 12
@@ -106,7 +106,7 @@ class Mapped(Law):
         return self.source.continuous and all(len(np.unique(x)) == 1000 for x in columns)
 
     def image(self, points: Array) -> Array:
-        values = np.array([evaluate(term, points) for term in self.terms], float).T
+        values = evaluate_all(self.terms, points)
         if not np.isfinite(values).all():
             raise ChanceError(
                 "a function of its random quantities is undefined or infinite in some outcomes, "

@@ -12,7 +12,7 @@ from ..lazy import scipy
 from .atoms import Atoms
 from .frame import Frame
 from .law import Law
-from .terms import Term, evaluate
+from .terms import Term, evaluate_all
 
 #: The fewest rows from which a shape is learnt.
 LEAST_TO_LEARN = 10
@@ -82,7 +82,7 @@ class Sample:
                 for k, x in enumerate(self.parts)
             ]
         )
-        return rows if self.terms is None else np.array([evaluate(x, rows) for x in self.terms]).T
+        return rows if self.terms is None else evaluate_all(self.terms, rows)
 
     def whole(self) -> Atoms:
         if len(self.parts) == 1 and self.terms is None:

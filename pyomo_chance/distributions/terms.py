@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import operator
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import reduce
 from typing import Any
 
@@ -39,6 +39,11 @@ def evaluate(term: Term, points: Array) -> Any:
         return arguments[0]
     with np.errstate(all="ignore"):
         return FUNCTIONS[name](*(evaluate(each, points) for each in arguments))
+
+
+def evaluate_all(terms: Sequence[Term], points: Array) -> Array:
+    """One row a point, and one column a function."""
+    return np.array([evaluate(term, points) for term in terms], float).T
 
 
 def places_in(term: Term) -> Iterator[int]:
