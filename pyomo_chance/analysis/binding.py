@@ -10,7 +10,7 @@ import numpy as np
 from ..approximations.cuts import largest_row, onto_quantile, sample_boundary
 from ..approximations.shares import risk_shares, standardised
 from ..arrays import Array
-from ..components.form import Form
+from ..components.forms.form import Form
 from ..distributions.atoms import Atoms
 from ..distributions.law import Law, default_sample_size
 from ..distributions.product import independent

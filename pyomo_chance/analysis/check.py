@@ -14,12 +14,12 @@ from ..approximations.radial import Rays
 from ..approximations.shares import standardised
 from ..arrays import Array, row_norms
 from ..components import lookup
-from ..components.chance_data import ChanceConstraintData
-from ..components.duals import original_of
-from ..components.probability_objective import ProbabilityBound
-from ..components.quantile_objective import QuantileBound
-from ..components.random_param import RandomParam
-from ..components.source import Source
+from ..components.chance.chance_data import ChanceConstraintData
+from ..components.chance.probability_objective import ProbabilityBound
+from ..components.chance.quantile_objective import QuantileBound
+from ..components.host.duals import original_of
+from ..components.random.random_param import RandomParam
+from ..components.random.source import Source
 from ..distributions.joint_probability import (
     Achieved,
     confidence_interval,

@@ -14,7 +14,7 @@ from pyomo.gdp import Disjunct
 
 from .. import limits
 from ..components import lookup
-from ..components.cautions import Notices
+from ..components.chance.cautions import Notices
 from ..errors import ChanceError, blaming, require, warn
 from ..options import configured
 from ..progress import report_progress, showing_progress

@@ -11,8 +11,8 @@ import numpy as np
 from pyomo.common.collections import ComponentMap
 
 from ..arrays import row_norms
-from ..components.form import Form
-from ..components.random_param import quantities_of
+from ..components.forms.form import Form
+from ..components.random.random_param import quantities_of
 from ..distributions.product import independent
 from ..errors import ChanceError
 from ..result_table import ResultTable, shown_fields

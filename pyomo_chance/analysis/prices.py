@@ -12,11 +12,11 @@ from pyomo.core import Suffix, Var
 
 from ..arrays import Array
 from ..components import lookup
-from ..components.auxiliary import is_auxiliary
-from ..components.chance_data import ChanceConstraintData
-from ..components.duals import original_of
-from ..components.probability_objective import ProbabilityBound
-from ..components.quantile_objective import QuantileBound
+from ..components.chance.chance_data import ChanceConstraintData
+from ..components.chance.probability_objective import ProbabilityBound
+from ..components.chance.quantile_objective import QuantileBound
+from ..components.host.auxiliary import is_auxiliary
+from ..components.host.duals import original_of
 from ..errors import ChanceError, blaming
 from ..solver.plugin import ChanceSolver
 from ..solver.reading.verifier import Verifier

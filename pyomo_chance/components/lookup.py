@@ -11,13 +11,13 @@ from pyomo.core.base.indexed_component_slice import IndexedComponent_slice
 from pyomo.gdp import Disjunct
 
 from ..errors import ChanceError, listing
-from .chance_constraint import ChanceConstraint
-from .chance_data import ChanceConstraintData
-from .guard import Guard, guards_of
-from .quantile_objective import QuantileBound, QuantileObjective
-from .random_param import RandomParamData
-from .reader import nodes_of
-from .statement import Statements
+from .chance.chance_constraint import ChanceConstraint
+from .chance.chance_data import ChanceConstraintData
+from .chance.quantile_objective import QuantileBound, QuantileObjective
+from .forms.reader import nodes_of
+from .host.guard import Guard, guards_of
+from .host.statement import Statements
+from .random.random_param import RandomParamData
 
 
 def enforced(block: Any, include_absorbed: bool = False) -> list[ChanceConstraintData]:

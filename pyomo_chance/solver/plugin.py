@@ -11,7 +11,7 @@ from pyomo.common.config import Bool, ConfigDict
 from pyomo.opt import SolverFactory, SolverResults, SolverStatus
 
 from .. import limits
-from ..components.pyomo_private import parse_options
+from ..components.host.pyomo_private import parse_options
 from ..errors import ChanceError, blaming, warn
 from ..options import configured, option
 from ..version import __version__

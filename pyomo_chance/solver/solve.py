@@ -15,8 +15,8 @@ from pyomo.opt import SolverResults
 
 from ..arrays import Array
 from ..components import lookup
-from ..components.cautions import Notices
-from ..components.chance_data import ChanceConstraintData
+from ..components.chance.cautions import Notices
+from ..components.chance.chance_data import ChanceConstraintData
 from ..errors import ChanceError, blaming
 from ..options import logger, timing_logger
 from ..progress import showing_progress

@@ -18,11 +18,11 @@ from ..approximations.inequality import Inequality
 from ..approximations.plan import Plan
 from ..approximations.robust import robust_plan
 from ..components import lookup
-from ..components.cautions import Notices
-from ..components.chance_constraint import ChanceConstraint
-from ..components.chance_data import ChanceConstraintData
-from ..components.probability_objective import ProbabilityBound
-from ..components.standing import standing
+from ..components.chance.cautions import Notices
+from ..components.chance.chance_constraint import ChanceConstraint
+from ..components.chance.chance_data import ChanceConstraintData
+from ..components.chance.probability_objective import ProbabilityBound
+from ..components.chance.standing import standing
 from ..distributions.law import Law
 from ..errors import ChanceError, blaming
 from ..options import configured, logger, option, timing_logger

@@ -14,10 +14,10 @@ from pyomo.contrib.fbbt.interval import mul
 from pyomo.core import Constraint, Var
 
 from ..arrays import Array
-from ..components.form import Feature, feature_expression
+from ..components.forms.form import Feature, feature_expression
+from ..components.forms.reader import nodes_of
+from ..components.host.pyomo_private import restoring_bounds
 from ..components.lookup import enclosing_disjuncts, ordinary
-from ..components.pyomo_private import restoring_bounds
-from ..components.reader import nodes_of
 
 
 def feature_bounds(features: Sequence[Feature], trust_values: bool = True) -> tuple[Array, Array]:

@@ -10,7 +10,7 @@ from ..approximations.ellipsoid import cone_plan
 from ..approximations.inequality import Inequality
 from ..approximations.plan import Plan
 from ..approximations.vertices import Kernels, vertex_plan
-from ..components.chance_data import ChanceConstraintData
+from ..components.chance.chance_data import ChanceConstraintData
 from ..distributions.elliptical import Elliptical
 from ..errors import ChanceError
 from ..geometry.envelope import NetOptions

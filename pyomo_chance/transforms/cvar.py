@@ -7,7 +7,7 @@ from pyomo.core import TransformationFactory
 from ..approximations.cvar import cvar_plan
 from ..approximations.inequality import Inequality
 from ..approximations.plan import Plan
-from ..components.chance_data import ChanceConstraintData
+from ..components.chance.chance_data import ChanceConstraintData
 from ..distributions.elliptical import WorstCase
 from ..errors import ChanceError
 from .base import ChanceTransformation, Planner, common_options

@@ -11,8 +11,8 @@ import numpy as np
 
 from ..approximations.inequality import Inequality
 from ..arrays import Array, row_norms
-from ..components.chance_data import ChanceConstraintData
-from ..components.form import Form
+from ..components.chance.chance_data import ChanceConstraintData
+from ..components.forms.form import Form
 from ..components.lookup import enclosing_disjuncts
 from ..distributions.law import Law
 from ..errors import ChanceError

@@ -18,8 +18,8 @@ from ..approximations.plan import Plan
 from ..approximations.touching import kept_plan, kept_points
 from ..approximations.vertices import Kernels, vertex_plan
 from ..arrays import Array
-from ..components.chance_data import ChanceConstraintData
-from ..components.standing import sample_of, standing
+from ..components.chance.chance_data import ChanceConstraintData
+from ..components.chance.standing import sample_of, standing
 from ..distributions.elliptical import Elliptical, WorstCase
 from ..distributions.law import Law
 from ..errors import ChanceError, IrregularKernelError, warn

@@ -9,7 +9,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..approximations.plan import Plan
-from ..components.chance_data import ChanceConstraintData
+from ..components.chance.chance_data import ChanceConstraintData
 from ..distributions.elliptical import Elliptical
 from ..distributions.marginal import Marginal
 

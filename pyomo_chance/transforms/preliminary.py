@@ -13,7 +13,7 @@ from pyomo.common.collections import ComponentMap
 from ..approximations.plan import Plan
 from ..arrays import Array
 from ..components import lookup
-from ..components.chance_data import ChanceConstraintData
+from ..components.chance.chance_data import ChanceConstraintData
 from ..lazy import scipy
 from ..options import logger
 from ..solver.engines.highs import HighsEngine

@@ -12,9 +12,9 @@ from pyomo.core import TransformationFactory, value
 from ..approximations.plan import Plan
 from ..approximations.scenarios import Levels, NoBigM, big_m_plan
 from ..arrays import Array
-from ..components.chance_data import ChanceConstraintData
-from ..components.form import variables_in
-from ..components.standing import standing
+from ..components.chance.chance_data import ChanceConstraintData
+from ..components.chance.standing import standing
+from ..components.forms.form import variables_in
 from ..distributions.atoms import Atoms, drawn
 from ..distributions.elliptical import WorstCase
 from ..errors import ChanceError, listing

@@ -12,12 +12,12 @@ from pyomo.core.expr import InequalityExpression, MonomialTermExpression
 
 from ..approximations.plan import Plan
 from ..arrays import dense
-from ..components.auxiliary import add_variables_to
-from ..components.columns import Columns, give_a_value
-from ..components.expansion import Expansion
-from ..components.form import Form, variables_in
-from ..components.pyomo_private import store_row
-from ..components.units import without_units
+from ..components.chance.expansion import Expansion
+from ..components.forms.columns import Columns, give_a_value
+from ..components.forms.form import Form, variables_in
+from ..components.host.auxiliary import add_variables_to
+from ..components.host.pyomo_private import store_row
+from ..components.host.units import without_units
 from .bounds import open_size
 
 _GUARANTEES = ("exact", "safe", "estimated", "unsafe")

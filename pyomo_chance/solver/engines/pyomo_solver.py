@@ -13,7 +13,7 @@ from pyomo.common.modeling import unique_component_name
 from pyomo.opt import TerminationCondition as Condition
 
 from ...arrays import Array
-from ...components.columns import Columns, give_a_value
+from ...components.forms.columns import Columns, give_a_value
 from ...errors import ChanceError
 from . import interfaces
 from .subproblem import Duals, Solution, Status, Subproblem

@@ -17,7 +17,7 @@ import numpy as np
 from ...approximations.cuts import largest_row
 from ...approximations.pinned import ROOM, pinned_rows
 from ...arrays import Array, Matrix, stacked
-from ...components.standing import sample_of
+from ...components.chance.standing import sample_of
 from ...distributions.elliptical import WorstCase
 from ...distributions.holdout import allowed_failures, learning_size, shrunk_frame
 from ...lazy import scipy

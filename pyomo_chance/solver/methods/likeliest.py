@@ -9,7 +9,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 
-from ...components.probability_objective import ProbabilityBound
+from ...components.chance.probability_objective import ProbabilityBound
 from ..loop.search import Stop
 from .attempt import Attempt
 from .blame import probability

@@ -8,7 +8,7 @@ import pyomo.environ as pyo
 from pyomo.dae import ContinuousSet
 from pyomo.network import Port
 
-from ...components.chance_constraint import ChanceConstraint
+from ...components.chance.chance_constraint import ChanceConstraint
 from ...errors import ChanceError
 
 _READ = {pyo.Block, pyo.Constraint, pyo.Objective, pyo.SOSConstraint, ChanceConstraint}

@@ -13,7 +13,7 @@ from pyomo.repn import generate_standard_repn
 
 from ...arrays import Array, Matrix
 from ...components import lookup
-from ...components.form import Feature, feature_expression
+from ...components.forms.form import Feature, feature_expression
 from ...errors import ChanceError
 from ...lazy import scipy
 from .nonlinear import Nonlinear

@@ -16,10 +16,10 @@ from pyomo.gdp import Disjunct, Disjunction, GDP_Error
 from ...approximations.big_m import largest
 from ...arrays import dense
 from ...components import lookup
-from ...components.chance_constraint import ChanceConstraint
-from ...components.chance_data import ChanceConstraintData
-from ...components.form import feature_expression, variables_in
-from ...components.standing import standing
+from ...components.chance.chance_constraint import ChanceConstraint
+from ...components.chance.chance_data import ChanceConstraintData
+from ...components.chance.standing import standing
+from ...components.forms.form import feature_expression, variables_in
 from ...errors import ChanceError, blaming, listing
 
 _EVERYWHERE = {"descend_into": (Block, Disjunct)}

@@ -12,8 +12,8 @@ import pyomo.environ as pyo
 from pyomo.core.expr import replace_expressions
 
 from ...arrays import Array
-from ...components.columns import give_a_value
-from ...components.reader import nodes_of
+from ...components.forms.columns import give_a_value
+from ...components.forms.reader import nodes_of
 
 
 class Nonlinear:

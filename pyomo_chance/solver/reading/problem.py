@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 
 from ...arrays import Array, Matrix, row_norms
-from ...components.chance_data import ChanceConstraintData
-from ...components.form import Form
-from ...components.standing import standing
+from ...components.chance.chance_data import ChanceConstraintData
+from ...components.chance.standing import standing
+from ...components.forms.form import Form
 from ...distributions.elliptical import WorstCase
 from ...distributions.law import Law
 from ...distributions.support import Support

@@ -13,8 +13,8 @@ from pyomo.core.expr.symbol_map import SymbolMap
 from pyomo.core.staleflag import StaleFlagManager
 from pyomo.opt import Solution, SolutionStatus, SolverResults, SolverStatus
 
-from ...components.duals import stand_ins
-from ...components.pyomo_private import attach_symbols
+from ...components.host.duals import stand_ins
+from ...components.host.pyomo_private import attach_symbols
 from .duals import Prices
 
 Pairs = Sequence[tuple[Any, float]]

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 from pyomo.common.collections import ComponentMap
 from pyomo.core.expr import replace_expressions, value
 
-from ..errors import ChanceError, blaming, listing, warn
-from .reader import nodes_of, read
-from .sides import sides
+from ...errors import ChanceError, blaming, listing, warn
+from ..forms.reader import nodes_of, read
+from ..forms.sides import sides
 
 
 class Twins:

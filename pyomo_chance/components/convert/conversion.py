@@ -11,10 +11,10 @@ import numpy as np
 from pyomo.common.collections import ComponentMap
 from pyomo.core import Constraint, Objective
 
-from ..result_table import ResultTable, shown_fields
-from . import lookup
-from .duals import lend
-from .reader import nodes_of, read
+from ...result_table import ResultTable, shown_fields
+from .. import lookup
+from ..forms.reader import nodes_of, read
+from ..host.duals import lend
 from .replacement import Twins
 from .rules import Rules
 

@@ -11,9 +11,9 @@ from pyomo.core.base.indexed_component_slice import IndexedComponent_slice
 from pyomo.core.base.initializer import Initializer
 from pyomo.core.expr import SumExpression
 
-from ..errors import ChanceError
-from ..limits import MAX_RULE_SLOPES
-from .units import with_units
+from ...errors import ChanceError
+from ...limits import MAX_RULE_SLOPES
+from ..host.units import with_units
 
 
 def members_of(given: Any) -> Iterator[Any]:

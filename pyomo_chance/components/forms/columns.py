@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 from pyomo.core.expr import LinearExpression, MonomialTermExpression
 
-from ..arrays import Matrix
-from ..lazy import scipy
+from ...arrays import Matrix
+from ...lazy import scipy
 from .form import Feature, feature_expression
 
 # Up to this many columns, passing over zeros is quicker than making a matrix sparse.

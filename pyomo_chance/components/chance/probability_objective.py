@@ -9,13 +9,13 @@ from typing import Any
 from pyomo.core import maximize
 from pyomo.core.base.component import ModelComponentFactory
 
-from ..distributions.joint_probability import exact_joint_probability, simulated_probabilities
-from ..errors import ChanceError, blaming
-from .branches import branches
+from ...distributions.joint_probability import exact_joint_probability, simulated_probabilities
+from ...errors import ChanceError, blaming
+from ..forms.branches import branches
+from ..forms.reader import read
+from ..forms.sides import sides
+from ..host.units import units_of
 from .quantile_objective import QuantileBound, QuantileObjective
-from .reader import read
-from .sides import sides
-from .units import units_of
 
 _DRAWS = 1_000_000
 

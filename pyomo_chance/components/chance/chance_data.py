@@ -8,21 +8,21 @@ from typing import Any
 
 from pyomo.core import value
 
-from .. import limits
-from ..arrays import Array
-from ..distributions.convert import describe
-from ..distributions.product import independent
-from ..errors import ChanceError, blaming
-from . import pyomo_private as private
-from .branches import Pair, branches
-from .derived import NotLinear
+from ... import limits
+from ...arrays import Array
+from ...distributions.convert import describe
+from ...distributions.product import independent
+from ...errors import ChanceError, blaming
+from ..forms.branches import Pair, branches
+from ..forms.form import Form, variables_in
+from ..forms.functions import NotLinear
+from ..forms.matrix_form import Bilinear, as_expression, to_matrices
+from ..forms.reader import nodes_of, read
+from ..forms.sides import orientation, sides
+from ..host import pyomo_private as private
+from ..host.read_only import read_only
+from ..host.statement import Statement
 from .expansion import Expansion
-from .form import Form, variables_in
-from .matrix_form import Bilinear, as_expression, to_matrices
-from .read_only import read_only
-from .reader import nodes_of, read
-from .sides import orientation, sides
-from .statement import Statement
 
 
 class ChanceConstraintData(private.Member):

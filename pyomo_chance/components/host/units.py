@@ -8,9 +8,9 @@ from typing import Any
 
 from pyomo.core.base.units_container import UnitsError, units
 
+from ..forms.form import Feature
+from ..forms.reader import nodes_of
 from . import pyomo_private as private
-from .form import Feature
-from .reader import nodes_of
 
 
 def units_of(expr: Any) -> Any:

@@ -18,8 +18,8 @@ from pyomo.core.expr import (
 from pyomo.core.expr.numeric_expr import MaxExpression, MinExpression
 from pyomo.core.expr.numvalue import native_types
 
-from ..errors import ChanceError
-from .random_param import RandomParamData
+from ...errors import ChanceError
+from ..random.random_param import RandomParamData
 from .reader import nodes_of
 
 Pair = tuple[Any, Any]

@@ -11,18 +11,18 @@ from pyomo.core.base.objective import ScalarObjective
 from pyomo.core.expr import replace_expressions
 from pyomo.repn import generate_standard_repn
 
-from ..distributions.joint_probability import largest_quantile
-from ..distributions.support import Support
-from ..errors import ChanceError, blaming
-from .auxiliary import auxiliary_variables
+from ...distributions.joint_probability import largest_quantile
+from ...distributions.support import Support
+from ...errors import ChanceError, blaming
+from ..forms.reader import nodes_of
+from ..forms.sides import sides
+from ..host.auxiliary import auxiliary_variables
+from ..host.construction import add_beside, constructing
+from ..host.guard import Tripwire
+from ..host.units import units_of
+from ..random.random_param import RandomParamData
 from .chance_constraint import ScalarChanceConstraint
-from .declaration import add_beside, constructing
 from .expansion import Expansion
-from .guard import Tripwire
-from .random_param import RandomParamData
-from .reader import nodes_of
-from .sides import sides
-from .units import units_of
 
 
 class QuantileBound(ScalarChanceConstraint):

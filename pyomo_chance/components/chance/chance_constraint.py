@@ -12,17 +12,17 @@ from pyomo.core.base.component import ModelComponentFactory
 from pyomo.core.base.initializer import ConstantInitializer, Initializer
 from pyomo.gdp import Disjunct
 
-from .. import limits
-from ..errors import ChanceError, blaming, warn
-from . import pyomo_private as private
-from .auxiliary import counting_numbers
+from ... import limits
+from ...errors import ChanceError, blaming, warn
+from ..forms.matrix_form import MATRIX_ARGUMENTS, from_matrices
+from ..host import pyomo_private as private
+from ..host.auxiliary import counting_numbers
+from ..host.construction import add_beside, constructing
+from ..host.duals import lend_duals
+from ..host.guard import INSTRUCTION, Guard, Instructive
+from ..host.read_only import read_only
+from ..host.statement import Statements, disguised, growth, is_continuous
 from .chance_data import ChanceConstraintData, printed_cells, stored_probability
-from .declaration import add_beside, constructing
-from .duals import lend_duals
-from .guard import INSTRUCTION, Guard, Instructive
-from .matrix_form import MATRIX_ARGUMENTS, from_matrices
-from .read_only import read_only
-from .statement import Statements, disguised, growth, is_continuous
 
 
 @ModelComponentFactory.register("Constraints that must hold with a given probability.")

@@ -15,7 +15,7 @@ from pyomo.core.base.constraint import ScalarConstraint
 from pyomo.core.base.param import ScalarParam
 from pyomo.gdp import Disjunct
 
-from ..errors import ChanceError
+from ...errors import ChanceError
 from .pyomo_private import introduce_to_scip, reset_calling_solver
 
 INSTRUCTION = (

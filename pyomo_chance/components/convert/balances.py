@@ -10,11 +10,11 @@ import numpy as np
 from pyomo.common.collections import ComponentMap, ComponentSet
 from pyomo.core.expr import identify_variables
 
-from ..errors import ChanceError, listing
-from ..lazy import scipy
-from .columns import Columns
-from .form import Form, variables_in
-from .units import without_units
+from ...errors import ChanceError, listing
+from ...lazy import scipy
+from ..forms.columns import Columns
+from ..forms.form import Form, variables_in
+from ..host.units import without_units
 
 
 def drop_idle_slopes(balances: Sequence[tuple[Any, Form]], seen: ComponentMap) -> None:

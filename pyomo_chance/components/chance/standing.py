@@ -7,13 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..distributions.holdout import LEAST_TO_LEARN, Sample, allowed_failures, observations_needed
-from ..distributions.law import Law
-from ..distributions.support import Support
-from ..errors import ChanceError
-from ..geometry.span import spanning_rows
+from ...distributions.holdout import LEAST_TO_LEARN, Sample, allowed_failures, observations_needed
+from ...distributions.law import Law
+from ...distributions.support import Support
+from ...errors import ChanceError
+from ...geometry.span import spanning_rows
+from ..forms.form import Feature, Form
 from .chance_data import ChanceConstraintData
-from .form import Feature, Form
 
 
 class Standing(NamedTuple):

@@ -10,12 +10,12 @@ from pyomo.common.collections import ComponentMap
 from pyomo.core import Block, Var
 from pyomo.gdp import Disjunct
 
-from ..arrays import finite_array
-from ..errors import ChanceError, blaming
-from .auxiliary import is_auxiliary
+from ...arrays import finite_array
+from ...errors import ChanceError, blaming
+from ..host.auxiliary import is_auxiliary
+from ..host.guard import guards_of
+from ..random.random_param import RandomParamData
 from .conversion import Watch
-from .guard import guards_of
-from .random_param import RandomParamData
 
 
 def respond(model: Any, outcome: Any = ()) -> ComponentMap:

@@ -9,15 +9,15 @@ from typing import Any, NamedTuple
 import numpy as np
 from pyomo.core.expr import identify_variables, value
 
-from ..arrays import Array, Matrix
-from ..distributions.derived import derived_parts, mean_of
-from ..distributions.law import Law
-from ..distributions.product import independent
-from ..distributions.support import Support
-from ..distributions.terms import Term, places_in
-from ..errors import ChanceError
-from ..lazy import scipy
-from .source import Source
+from ...arrays import Array, Matrix
+from ...distributions.derived import derived_parts, mean_of
+from ...distributions.law import Law
+from ...distributions.product import independent
+from ...distributions.support import Support
+from ...distributions.terms import Term, places_in
+from ...errors import ChanceError
+from ...lazy import scipy
+from ..random.source import Source
 
 #: A product of Vars, mutable Params and deterministic subexpressions. The empty one is 1.
 Feature = tuple[Any, ...]

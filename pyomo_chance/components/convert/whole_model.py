@@ -12,22 +12,22 @@ from pyomo.core import Block, Constraint, NonNegativeIntegers, Objective, Param,
 from pyomo.core.expr import InequalityExpression, replace_expressions
 from pyomo.gdp import Disjunct
 
-from ..distributions.derived import varies
-from ..errors import ChanceError, blaming
-from . import lookup
-from .auxiliary import add_variables_to
+from ...distributions.derived import varies
+from ...errors import ChanceError, blaming
+from .. import lookup
+from ..chance.chance_constraint import ChanceConstraint
+from ..chance.quantile_objective import QuantileObjective
+from ..forms.reader import nodes_of, read
+from ..host.auxiliary import add_variables_to
+from ..host.guard import Guard
+from ..host.pyomo_private import store_row
+from ..host.units import with_units
+from ..random.means import expected
+from ..random.random_param import RandomParam, RandomParamData
 from .balances import coefficients, drop_idle_slopes
-from .chance_constraint import ChanceConstraint
 from .conversion import Conversion, Converted, Origins, Watch
-from .guard import Guard
-from .means import expected
-from .pyomo_private import store_row
-from .quantile_objective import QuantileObjective
-from .random_param import RandomParam, RandomParamData
-from .reader import nodes_of, read
 from .replacement import Twins
 from .rules import Rules, visible
-from .units import with_units
 
 _EVERYWHERE = {"descend_into": (Block, Disjunct)}
 

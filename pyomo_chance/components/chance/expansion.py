@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array
-from .form import Form, variables_in
-from .matrix_form import full_positions
+from ...arrays import Array
+from ..forms.form import Form, variables_in
+from ..forms.matrix_form import full_positions
 
 
 class Expansion:

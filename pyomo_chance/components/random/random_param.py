@@ -12,14 +12,14 @@ from pyomo.core.base.initializer import Initializer
 from pyomo.core.base.param import ParamData
 from pyomo.gdp import Disjunct
 
-from ..distributions.convert import describe, is_one_law_for_all
-from ..errors import ChanceError, blaming
-from . import pyomo_private as private
-from .declaration import constructing
-from .guard import transformed_users
-from .read_only import read_only
+from ...distributions.convert import describe, is_one_law_for_all
+from ...errors import ChanceError, blaming
+from ..host import pyomo_private as private
+from ..host.construction import constructing
+from ..host.guard import transformed_users
+from ..host.read_only import read_only
+from ..host.statement import is_continuous
 from .source import Source
-from .statement import is_continuous
 
 
 class RandomParamData(ParamData):

@@ -17,10 +17,10 @@ from pyomo.core.expr import (
 )
 from pyomo.core.expr.numvalue import native_types
 
-from ..distributions.terms import FUNCTIONS, Term, factors_of
-from ..errors import ChanceError
-from . import pyomo_private as private
-from .random_param import RandomParamData
+from ...distributions.terms import FUNCTIONS, Term, factors_of
+from ...errors import ChanceError
+from ..host import pyomo_private as private
+from ..random.random_param import RandomParamData
 
 
 class NotLinear(ChanceError):

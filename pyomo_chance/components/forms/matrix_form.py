@@ -9,13 +9,13 @@ import numpy as np
 from pyomo.core.expr import SumExpression, value
 from pyomo.repn import generate_standard_repn
 
-from ..arrays import Array, dense, finite_array
-from ..distributions.labels import labels_of, match_labels
-from ..errors import ChanceError
-from ..lazy import scipy
+from ...arrays import Array, dense, finite_array
+from ...distributions.labels import labels_of, match_labels
+from ...errors import ChanceError
+from ...lazy import scipy
+from ..random.random_param import RandomParam, quantities_of
+from ..random.source import Source
 from .form import Entries, Feature, Form, feature_expression
-from .random_param import RandomParam, quantities_of
-from .source import Source
 
 MATRIX_ARGUMENTS = ("variables", "alpha", "beta", "theta", "gamma", "distribution")
 

@@ -11,7 +11,7 @@ from pyomo.core import Constraint
 from pyomo.core.expr import EqualityExpression, InequalityExpression, RangedExpression
 from pyomo.core.expr.numvalue import native_types
 
-from ..errors import ChanceError
+from ...errors import ChanceError
 
 
 def sides(expr: Any) -> list[tuple[Any, Any]]:

@@ -12,9 +12,9 @@ from pyomo.core import Block, Constraint, Param, Set
 from pyomo.core.expr import identify_mutable_parameters
 from pyomo.gdp import Disjunct
 
-from ..errors import ChanceError, blaming
-from .chance_constraint import ChanceConstraint
-from .random_param import RandomParam
+from ...errors import ChanceError, blaming
+from ..chance.chance_constraint import ChanceConstraint
+from ..random.random_param import RandomParam
 from .replacement import Replacement, Twins
 from .whole_model import WholeModel
 

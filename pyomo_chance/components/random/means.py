@@ -11,12 +11,12 @@ from pyomo.core import Param, Reals
 from pyomo.core.base.param import IndexedParam
 from pyomo.core.expr.numvalue import native_types
 
-from ..errors import ChanceError, blaming
-from .columns import Columns
-from .derived import Watched
-from .form import Form
-from .reader import read
-from .units import units_of, without_units
+from ...errors import ChanceError, blaming
+from ..forms.columns import Columns
+from ..forms.form import Form
+from ..forms.functions import Watched
+from ..forms.reader import read
+from ..host.units import units_of, without_units
 
 
 class Means(IndexedParam):

@@ -17,12 +17,12 @@ from pyomo.core.expr import (
 )
 from pyomo.core.expr.numvalue import native_types
 
-from ..distributions.terms import Term, moved, places_in
-from ..errors import ChanceError
-from . import pyomo_private as private
-from .derived import Derived, NotLinear, as_term, product_of, term_of
+from ...distributions.terms import Term, moved, places_in
+from ...errors import ChanceError
+from ..host import pyomo_private as private
+from ..random.random_param import RandomParamData
 from .form import Entries, Form
-from .random_param import RandomParamData
+from .functions import Derived, NotLinear, as_term, product_of, term_of
 
 # A polynomial maps (the ids of a feature's factors, the id of a random quantity or 0) to a number.
 Polynomial = dict[tuple[tuple[int, ...], int], float]

@@ -6,10 +6,10 @@ import copy
 from collections.abc import Hashable, Sequence
 from typing import Any
 
-from ..distributions.convert import as_laws
-from ..distributions.labels import column_labels
-from ..distributions.law import Law
-from ..errors import ChanceError
+from ...distributions.convert import as_laws
+from ...distributions.labels import column_labels
+from ...distributions.law import Law
+from ...errors import ChanceError
 
 
 class Source:

@@ -1,0 +1,1 @@
+"""Chance constraints, and the objectives that are built on them."""

@@ -1,0 +1,1 @@
+"""``make_chance``: restating an ordinary Constraint, or a whole model."""

@@ -1,0 +1,1 @@
+"""Reading expressions into numbers, and writing numbers as expressions."""

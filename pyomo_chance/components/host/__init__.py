@@ -1,0 +1,1 @@
+"""Living inside Pyomo: its private names, guards, hidden Constraints, duals and units."""

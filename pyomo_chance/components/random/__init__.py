@@ -1,0 +1,1 @@
+"""Random quantities, and their means."""
