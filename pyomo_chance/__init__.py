@@ -18,11 +18,11 @@ from .components.convert.respond import respond
 from .components.random.means import expected
 from .components.random.random_param import RandomParam
 from .distributions.base import Distribution
-from .distributions.copula import GaussianCopula
-from .distributions.elliptical import Moments
-from .distributions.empirical import Empirical
-from .distributions.mixture import GaussianMixture
-from .distributions.sampler import Sampler
+from .distributions.laws.copula import GaussianCopula
+from .distributions.laws.elliptical import Moments
+from .distributions.laws.empirical import Empirical
+from .distributions.laws.mixture import GaussianMixture
+from .distributions.laws.sampler import Sampler
 from .errors import ChanceError, ChanceWarning, IrregularKernelError
 from .geometry.kernel import kernel
 from .version import __version__ as __version__

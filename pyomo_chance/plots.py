@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from .arrays import Array
-from .distributions.elliptical import WorstCase
-from .distributions.law import Law
+from .distributions.laws.elliptical import WorstCase
+from .distributions.laws.law import Law
 from .errors import ChanceError, require
 from .geometry.polytope import extreme
 from .lazy import scipy

@@ -11,10 +11,10 @@ from ..approximations.cuts import largest_row, onto_quantile, sample_boundary
 from ..approximations.shares import risk_shares, standardised
 from ..arrays import Array
 from ..components.forms.form import Form
-from ..distributions.atoms import Atoms
-from ..distributions.law import Law, default_sample_size
-from ..distributions.product import independent
-from ..distributions.terms import evaluate_all
+from ..distributions.laws.atoms import Atoms
+from ..distributions.laws.law import Law, default_sample_size
+from ..distributions.laws.product import independent
+from ..distributions.numerics.terms import evaluate_all
 from ..solver.reading.verifier import Verifier
 
 # The share of the risk, either side of p, over which a slope is measured: from exact quantiles,

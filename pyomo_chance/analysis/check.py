@@ -20,15 +20,15 @@ from ..components.chance.quantile_objective import QuantileBound
 from ..components.host.duals import original_of
 from ..components.random.random_param import RandomParam
 from ..components.random.source import Source
-from ..distributions.joint_probability import (
+from ..distributions.inference.joint_probability import (
     Achieved,
     confidence_interval,
     exact_joint_probability,
     exact_probabilities,
     simulated_probabilities,
 )
-from ..distributions.law import Law
-from ..distributions.marginal import Marginal, family_probabilities
+from ..distributions.laws.law import Law
+from ..distributions.laws.marginal import Marginal, family_probabilities
 from ..errors import ChanceError, blaming
 from ..progress import report_progress, showing_progress
 from .report import Report, ReportRow

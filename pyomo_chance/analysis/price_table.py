@@ -13,7 +13,7 @@ from pyomo.common.collections import ComponentMap
 from ..arrays import row_norms
 from ..components.forms.form import Form
 from ..components.random.random_param import quantities_of
-from ..distributions.product import independent
+from ..distributions.laws.product import independent
 from ..errors import ChanceError
 from ..result_table import ResultTable, shown_fields
 

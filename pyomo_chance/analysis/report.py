@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Array
-from ..distributions.law import Law
+from ..distributions.laws.law import Law
 from ..errors import ChanceError
 from ..result_table import ResultTable, shown_fields
 

@@ -9,7 +9,7 @@ from typing import Any
 from .. import limits
 from ..components import lookup
 from ..components.chance.standing import sample_of
-from ..distributions.holdout import LEAST_TO_LEARN, observations_needed, risk_bound
+from ..distributions.inference.holdout import LEAST_TO_LEARN, observations_needed, risk_bound
 from ..errors import ChanceError, blaming
 from ..options import configured
 from ..result_table import ResultTable, shown_fields

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..arrays import Array, chunks
-from ..distributions.order_statistics import upper_quantile
+from ..distributions.numerics.order_statistics import upper_quantile
 
 # The most pairs of coefficients compared, and how often a box is tightened on itself.
 _COMPARISONS = 2e8

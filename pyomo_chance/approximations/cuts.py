@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Array, Matrix, chunks, dense
-from ..distributions.atoms import Atoms
-from ..distributions.law import Law
-from ..distributions.order_statistics import near_quantile
+from ..distributions.laws.atoms import Atoms
+from ..distributions.laws.law import Law
+from ..distributions.numerics.order_statistics import near_quantile
 
 
 class Boundary(NamedTuple):

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..arrays import beside, stacked
-from ..distributions.atoms import drawn
+from ..distributions.laws.atoms import drawn
 from ..geometry.tail_average import affordable_scenarios, stretched, wanted_scenarios
 from ..lazy import scipy
 from ..limits import check_scenarios

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..arrays import Array, Matrix, beside, row_norms, stacked, unit_rows
-from ..distributions.elliptical import Elliptical
+from ..distributions.laws.elliptical import Elliptical
 from ..geometry.lifted import LiftedNorm, graded_norm, lifted_norm
 from ..lazy import scipy
 from .inequality import Inequality

@@ -8,7 +8,7 @@ from typing import Protocol
 import numpy as np
 
 from ..arrays import Array, Matrix, beside, dense, row_norms, unit_rows
-from ..distributions.law import Law
+from ..distributions.laws.law import Law
 from ..geometry.span import Span, random_factor, spanning_rows, whitened
 from ..lazy import scipy
 from ..limits import MAX_VERTEX_RANK

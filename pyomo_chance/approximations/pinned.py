@@ -9,7 +9,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..arrays import Array, Matrix, dense, row_norms, stacked
-from ..distributions.law import Law
+from ..distributions.laws.law import Law
 from ..geometry.span import spanning_rows
 from ..lazy import scipy
 from ..limits import MAX_VERTEX_RANK

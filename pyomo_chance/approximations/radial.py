@@ -13,8 +13,8 @@ from functools import lru_cache, partial
 import numpy as np
 
 from ..arrays import Array, chunks, dense, row_norms, unit_rows
-from ..distributions.elliptical import Elliptical
-from ..distributions.law import Law
+from ..distributions.laws.elliptical import Elliptical
+from ..distributions.laws.law import Law
 from ..lazy import scipy
 from .cuts import Boundary
 

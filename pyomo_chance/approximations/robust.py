@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..arrays import beside, dense, row_norms, stacked
-from ..distributions.support import Support
+from ..distributions.laws.support import Support
 from ..geometry.polytope import extreme
 from ..lazy import scipy
 from ..limits import check_scenarios

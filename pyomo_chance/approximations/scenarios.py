@@ -8,9 +8,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..arrays import Array, Matrix, beside, dense, stacked
-from ..distributions.atoms import Atoms
-from ..distributions.derived import independent_pieces
-from ..distributions.order_statistics import padded
+from ..distributions.laws.atoms import Atoms
+from ..distributions.laws.derived import independent_pieces
+from ..distributions.numerics.order_statistics import padded
 from ..errors import ChanceError
 from ..lazy import scipy
 from ..limits import check_scenarios

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Array
-from ..distributions.law import Law
+from ..distributions.laws.law import Law
 from .cuts import Boundary
 
 # A row whose spread is below this share of the widest, or of the unit, counts as not random.

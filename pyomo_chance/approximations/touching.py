@@ -8,8 +8,8 @@ from functools import cache
 import numpy as np
 
 from ..arrays import Array
-from ..distributions.atoms import Atoms
-from ..distributions.elliptical import Elliptical
+from ..distributions.laws.atoms import Atoms
+from ..distributions.laws.elliptical import Elliptical
 from ..geometry.nets import compass, graded
 from ..geometry.polytope import corners, extreme
 from ..geometry.span import whitened

@@ -7,7 +7,7 @@ from collections.abc import Hashable
 import numpy as np
 
 from ..arrays import Array, dense, unit_rows
-from ..distributions.elliptical import Elliptical
+from ..distributions.laws.elliptical import Elliptical
 from ..geometry import nets
 from ..geometry.envelope import Envelope, NetOptions, check_size, envelope
 from ..geometry.span import Span, whitened

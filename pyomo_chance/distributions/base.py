@@ -10,7 +10,7 @@ import numpy as np
 from ..arrays import Array, chunks, finite_array
 from ..errors import ChanceError
 from ..limits import probability
-from .order_statistics import upper_quantile
+from .numerics.order_statistics import upper_quantile
 
 _FALLBACK_DRAWS = 2**18
 

@@ -14,7 +14,7 @@ import itertools
 import numpy as np
 
 from ..arrays import Array, unit_rows
-from ..distributions.order_statistics import Tail, neighbourhoods
+from ..distributions.numerics.order_statistics import Tail, neighbourhoods
 from ..progress import report_progress
 from .nets import compass
 from .polytope import corners, extreme, facets, support

@@ -9,9 +9,9 @@ from functools import lru_cache
 import numpy as np
 
 from ..arrays import Array, row_norms
-from ..distributions.atoms import Atoms, drawn
-from ..distributions.elliptical import Elliptical, WorstCase
-from ..distributions.law import Law, cautious_level, default_sample_size
+from ..distributions.laws.atoms import Atoms, drawn
+from ..distributions.laws.elliptical import Elliptical, WorstCase
+from ..distributions.laws.law import Law, cautious_level, default_sample_size
 from ..errors import ChanceError
 from ..limits import MAX_VERTEX_RANK, MAX_VERTICES
 from . import nets, outer, repair

@@ -9,11 +9,11 @@ import numpy as np
 
 from .. import limits
 from ..arrays import Array, row_norms
-from ..distributions.convert import as_laws
-from ..distributions.empirical import too_few_observations
-from ..distributions.labels import column_labels
-from ..distributions.law import Law
-from ..distributions.product import independent
+from ..distributions.inputs.convert import as_laws
+from ..distributions.inputs.labels import column_labels
+from ..distributions.laws.empirical import too_few_observations
+from ..distributions.laws.law import Law
+from ..distributions.laws.product import independent
 from ..errors import blaming, warn
 from ..progress import showing_progress
 from .envelope import NetOptions, check_size, envelope

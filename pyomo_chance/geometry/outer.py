@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Array, unit_rows
-from ..distributions.elliptical import Elliptical
+from ..distributions.laws.elliptical import Elliptical
 from .nets import vertices_per_direction
 from .polytope import corners, deepest_point, extreme, support
 from .probes import Probes

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..arrays import Array
-from ..distributions.law import Law
+from ..distributions.laws.law import Law
 from ..progress import report_progress
 
 # A quantile is also taken at this much less risk, to price each unit of slack in risk.

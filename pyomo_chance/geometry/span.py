@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Array, Matrix, dense, row_norms, square_factor, unit_rows
-from ..distributions.law import Law
+from ..distributions.laws.law import Law
 from ..lazy import scipy
 
 _RANK_TOLERANCE = 1e-11

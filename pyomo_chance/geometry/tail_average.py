@@ -7,8 +7,8 @@ import math
 import numpy as np
 
 from ..arrays import Array, unit_rows
-from ..distributions.atoms import Atoms, drawn
-from ..distributions.law import Law, cautious_level, default_sample_size
+from ..distributions.laws.atoms import Atoms, drawn
+from ..distributions.laws.law import Law, cautious_level, default_sample_size
 from ..progress import report_progress
 
 _COEFFICIENT_BUDGET = 1_000_000

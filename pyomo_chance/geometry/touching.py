@@ -12,9 +12,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Array, unit_rows
-from ..distributions.atoms import drawn
-from ..distributions.law import Law, cautious_level, default_sample_size
-from ..distributions.order_statistics import near_quantile
+from ..distributions.laws.atoms import drawn
+from ..distributions.laws.law import Law, cautious_level, default_sample_size
+from ..distributions.numerics.order_statistics import near_quantile
 from ..progress import report_progress
 from . import nets
 

@@ -23,7 +23,7 @@ from ..approximations.touching import (
 from ..approximations.vertices import Kernels, vertex_plan
 from ..arrays import Array, row_norms
 from ..components.chance.chance_data import ChanceConstraintData
-from ..distributions.elliptical import Elliptical, WorstCase
+from ..distributions.laws.elliptical import Elliptical, WorstCase
 from ..geometry.nets import vertices_needed
 from ..geometry.tail_average import affordable_scenarios
 from ..limits import MAX_VERTEX_RANK

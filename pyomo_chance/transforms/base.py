@@ -23,7 +23,7 @@ from ..components.chance.chance_constraint import ChanceConstraint
 from ..components.chance.chance_data import ChanceConstraintData
 from ..components.chance.probability_objective import ProbabilityBound
 from ..components.chance.standing import standing
-from ..distributions.law import Law
+from ..distributions.laws.law import Law
 from ..errors import ChanceError, blaming
 from ..options import configured, logger, option, timing_logger
 from ..progress import report_progress, showing_progress

@@ -11,7 +11,7 @@ from ..approximations.inequality import Inequality
 from ..approximations.plan import Plan
 from ..approximations.vertices import Kernels, vertex_plan
 from ..components.chance.chance_data import ChanceConstraintData
-from ..distributions.elliptical import Elliptical
+from ..distributions.laws.elliptical import Elliptical
 from ..errors import ChanceError
 from ..geometry.envelope import NetOptions
 from .base import ChanceTransformation, Planner, common_options

@@ -8,7 +8,7 @@ from ..approximations.cvar import cvar_plan
 from ..approximations.inequality import Inequality
 from ..approximations.plan import Plan
 from ..components.chance.chance_data import ChanceConstraintData
-from ..distributions.elliptical import WorstCase
+from ..distributions.laws.elliptical import WorstCase
 from ..errors import ChanceError
 from .base import ChanceTransformation, Planner, common_options
 

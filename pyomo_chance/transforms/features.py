@@ -14,7 +14,7 @@ from ..arrays import Array, row_norms
 from ..components.chance.chance_data import ChanceConstraintData
 from ..components.forms.form import Form
 from ..components.lookup import enclosing_disjuncts
-from ..distributions.law import Law
+from ..distributions.laws.law import Law
 from ..errors import ChanceError
 from ..solver.reading.deterministic import Deterministic
 from ..solver.reading.problem import Problem

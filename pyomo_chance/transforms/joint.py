@@ -10,9 +10,9 @@ from ..approximations.ellipsoid import lifted_plan
 from ..approximations.inequality import VANISHED, Inequality, PlainColumns
 from ..approximations.plan import Plan
 from ..arrays import Array, stacked
-from ..distributions.atoms import drawn
-from ..distributions.elliptical import Elliptical, WorstCase
-from ..distributions.law import Law, default_sample_size
+from ..distributions.laws.atoms import drawn
+from ..distributions.laws.elliptical import Elliptical, WorstCase
+from ..distributions.laws.law import Law, default_sample_size
 
 # The share of the risk that goes equally to all rows, so that none is left with nothing. A law
 # that is only sampled cannot resolve so little.

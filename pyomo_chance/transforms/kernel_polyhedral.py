@@ -20,8 +20,8 @@ from ..approximations.vertices import Kernels, vertex_plan
 from ..arrays import Array
 from ..components.chance.chance_data import ChanceConstraintData
 from ..components.chance.standing import sample_of, standing
-from ..distributions.elliptical import Elliptical, WorstCase
-from ..distributions.law import Law
+from ..distributions.laws.elliptical import Elliptical, WorstCase
+from ..distributions.laws.law import Law
 from ..errors import ChanceError, IrregularKernelError, warn
 from ..geometry.envelope import NetOptions
 from ..options import one_of, option

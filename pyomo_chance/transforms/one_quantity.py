@@ -10,8 +10,8 @@ import numpy as np
 
 from ..approximations.plan import Plan
 from ..components.chance.chance_data import ChanceConstraintData
-from ..distributions.elliptical import Elliptical
-from ..distributions.marginal import Marginal
+from ..distributions.laws.elliptical import Elliptical
+from ..distributions.laws.marginal import Marginal
 
 # Outside this range a coefficient, or a spread, may need the scaling of the general way.
 _LEAST, _MOST = 1e-3, 1e5

@@ -15,8 +15,8 @@ from ..arrays import Array
 from ..components.chance.chance_data import ChanceConstraintData
 from ..components.chance.standing import standing
 from ..components.forms.form import variables_in
-from ..distributions.atoms import Atoms, drawn
-from ..distributions.elliptical import WorstCase
+from ..distributions.laws.atoms import Atoms, drawn
+from ..distributions.laws.elliptical import WorstCase
 from ..errors import ChanceError, listing
 from ..lazy import scipy
 from ..limits import check_scenarios

@@ -7,8 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from pyomo_chance.distributions.convert import as_laws
-from pyomo_chance.distributions.product import independent
+from pyomo_chance.distributions.inputs.convert import as_laws
+from pyomo_chance.distributions.laws.product import independent
 
 FAMILIES = [
     *(stats.gamma(0.4), stats.gamma(3), stats.lognorm(0.5), stats.beta(2, 5), stats.uniform()),

@@ -8,10 +8,10 @@ from itertools import combinations
 import numpy as np
 
 from ...arrays import unit_rows
-from ...distributions.atoms import Atoms
-from ...distributions.empirical import too_few_observations
-from ...distributions.holdout import serial_correlation
-from ...distributions.law import Law
+from ...distributions.inference.holdout import serial_correlation
+from ...distributions.laws.atoms import Atoms
+from ...distributions.laws.empirical import too_few_observations
+from ...distributions.laws.law import Law
 from ...errors import warn
 from .chance_constraint import unlikely
 from .chance_data import ChanceConstraintData

@@ -10,8 +10,8 @@ from pyomo.core import value
 
 from ... import limits
 from ...arrays import Array
-from ...distributions.convert import describe
-from ...distributions.product import independent
+from ...distributions.inputs.convert import describe
+from ...distributions.laws.product import independent
 from ...errors import ChanceError, blaming
 from ..forms.branches import Pair, branches
 from ..forms.form import Form, variables_in

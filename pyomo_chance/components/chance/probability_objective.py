@@ -9,7 +9,10 @@ from typing import Any
 from pyomo.core import maximize
 from pyomo.core.base.component import ModelComponentFactory
 
-from ...distributions.joint_probability import exact_joint_probability, simulated_probabilities
+from ...distributions.inference.joint_probability import (
+    exact_joint_probability,
+    simulated_probabilities,
+)
 from ...errors import ChanceError, blaming
 from ..forms.branches import branches
 from ..forms.reader import read

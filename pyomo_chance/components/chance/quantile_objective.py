@@ -11,8 +11,8 @@ from pyomo.core.base.objective import ScalarObjective
 from pyomo.core.expr import replace_expressions
 from pyomo.repn import generate_standard_repn
 
-from ...distributions.joint_probability import largest_quantile
-from ...distributions.support import Support
+from ...distributions.inference.joint_probability import largest_quantile
+from ...distributions.laws.support import Support
 from ...errors import ChanceError, blaming
 from ..forms.reader import nodes_of
 from ..forms.sides import sides

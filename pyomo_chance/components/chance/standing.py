@@ -7,9 +7,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...distributions.holdout import LEAST_TO_LEARN, Sample, allowed_failures, observations_needed
-from ...distributions.law import Law
-from ...distributions.support import Support
+from ...distributions.inference.holdout import (
+    LEAST_TO_LEARN,
+    Sample,
+    allowed_failures,
+    observations_needed,
+)
+from ...distributions.laws.law import Law
+from ...distributions.laws.support import Support
 from ...errors import ChanceError
 from ...geometry.span import spanning_rows
 from ..forms.form import Feature, Form

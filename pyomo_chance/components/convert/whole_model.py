@@ -12,7 +12,7 @@ from pyomo.core import Block, Constraint, NonNegativeIntegers, Objective, Param,
 from pyomo.core.expr import InequalityExpression, replace_expressions
 from pyomo.gdp import Disjunct
 
-from ...distributions.derived import varies
+from ...distributions.laws.derived import varies
 from ...errors import ChanceError, blaming
 from .. import lookup
 from ..chance.chance_constraint import ChanceConstraint

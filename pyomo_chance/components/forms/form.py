@@ -10,11 +10,11 @@ import numpy as np
 from pyomo.core.expr import identify_variables, value
 
 from ...arrays import Array, Matrix
-from ...distributions.derived import derived_parts, mean_of
-from ...distributions.law import Law
-from ...distributions.product import independent
-from ...distributions.support import Support
-from ...distributions.terms import Term, places_in
+from ...distributions.laws.derived import derived_parts, mean_of
+from ...distributions.laws.law import Law
+from ...distributions.laws.product import independent
+from ...distributions.laws.support import Support
+from ...distributions.numerics.terms import Term, places_in
 from ...errors import ChanceError
 from ...lazy import scipy
 from ..random.source import Source

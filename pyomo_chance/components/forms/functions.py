@@ -17,7 +17,7 @@ from pyomo.core.expr import (
 )
 from pyomo.core.expr.numvalue import native_types
 
-from ...distributions.terms import FUNCTIONS, Term, factors_of
+from ...distributions.numerics.terms import FUNCTIONS, Term, factors_of
 from ...errors import ChanceError
 from ..host import pyomo_private as private
 from ..random.random_param import RandomParamData

@@ -10,7 +10,7 @@ from pyomo.core.expr import SumExpression, value
 from pyomo.repn import generate_standard_repn
 
 from ...arrays import Array, dense, finite_array
-from ...distributions.labels import labels_of, match_labels
+from ...distributions.inputs.labels import labels_of, match_labels
 from ...errors import ChanceError
 from ...lazy import scipy
 from ..random.random_param import RandomParam, quantities_of

@@ -17,7 +17,7 @@ from pyomo.core.expr import (
 )
 from pyomo.core.expr.numvalue import native_types
 
-from ...distributions.terms import Term, moved, places_in
+from ...distributions.numerics.terms import Term, moved, places_in
 from ...errors import ChanceError
 from ..host import pyomo_private as private
 from ..random.random_param import RandomParamData

@@ -12,7 +12,7 @@ from pyomo.core.base.initializer import Initializer
 from pyomo.core.base.param import ParamData
 from pyomo.gdp import Disjunct
 
-from ...distributions.convert import describe, is_one_law_for_all
+from ...distributions.inputs.convert import describe, is_one_law_for_all
 from ...errors import ChanceError, blaming
 from ..host import pyomo_private as private
 from ..host.construction import constructing

@@ -6,9 +6,9 @@ import copy
 from collections.abc import Hashable, Sequence
 from typing import Any
 
-from ...distributions.convert import as_laws
-from ...distributions.labels import column_labels
-from ...distributions.law import Law
+from ...distributions.inputs.convert import as_laws
+from ...distributions.inputs.labels import column_labels
+from ...distributions.laws.law import Law
 from ...errors import ChanceError
 
 

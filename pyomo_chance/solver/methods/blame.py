@@ -4,7 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from ...distributions.joint_probability import exact_joint_probability, simulated_probabilities
+from ...distributions.inference.joint_probability import (
+    exact_joint_probability,
+    simulated_probabilities,
+)
 from ..loop.search import Search, Stop
 from ..reading.requirement import Assessment, Requirement
 from . import polish, refine

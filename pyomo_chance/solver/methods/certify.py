@@ -18,8 +18,8 @@ from ...approximations.cuts import largest_row
 from ...approximations.pinned import ROOM, pinned_rows
 from ...arrays import Array, Matrix, stacked
 from ...components.chance.standing import sample_of
-from ...distributions.elliptical import WorstCase
-from ...distributions.holdout import allowed_failures, learning_size, shrunk_frame
+from ...distributions.inference.holdout import allowed_failures, learning_size, shrunk_frame
+from ...distributions.laws.elliptical import WorstCase
 from ...lazy import scipy
 from ..loop.search import Stop
 from ..reading.problem import Problem

@@ -15,9 +15,9 @@ from ...arrays import Array, Matrix, row_norms
 from ...components.chance.chance_data import ChanceConstraintData
 from ...components.chance.standing import standing
 from ...components.forms.form import Form
-from ...distributions.elliptical import WorstCase
-from ...distributions.law import Law
-from ...distributions.support import Support
+from ...distributions.laws.elliptical import WorstCase
+from ...distributions.laws.law import Law
+from ...distributions.laws.support import Support
 from ...errors import blaming
 from ...lazy import scipy
 from . import scaling

@@ -11,7 +11,7 @@ import numpy as np
 
 from ...approximations.inequality import Inequality, PlainColumns
 from ...arrays import Array, Matrix, dense
-from ...distributions.law import Law
+from ...distributions.laws.law import Law
 from ...geometry.span import spanning_rows
 from ...lazy import scipy
 

@@ -6,7 +6,7 @@ import copy
 
 import numpy as np
 
-from ...distributions.derived import independent_pieces
+from ...distributions.laws.derived import independent_pieces
 from .nonlinear import Nonlinear
 from .problem import Problem
 

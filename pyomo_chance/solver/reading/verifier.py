@@ -13,10 +13,10 @@ from ...approximations.cuts import Boundary, largest_row, sample_boundary
 from ...approximations.radial import Rays
 from ...approximations.shares import standardised
 from ...arrays import Array
-from ...distributions.atoms import Atoms, drawn
-from ...distributions.joint_probability import exact_joint_probability
-from ...distributions.law import Law, cautious_level, default_sample_size
-from ...distributions.order_statistics import upper_quantile
+from ...distributions.inference.joint_probability import exact_joint_probability
+from ...distributions.laws.atoms import Atoms, drawn
+from ...distributions.laws.law import Law, cautious_level, default_sample_size
+from ...distributions.numerics.order_statistics import upper_quantile
 from ...limits import check_draws
 from ...progress import report_progress
 

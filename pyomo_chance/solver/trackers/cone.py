@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from ...distributions.elliptical import Elliptical
+from ...distributions.laws.elliptical import Elliptical
 from ..reading.problem import Problem
 from ..reading.requirement import Assessment, Shape
 from .base import Tracker

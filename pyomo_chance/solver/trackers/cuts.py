@@ -15,7 +15,7 @@ import numpy as np
 from ...approximations.cuts import norm_slope, onto_quantile
 from ...approximations.inequality import VANISHED
 from ...arrays import Array
-from ...distributions.elliptical import Elliptical
+from ...distributions.laws.elliptical import Elliptical
 from ...lazy import scipy
 from ..reading.problem import Problem
 from ..reading.requirement import LOW_RANK, NEAR, Assessment, Shape

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...arrays import Array, Matrix, unit_rows
-from ...distributions.law import Law
+from ...distributions.laws.law import Law
 from ...lazy import scipy
 from ..reading.problem import Problem
 

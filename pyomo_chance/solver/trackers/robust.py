@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ...approximations.robust import robust_plan
-from ...distributions.support import Support
+from ...distributions.laws.support import Support
 from ..reading.problem import Problem
 from ..reading.requirement import Assessment, Shape
 from .base import Tracker

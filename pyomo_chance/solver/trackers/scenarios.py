@@ -7,8 +7,8 @@ import numpy as np
 from ...approximations.plan import Plan
 from ...approximations.scenarios import Levels, big_m_plan, independent_levels_plan
 from ...arrays import Array, beside
-from ...distributions.atoms import drawn
-from ...distributions.law import default_sample_size
+from ...distributions.laws.atoms import drawn
+from ...distributions.laws.law import default_sample_size
 from ...errors import ChanceError
 from ..reading.requirement import Assessment, Shape
 from .base import Tracker

@@ -14,9 +14,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array, row_norms
-from ..lazy import scipy
-from .law import Law
+from ...arrays import Array, row_norms
+from ...lazy import scipy
+from ..laws.law import Law
 
 _MOST_SPREADS = 512
 _ZOOMS = 3

@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array
-from ..errors import ChanceError, blaming
-from ..lazy import scipy
+from ...arrays import Array
+from ...errors import ChanceError, blaming
+from ...lazy import scipy
+from ..inputs.convert import scalar_law
+from ..inputs.labels import labels_of
 from .atoms import Atoms
-from .convert import scalar_law
 from .elliptical import Elliptical, covariance_factor, in_label_order
-from .labels import labels_of
 from .law import Law
 from .marginal import Marginal
 from .product import independent

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array, Matrix, row_norms
+from ...arrays import Array, Matrix, row_norms
 from .order_statistics import upper_quantile
 
 

@@ -8,8 +8,8 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from ..arrays import Array
-from ..lazy import scipy
+from ...arrays import Array
+from ...lazy import scipy
 
 # The nodes are even in log-odds, so the relative error is as small in the tails as in the body.
 _COARSE_LOG_ODDS = np.concatenate(

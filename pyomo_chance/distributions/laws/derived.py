@@ -8,16 +8,16 @@ from functools import cached_property
 
 import numpy as np
 
-from ..arrays import Array, dense, row_norms
-from ..errors import ChanceError
-from ..lazy import scipy
+from ...arrays import Array, dense, row_norms
+from ...errors import ChanceError
+from ...lazy import scipy
+from ..numerics.terms import Term, evaluate_all, factors_of, moved, places_in
 from .atoms import Atoms
 from .elliptical import Elliptical, WorstCase
 from .law import Law
 from .marginal import Marginal
 from .product import Product, independent
 from .tabulated import tabulated
-from .terms import Term, evaluate_all, factors_of, moved, places_in
 
 # The most quantities of a product whose support is found from the corners of their box.
 _MOST_CORNERS = 12

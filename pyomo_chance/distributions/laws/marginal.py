@@ -10,13 +10,13 @@ from weakref import WeakValueDictionary
 
 import numpy as np
 
-from ..arrays import Array
-from ..errors import ChanceError
+from ...arrays import Array
+from ...errors import ChanceError
+from ..numerics.cdf_table import CdfTable, table_without_quantiles
+from ..numerics.frame import Frame
 from .atoms import Atoms
-from .cdf_table import CdfTable, table_without_quantiles
 from .elliptical import Elliptical
 from .families import ClassicFamily, Family
-from .frame import Frame
 from .law import Law, has_moment
 
 _SYMMETRIC_LOG_CONCAVE = {"uniform", "laplace", "logistic", "hypsecant", "semicircular", "cosine"}

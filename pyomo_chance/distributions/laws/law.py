@@ -9,13 +9,13 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from ..arrays import Array, row_norms
-from ..errors import ChanceError
-from ..lazy import scipy
-from ..limits import check_draws, probability
-from .base import Distribution, as_directions
-from .frame import Frame, robust_frame, weighted_frame
-from .labels import match_labels
+from ...arrays import Array, row_norms
+from ...errors import ChanceError
+from ...lazy import scipy
+from ...limits import check_draws, probability
+from ..base import Distribution, as_directions
+from ..inputs.labels import match_labels
+from ..numerics.frame import Frame, robust_frame, weighted_frame
 
 T = TypeVar("T")
 

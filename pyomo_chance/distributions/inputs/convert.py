@@ -8,14 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import ChanceError, blaming, listing
-from ..lazy import scipy
-from .atoms import Atoms
-from .base import Distribution
-from .density_estimate import Blurred
-from .elliptical import Elliptical, constant, read_frame
-from .empirical import observed
-from .families import (
+from ...errors import ChanceError, blaming, listing
+from ...lazy import scipy
+from ..base import Distribution
+from ..laws.atoms import Atoms
+from ..laws.density_estimate import Blurred
+from ..laws.elliptical import Elliptical, constant, read_frame
+from ..laws.empirical import observed
+from ..laws.families import (
     ClassicFamily,
     classic_parameters,
     describe_variable,
@@ -24,11 +24,11 @@ from .families import (
     parameter_labels,
     scipy_name,
 )
+from ..laws.law import Law
+from ..laws.marginal import InvalidParameters, laws_of
+from ..laws.sampler import Custom, Sampler
 from .foreign import as_labelled, with_observations_first
 from .labels import labels_of, match_labels
-from .law import Law
-from .marginal import InvalidParameters, laws_of
-from .sampler import Custom, Sampler
 
 
 def as_laws(

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array, unit_rows
+from ...arrays import Array, unit_rows
 
 
 def padded(allowance: float) -> float:

@@ -12,8 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array, chunks, dense
-from ..lazy import scipy
+from ...arrays import Array, chunks, dense
+from ...lazy import scipy
 from .cdf_table import SPECTRUM_STEP
 from .frame import Frame
 

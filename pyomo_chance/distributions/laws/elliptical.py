@@ -9,13 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array, Matrix, dense, finite_array, row_norms, square_factor
-from ..errors import ChanceError
-from ..lazy import scipy
-from .cdf_table import CdfTable
-from .foreign import as_labelled
-from .frame import Frame
-from .labels import labels_of, match_labels
+from ...arrays import Array, Matrix, dense, finite_array, row_norms, square_factor
+from ...errors import ChanceError
+from ...lazy import scipy
+from ..inputs.foreign import as_labelled
+from ..inputs.labels import labels_of, match_labels
+from ..numerics.cdf_table import CdfTable
+from ..numerics.frame import Frame
 from .law import Law
 
 

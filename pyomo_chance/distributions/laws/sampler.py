@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array, finite_array
-from ..errors import ChanceError, blaming
-from .base import Distribution
-from .labels import column_labels
+from ...arrays import Array, finite_array
+from ...errors import ChanceError, blaming
+from ..base import Distribution
+from ..inputs.labels import column_labels
+from ..inputs.observations import Table
 from .law import Law
-from .observations import Table
 
 _SIZE_NAMES = {"size", "n", "count", "k", "m", "num", "samples", "n_samples", "draws"}
 _RNG_NAMES = {"rng", "random_state", "generator", "gen"}

@@ -6,13 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array, chunks, unit_rows
-from ..lazy import scipy
-from ..progress import report_progress
-from .atoms import drawn
-from .elliptical import Elliptical, WorstCase
-from .law import Law, cautious_level, default_sample_size
-from .product import Product
+from ...arrays import Array, chunks, unit_rows
+from ...lazy import scipy
+from ...progress import report_progress
+from ..laws.atoms import drawn
+from ..laws.elliptical import Elliptical, WorstCase
+from ..laws.law import Law, cautious_level, default_sample_size
+from ..laws.product import Product
 
 
 class Achieved(NamedTuple):

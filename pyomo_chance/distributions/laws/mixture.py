@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array, square_factor
-from ..errors import ChanceError, blaming
+from ...arrays import Array, square_factor
+from ...errors import ChanceError, blaming
+from ..inputs.foreign import as_labelled
+from ..inputs.labels import labels_of
+from ..numerics.frame import Frame
 from .elliptical import Elliptical, read_frame
 from .empirical import as_weights
-from .foreign import as_labelled
-from .frame import Frame
-from .labels import labels_of
 from .law import Law
 
 

@@ -7,7 +7,7 @@ from collections import defaultdict
 from collections.abc import Hashable, Sequence
 from typing import Any
 
-from ..errors import ChanceError, listing
+from ...errors import ChanceError, listing
 from .foreign import as_labelled
 
 

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array
+from ...arrays import Array
 
 #: ("quantity", its place), ("number", its value), or the name of a function and its arguments.
 Term = tuple[Any, ...]

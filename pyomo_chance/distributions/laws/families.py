@@ -10,11 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array
-from ..errors import ChanceError
-from ..lazy import scipy
-from .foreign import as_labelled
-from .labels import labels_of, match_labels
+from ...arrays import Array
+from ...errors import ChanceError
+from ...lazy import scipy
+from ..inputs.foreign import as_labelled
+from ..inputs.labels import labels_of, match_labels
 
 _NEW_NAMES = {"cdf": "cdf", "sf": "ccdf", "ppf": "icdf", "pmf": "pmf"}
 _NEW_TYPES = {"Normal": "norm", "Uniform": "uniform", "Logistic": "logistic"}

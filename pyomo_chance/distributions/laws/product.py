@@ -9,13 +9,13 @@ from functools import cached_property
 
 import numpy as np
 
-from ..arrays import Array, block_diagonal, row_norms
-from ..errors import ChanceError
+from ...arrays import Array, block_diagonal, row_norms
+from ...errors import ChanceError
+from ..numerics.fourier import Fourier, Terms
+from ..numerics.frame import Frame
+from ..numerics.lattice import Term, sum_gradient, sum_probabilities, sum_quantiles
 from .atoms import Atoms
 from .elliptical import Elliptical, WorstCase
-from .fourier import Fourier, Terms
-from .frame import Frame
-from .lattice import Term, sum_gradient, sum_probabilities, sum_quantiles
 from .law import Law
 from .marginal import Marginal
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import ChanceError
+from ...errors import ChanceError
 
 
 def _is(given: Any, module: str, *kinds: str) -> bool:

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array
-from ..errors import ChanceError, warn
+from ...arrays import Array
+from ...errors import ChanceError, warn
 from .foreign import aligned, as_labelled
 from .labels import match_labels
 

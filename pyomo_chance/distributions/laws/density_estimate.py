@@ -7,10 +7,10 @@ from functools import cached_property
 
 import numpy as np
 
-from ..arrays import Array, chunks, square_factor
+from ...arrays import Array, chunks, square_factor
+from ..numerics.frame import Frame
 from .atoms import Atoms
 from .elliptical import Elliptical
-from .frame import Frame
 from .law import Law
 
 _BISECTIONS = 45

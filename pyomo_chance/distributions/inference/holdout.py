@@ -7,12 +7,12 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from ..arrays import Array
-from ..lazy import scipy
-from .atoms import Atoms
-from .frame import Frame
-from .law import Law
-from .terms import Term, evaluate_all
+from ...arrays import Array
+from ...lazy import scipy
+from ..laws.atoms import Atoms
+from ..laws.law import Law
+from ..numerics.frame import Frame
+from ..numerics.terms import Term, evaluate_all
 
 #: The fewest rows from which a shape is learnt.
 LEAST_TO_LEARN = 10

@@ -7,10 +7,10 @@ from functools import cached_property
 
 import numpy as np
 
-from ..arrays import Array, chunks, unit_rows
-from .frame import Frame, robust_frame, weighted_frame
+from ...arrays import Array, chunks, unit_rows
+from ..numerics.frame import Frame, robust_frame, weighted_frame
+from ..numerics.order_statistics import Tail, neighbourhoods
 from .law import Law
-from .order_statistics import Tail, neighbourhoods
 
 _BOTH_WAYS = np.array([[1.0], [-1.0]])
 

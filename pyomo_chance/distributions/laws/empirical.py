@@ -6,14 +6,14 @@ from collections.abc import Hashable, Sequence
 from functools import cached_property
 from typing import Any
 
-from ..arrays import Array, finite_array
-from ..errors import ChanceError
+from ...arrays import Array, finite_array
+from ...errors import ChanceError
+from ..inference.holdout import observations_needed
+from ..inputs.foreign import with_observations_first
+from ..inputs.labels import labels_of, match_labels
+from ..inputs.observations import Table
 from .atoms import Atoms
-from .foreign import with_observations_first
-from .holdout import observations_needed
-from .labels import labels_of, match_labels
 from .law import Law
-from .observations import Table
 
 
 class Empirical(Atoms):

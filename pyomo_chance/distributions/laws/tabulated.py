@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array
-from ..lazy import scipy
+from ...arrays import Array
+from ...lazy import scipy
+from ..numerics.terms import Term, evaluate
 from .families import family_of
 from .law import Law, has_moment
 from .marginal import Marginal
-from .terms import Term, evaluate
 
 # The grid is even in normal scores, out to where a tail holds about 1e-12.
 _SCORES = 7.0, 2**16 + 1

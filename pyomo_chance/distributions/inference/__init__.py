@@ -1,0 +1,1 @@
+"""What draws and observations say about a probability."""

@@ -1,0 +1,1 @@
+"""Reading what users give: SciPy's objects, tables and labels."""
