@@ -50,3 +50,7 @@ __all__ = [
     "respond",
     "risk_path",
 ]
+
+# Pickles name a class or a function by its module, and this is the one that never moves.
+for _name in __all__:
+    globals()[_name].__module__ = __name__

@@ -8,11 +8,12 @@ from collections.abc import Iterator, Sequence
 from typing import Any, Generic, TypeVar
 
 from .errors import require
+from .stored import Stored
 
 Row = TypeVar("Row")
 
 
-class ResultTable(Generic[Row]):
+class ResultTable(Stored, Generic[Row]):
     """A sequence of rows."""
 
     _HEADINGS: Sequence[str]

@@ -21,11 +21,13 @@ from ..progress import report_progress, showing_progress
 from ..result_table import ResultTable, shown_fields
 from ..solver.plugin import ChanceSolver
 from ..solver.solve import solve
+from ..stored import Stored, stored_as
 from .check import check
 
 
+@stored_as("FrontierPoint")
 @dataclass(frozen=True)
-class FrontierPoint:
+class FrontierPoint(Stored):
     """The optimum at one probability."""
 
     #: The probability asked for.
@@ -42,6 +44,7 @@ class FrontierPoint:
     values: dict[str, float] = field(default_factory=dict, repr=False)
 
 
+@stored_as("Frontier")
 class Frontier(ResultTable[FrontierPoint]):
     """One :class:`FrontierPoint` for each probability, in the order given."""
 

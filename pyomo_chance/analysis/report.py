@@ -13,10 +13,12 @@ from ..arrays import Array
 from ..distributions.laws.law import Law
 from ..errors import ChanceError
 from ..result_table import ResultTable, shown_fields
+from ..stored import Stored, stored_as
 
 
+@stored_as("ReportRow")
 @dataclass(frozen=True)
-class ReportRow:
+class ReportRow(Stored):
     """One chance constraint at the values that were checked."""
 
     #: The name of the constraint.
@@ -43,6 +45,7 @@ class ReportRow:
     _original: str | None = field(default=None, repr=False, compare=False)
 
 
+@stored_as("Report")
 class Report(ResultTable[ReportRow]):
     """One :class:`ReportRow` for each chance constraint, worst first.
 

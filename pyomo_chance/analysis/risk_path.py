@@ -20,13 +20,15 @@ from ..solver.methods.order import optimise_step
 from ..solver.plugin import ChanceSolver
 from ..solver.reading.requirement import Requirement
 from ..solver.solve import prepare
+from ..stored import Stored, stored_as
 
 # The path is followed until the held-out risk is this many times that asked for.
 _FAR_PAST = 3
 
 
+@stored_as("PathPoint")
 @dataclass(frozen=True)
-class PathPoint:
+class PathPoint(Stored):
     """One answer on the path, with the figures of the constraint that is nearest to failing."""
 
     #: The objective.
@@ -45,6 +47,7 @@ class PathPoint:
     accepted: bool
 
 
+@stored_as("RiskPath")
 class RiskPath(ResultTable[PathPoint]):
     """One :class:`PathPoint` for each answer, safest first."""
 

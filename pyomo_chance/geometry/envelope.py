@@ -14,6 +14,7 @@ from ..distributions.laws.elliptical import Elliptical, WorstCase
 from ..distributions.laws.law import Law, cautious_level, default_sample_size
 from ..errors import ChanceError
 from ..limits import MAX_VERTEX_RANK, MAX_VERTICES
+from ..stored import Stored, stored_as
 from . import nets, outer, repair
 from .certificate import certified
 from .probes import Probes
@@ -21,8 +22,9 @@ from .probes import Probes
 _PILOT = 30_000
 
 
+@stored_as("net options")
 @dataclass(frozen=True)
-class NetOptions:
+class NetOptions(Stored):
     """How fine the polytope is to be."""
 
     tol: float = 1e-3

@@ -16,12 +16,14 @@ from ..distributions.laws.law import Law
 from ..distributions.laws.product import independent
 from ..errors import blaming, warn
 from ..progress import showing_progress
+from ..stored import Stored, stored_as
 from .envelope import NetOptions, check_size, envelope
 from .span import whitened
 
 
+@stored_as("Kernel")
 @dataclass(frozen=True, eq=False)
-class Kernel:
+class Kernel(Stored):
     """The polytope ``normals @ x <= offsets`` around a p-kernel, as :func:`kernel` returns it."""
 
     #: The probability.

@@ -12,6 +12,7 @@ from pyomo.common.collections import ComponentMap
 from pyomo.core import Constraint, Objective
 
 from ...result_table import ResultTable, shown_fields
+from ...stored import Stored, stored_as
 from .. import lookup
 from ..forms.reader import nodes_of, read
 from ..host.duals import lend
@@ -19,8 +20,9 @@ from .replacement import Twins
 from .rules import Rules
 
 
+@stored_as("Converted")
 @dataclass(frozen=True)
-class Converted:
+class Converted(Stored):
     """What became of one component."""
 
     #: The name of the component.
@@ -35,6 +37,7 @@ class Converted:
     component: Any = field(default=None, repr=False, compare=False)
 
 
+@stored_as("Conversion")
 class Conversion(ResultTable[Converted]):
     """A :class:`Converted` for each thing that became of a component."""
 

@@ -9,11 +9,13 @@ import numpy as np
 
 from ...arrays import Array
 from ...errors import ChanceError, warn
+from ...stored import Stored, stored_as
 from .foreign import aligned, as_labelled
 from .labels import match_labels
 
 
-class Table:
+@stored_as("table")
+class Table(Stored):
     """A private copy of the user's columns, read as numbers only once it is known which count."""
 
     def __init__(self, given: Any) -> None:

@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from ...arrays import Array, chunks, unit_rows
+from ...stored import stored_as
 from ..numerics.frame import Frame, robust_frame, weighted_frame
 from ..numerics.order_statistics import Tail, neighbourhoods
 from .law import Law
@@ -15,6 +16,7 @@ from .law import Law
 _BOTH_WAYS = np.array([[1.0], [-1.0]])
 
 
+@stored_as("atoms")
 class Atoms(Law):
     """Points, one a row, with weights that sum to one. Without weights they are equally likely."""
 

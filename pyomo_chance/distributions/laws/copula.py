@@ -11,6 +11,7 @@ import numpy as np
 from ...arrays import Array
 from ...errors import ChanceError, blaming
 from ...lazy import scipy
+from ...stored import stored_as
 from ..inputs.convert import scalar_law
 from ..inputs.labels import labels_of
 from .atoms import Atoms
@@ -20,6 +21,7 @@ from .marginal import Marginal
 from .product import independent
 
 
+@stored_as("normal scores")
 class NormalScores(Law):
     """Marginals whose normal scores follow a given normal law."""
 
@@ -64,6 +66,7 @@ class NormalScores(Law):
         return self
 
 
+@stored_as("GaussianCopula")
 class GaussianCopula(NormalScores):
     """Marginals of any family, made dependent through correlated normal scores.
 

@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from ...arrays import Array, chunks, square_factor
+from ...stored import stored_as
 from ..numerics.frame import Frame
 from .atoms import Atoms
 from .elliptical import Elliptical
@@ -16,6 +17,7 @@ from .law import Law
 _BISECTIONS = 45
 
 
+@stored_as("density estimate")
 class Blurred(Law):
     """The sum of a draw from ``centres`` and an independent one from ``blur``."""
 

@@ -11,6 +11,7 @@ import numpy as np
 from ...arrays import Array, dense, row_norms
 from ...errors import ChanceError
 from ...lazy import scipy
+from ...stored import stored_as
 from ..numerics.terms import Term, evaluate_all, factors_of, moved, places_in
 from .atoms import Atoms
 from .elliptical import Elliptical, WorstCase
@@ -92,6 +93,7 @@ def _simplest_image(source: Law, inputs: Sequence[Law], terms: tuple[Term, ...])
     return mapped
 
 
+@stored_as("function of a distribution")
 class Mapped(Law):
     """Functions of a law that are known only by their draws."""
 

@@ -12,6 +12,7 @@ import numpy as np
 from ...arrays import Array, Matrix, dense, finite_array, row_norms, square_factor
 from ...errors import ChanceError
 from ...lazy import scipy
+from ...stored import stored_as
 from ..inputs.foreign import as_labelled
 from ..inputs.labels import labels_of, match_labels
 from ..numerics.cdf_table import CdfTable
@@ -19,6 +20,7 @@ from ..numerics.frame import Frame
 from .law import Law
 
 
+@stored_as("elliptical")
 class Elliptical(Law):
     """``centre + factor @ z`` for a spherical z: normal, or Student's t with finite ``df``."""
 
@@ -29,6 +31,14 @@ class Elliptical(Law):
         self.frame, self.df = Frame(centre, factor), df
         self.dimension = len(centre)
         self.uniform_width = factor.shape[1] + math.isfinite(df)
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Here the frame is no cache, but the parameters themselves.
+        return {**super().__getstate__(), "frame": tuple(self.frame)}
+
+    def __setstate__(self, fields: dict[str, Any]) -> None:
+        super().__setstate__(fields)
+        self.frame = Frame(*fields["frame"])
 
     def radius(self, p: Any) -> Any:
         """The p-quantile of a component of z."""
@@ -118,6 +128,7 @@ class Elliptical(Law):
         return f"{family}(dimension={self.dimension})"
 
 
+@stored_as("worst case")
 class WorstCase(Elliptical):
     """The worst law with a given mean and covariance, direction by direction (Cantelli)."""
 
@@ -149,6 +160,7 @@ class WorstCase(Elliptical):
         return f"Moments(dimension={self.dimension})"
 
 
+@stored_as("Moments")
 class Moments(WorstCase):
     """Only the mean and covariance are known: the constraint holds for every law that has them.
 

@@ -8,6 +8,7 @@ from typing import Any
 
 from ...arrays import Array, finite_array
 from ...errors import ChanceError
+from ...stored import stored_as
 from ..inference.holdout import observations_needed
 from ..inputs.foreign import with_observations_first
 from ..inputs.labels import labels_of, match_labels
@@ -16,6 +17,7 @@ from .atoms import Atoms
 from .law import Law
 
 
+@stored_as("Empirical")
 class Empirical(Atoms):
     """Scenarios that are the law itself, each with its probability.
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copyreg
 import warnings
 from collections.abc import Hashable, Sequence
 from functools import cache, cached_property
@@ -13,6 +12,7 @@ import numpy as np
 from ...arrays import Array
 from ...errors import ChanceError
 from ...lazy import scipy
+from ...stored import Stored, mend_normal_pickling, stored_as
 from ..inputs.foreign import as_labelled
 from ..inputs.labels import labels_of, match_labels
 
@@ -22,7 +22,7 @@ _NEW_TYPES = {"Normal": "norm", "Uniform": "uniform", "Logistic": "logistic"}
 _SLOW_QUANTILES, _SLOW_MOMENTS = ("ksone", "kstwo"), ("kappa4", "studentized_range")
 
 
-class Family:
+class Family(Stored):
     """Variables of one type. A call to SciPy costs about the same for one as for thousands."""
 
     #: SciPy's name for the type; None for a user's own, whatever that calls itself.
@@ -31,6 +31,7 @@ class Family:
     is_discrete: bool
     #: Whether SciPy has formulas for the quantiles, and for the moments.
     has_quantiles = has_moments = True
+    _DERIVED = ("_quantiles",)
 
     def call(self, method: str, points: Any, entries: Any) -> Array:
         """``cdf``, ``sf``, ``ppf`` or ``pmf``, with points and entries broadcast together."""
@@ -69,10 +70,8 @@ class Family:
                 known[key] = self.call("ppf", np.array(key), np.arange(self.size)[:, None])
         return known[key][entry]
 
-    def __getstate__(self) -> dict:
-        return {name: value for name, value in vars(self).items() if name != "_quantiles"}
 
-
+@stored_as("classic SciPy family")
 class ClassicFamily(Family):
     """``parameters`` has one row for each shape, the location and, if continuous, the scale."""
 
@@ -115,11 +114,12 @@ class ClassicFamily(Family):
         return f"{self.generator.name}({', '.join(map(str, self.of(entry)))})"
 
 
+@stored_as("new SciPy family")
 class NewFamily(Family):
     """A variable of SciPy's newer interface, whose parameters may be arrays."""
 
     def __init__(self, variable: Any) -> None:
-        _mend_normal_pickling()
+        mend_normal_pickling()
         self.variable, self.shape = variable, np.shape(variable.support()[0])
         if len(self.shape) > 1:
             raise ChanceError(
@@ -220,14 +220,3 @@ def classic_parameters(variable: Any) -> list[Any]:
         names.append("scale")
     given = {"loc": 0, "scale": 1, **dict(zip(names, variable.args)), **variable.kwds}
     return [given[name] for name in names]
-
-
-def _mend_normal_pickling() -> None:
-    """SciPy unpickles ``Normal(mu=100, sigma=2)`` as a standard normal, in silence."""
-    if hasattr(scipy.stats, "Normal"):
-        copyreg.pickle(scipy.stats.Normal, lambda normal: (_blank_normal, (), vars(normal)))
-
-
-def _blank_normal() -> Any:
-    _mend_normal_pickling()
-    return object.__new__(scipy.stats.Normal)

@@ -13,6 +13,7 @@ from ...arrays import Array, row_norms
 from ...errors import ChanceError
 from ...lazy import scipy
 from ...limits import check_draws, probability
+from ...stored import Stored, stored_as
 from ..base import Distribution, as_directions
 from ..inputs.labels import match_labels
 from ..numerics.frame import Frame, robust_frame, weighted_frame
@@ -20,11 +21,9 @@ from ..numerics.frame import Frame, robust_frame, weighted_frame
 T = TypeVar("T")
 
 _MAX_SOBOL_WIDTH = 2000
-# Caches that are large, and quick to fill again.
-_NOT_STORED = ("_memory", "_fourier", "spectrum")
 
 
-class Law(Distribution):
+class Law(Stored, Distribution):
     """A distribution with everything that the geometry and the solver need. Immutable."""
 
     dimension: int
@@ -42,6 +41,7 @@ class Law(Distribution):
     uniform_width = 0
     #: Whether it can be convolved with other laws at a bearable cost.
     suits_lattice = True
+    _DERIVED = ("_memory",)
 
     def quantile(self, directions: Any, p: float) -> Array:
         """For each row c of ``directions``, the least y with P(cᵀξ ≤ y) ≥ p."""
@@ -207,13 +207,11 @@ class Law(Distribution):
     def __deepcopy__(self, memo: dict) -> Law:
         return self
 
-    def __getstate__(self) -> dict:
-        return {name: value for name, value in self.__dict__.items() if name not in _NOT_STORED}
-
     def __repr__(self) -> str:
         return f"{type(self).__name__}(dimension={self.dimension})"
 
 
+@stored_as("projection")
 class Projected(Law):
     """A linear image of a law that has no closed form for it."""
 

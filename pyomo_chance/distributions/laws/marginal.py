@@ -12,6 +12,7 @@ import numpy as np
 
 from ...arrays import Array
 from ...errors import ChanceError
+from ...stored import stored_as
 from ..numerics.cdf_table import CdfTable, table_without_quantiles
 from ..numerics.frame import Frame
 from .atoms import Atoms
@@ -33,6 +34,7 @@ _LANDMARKS = (0.02, 0.25, 0.5, 0.75, 0.98)
 _SPECTRA: WeakValueDictionary[tuple, Array] = WeakValueDictionary()
 
 
+@stored_as("marginal")
 class Marginal(Law):
     """A continuous random variable: one entry of a family."""
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from ...arrays import Array, square_factor
 from ...errors import ChanceError, blaming
+from ...stored import stored_as
 from ..inputs.foreign import as_labelled
 from ..inputs.labels import labels_of
 from ..numerics.frame import Frame
@@ -18,6 +19,7 @@ from .empirical import as_weights
 from .law import Law
 
 
+@stored_as("normal mixture")
 class NormalMixture(Law):
     """Normal regimes with weights that sum to one."""
 
@@ -86,6 +88,7 @@ class NormalMixture(Law):
         return NormalMixture(self.weights, regimes)
 
 
+@stored_as("GaussianMixture")
 class GaussianMixture(NormalMixture):
     """Regimes, each with its probability and its own normal law.
 

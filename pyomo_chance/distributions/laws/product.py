@@ -11,6 +11,7 @@ import numpy as np
 
 from ...arrays import Array, block_diagonal, row_norms
 from ...errors import ChanceError
+from ...stored import stored_as
 from ..numerics.fourier import Fourier, Terms
 from ..numerics.frame import Frame
 from ..numerics.lattice import Term, sum_gradient, sum_probabilities, sum_quantiles
@@ -62,6 +63,7 @@ def _simplest(laws: Sequence[Law]) -> Law:
     return product.atoms or product
 
 
+@stored_as("product")
 class Product(Law):
     """Independent parts, each at its own positions in ξ."""
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from ...arrays import Array, finite_array
 from ...errors import ChanceError, blaming
+from ...stored import stored_as
 from ..base import Distribution
 from ..inputs.labels import column_labels
 from ..inputs.observations import Table
@@ -19,6 +20,7 @@ _SIZE_NAMES = {"size", "n", "count", "k", "m", "num", "samples", "n_samples", "d
 _RNG_NAMES = {"rng", "random_state", "generator", "gen"}
 
 
+@stored_as("Sampler")
 class Sampler(Law):
     """Any simulator. Results rest on its draws, with a margin for their number.
 
@@ -83,6 +85,7 @@ def _call(function: Callable[..., Any], size: int, rng: np.random.Generator) -> 
     return function(rng, size) if swapped else function(size, rng)
 
 
+@stored_as("own Distribution")
 class Custom(Sampler):
     """A user's subclass of Distribution, whose closed forms are used where it has them."""
 
