@@ -14,6 +14,7 @@ from pyomo.gdp import Disjunct
 
 from ... import limits
 from ...errors import ChanceError, blaming, warn
+from ...stored import stored_as
 from ..forms.matrix_form import MATRIX_ARGUMENTS, from_matrices
 from ..host import pyomo_private as private
 from ..host.auxiliary import counting_numbers
@@ -75,6 +76,12 @@ class ChanceConstraint(private.Container, metaclass=Instructive):
         kwargs["ctype"] = ChanceConstraint
         private.Container.__init__(self, *disguised(sets), **kwargs)
 
+    def stored_fields(self) -> dict[str, Any]:
+        fields = super().stored_fields()
+        if self.is_constructed() and not self._growing_sets:
+            fields["_given"] = []  # The entries hold what it gave, and it may be a lambda.
+        return fields
+
     def title_of(self, name: str) -> str:
         return f"ChanceConstraint '{name}'"
 
@@ -104,6 +111,7 @@ class ChanceConstraint(private.Container, metaclass=Instructive):
             self.gather_helpers()
 
     def _grow(self, block: Any, *index: Hashable) -> Any:
+        """A rule for pyomo.dae to call. Pickles name it."""
         key = index if len(index) > 1 else index[0]
         if key not in self._tried and self.parent_block() is not None:
             self._add(key, _as_rule(self._given[0])(block, key), {})
@@ -241,6 +249,7 @@ class ChanceConstraint(private.Container, metaclass=Instructive):
         return ["p", "Holds", "Inequality", "Distribution", "Expansion", "Active"], printed_cells
 
 
+@stored_as("scalar ChanceConstraint")
 class ScalarChanceConstraint(ChanceConstraintData, ChanceConstraint):
     """A single chance constraint."""
 
@@ -255,6 +264,7 @@ class ScalarChanceConstraint(ChanceConstraintData, ChanceConstraint):
             self._add(None, expr, {})
 
 
+@stored_as("indexed ChanceConstraint")
 class IndexedChanceConstraint(ChanceConstraint):
     """Chance constraints by index, each of which holds by itself."""
 

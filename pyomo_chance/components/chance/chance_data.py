@@ -13,8 +13,9 @@ from ...arrays import Array
 from ...distributions.inputs.convert import describe
 from ...distributions.laws.product import independent
 from ...errors import ChanceError, blaming
+from ...stored import stored_as
 from ..forms.branches import Pair, branches
-from ..forms.form import Form, variables_in
+from ..forms.form import Form, are_unchanged, variables_in
 from ..forms.functions import NotLinear
 from ..forms.matrix_form import Bilinear, as_expression, to_matrices
 from ..forms.reader import nodes_of, read
@@ -25,6 +26,7 @@ from ..host.statement import Statement
 from .expansion import Expansion
 
 
+@stored_as("entry of a ChanceConstraint")
 class ChanceConstraintData(private.Member):
     """One chance constraint: a scalar one, or an entry of an indexed one."""
 
@@ -52,27 +54,50 @@ class ChanceConstraintData(private.Member):
         self._form: Form | None = None
         self._read_from: Sequence[Any] = ()
 
+    def stored_fields(self) -> dict[str, Any]:
+        fields = super().stored_fields()
+        if self._sides is not None:  # Only in the matrix form are the numbers what was declared.
+            fields.update(_form=None, _read_from=())
+        return fields
+
     @property
     def title(self) -> str:
         return self.parent_component().title_of(self.name)
 
     @property
     def form(self) -> Form:
+        if self._form is None and self._sides is not None:
+            self._read_after_opening()
         if self._form is None:
             raise ChanceError(f"{self.title} is empty. Give it expr= or rule=.")
         form = self._form
         # A named Expression that was left whole may since have been given a random quantity.
-        is_refilled = form.closed and any(named.expr is not was for named, was in form.closed)
+        is_refilled = form.closed and not are_unchanged(form.closed)
         is_stale = not form.is_current or (is_refilled and self._expansion is None)
         if is_stale and form.is_branched and not self.is_rewritten:
-            with blaming(self):
-                self._sides, form = _read_with_branches(sides(self._expr), {})
-            self._state(self._sides, form)
+            self._read_again({})
         elif is_stale or not self._statements_hold(self._read_from):
             with blaming(self):
                 self._form = read(self._stated_sides())
             self._read_from = [statement.expr for statement in self._statements]
         return self._form
+
+    def _read_after_opening(self) -> None:
+        """All entries in force are read at once, since they may share named Expressions."""
+        memory: dict = {}
+        others = (x for x in self.parent_component().values() if x.active or x.expansion)
+        for member in (self, *others):
+            if member._form is None and member._sides is not None:
+                member._read_again(memory)
+
+    def _read_again(self, memory: dict) -> None:
+        with blaming(self):
+            if self.is_rewritten:
+                self._form = read(self._stated_sides(), memory)
+                self._read_from = [statement.expr for statement in self._statements]
+            else:
+                self._sides, form = _read_with_branches(sides(self._expr), memory)
+                self._state(self._sides, form)
 
     def _statements_hold(self, expressions: Sequence[Any]) -> bool:
         for statement, expr in zip(self._statements, expressions):  # noqa: SIM110 (this is hot)

@@ -8,11 +8,13 @@ from typing import Any
 import numpy as np
 
 from ...arrays import Array
+from ...stored import Stored, stored_as
 from ..forms.form import Form, variables_in
 from ..forms.matrix_form import full_positions
 
 
-class Expansion:
+@stored_as("Expansion")
+class Expansion(Stored):
     """What a transformation wrote for one chance constraint.
 
     Attributes:
@@ -87,7 +89,7 @@ class Expansion:
     def multipliers(self, duals: Any) -> Array | None:
         """For each inequality, the change in the optimum as it gets a unit more room."""
         found = [duals.get(row) for row in self.rows.values()]
-        if None in found:
+        if None in found or not self._origins:  # Release 0.1.0 kept no record of them.
             return None
         owners, scales = (
             np.concatenate([np.full(run[0], run[part]) for run in self._origins]) for part in (1, 2)

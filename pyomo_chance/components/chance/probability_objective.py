@@ -14,6 +14,7 @@ from ...distributions.inference.joint_probability import (
     simulated_probabilities,
 )
 from ...errors import ChanceError, blaming
+from ...stored import stored_as
 from ..forms.branches import branches
 from ..forms.reader import read
 from ..forms.sides import sides
@@ -23,6 +24,7 @@ from .quantile_objective import QuantileBound, QuantileObjective
 _DRAWS = 1_000_000
 
 
+@stored_as("bound of a probability")
 class ProbabilityBound(QuantileBound):
     """Its inequalities with room to spare. The search for the likeliest plan sets its ``p``."""
 
@@ -31,6 +33,7 @@ class ProbabilityBound(QuantileBound):
         return any(risks[number] for number in inequalities)
 
 
+@stored_as("ProbabilityObjective")
 @ModelComponentFactory.register("An objective that is the probability of some inequalities.")
 class ProbabilityObjective(QuantileObjective):
     """Maximise the probability that an inequality holds, or that several hold together.

@@ -14,17 +14,20 @@ from pyomo.repn import generate_standard_repn
 from ...distributions.inference.joint_probability import largest_quantile
 from ...distributions.laws.support import Support
 from ...errors import ChanceError, blaming
+from ...stored import stored_as
 from ..forms.reader import nodes_of
 from ..forms.sides import sides
 from ..host.auxiliary import auxiliary_variables
 from ..host.construction import add_beside, constructing
 from ..host.guard import Tripwire
+from ..host.pyomo_private import StoredComponent
 from ..host.units import units_of
 from ..random.random_param import RandomParamData
 from .chance_constraint import ScalarChanceConstraint
 from .expansion import Expansion
 
 
+@stored_as("bound of a quantile")
 class QuantileBound(ScalarChanceConstraint):
     """The chance constraint that ties a QuantileObjective's expression to its bound."""
 
@@ -39,8 +42,9 @@ class QuantileBound(ScalarChanceConstraint):
         return None if self.objective.parent_block() is None else super().objection()
 
 
+@stored_as("QuantileObjective")
 @ModelComponentFactory.register("An objective that is a quantile of a random expression.")
-class QuantileObjective(ScalarObjective):
+class QuantileObjective(StoredComponent, ScalarObjective):
     """The best bound that a random expression keeps with probability ``p`` (value at risk).
 
     Minimising finds the least t with P(expr ≤ t) ≥ p; maximising, the greatest t with
@@ -82,6 +86,7 @@ class QuantileObjective(ScalarObjective):
             return
         super().construct(data)
         (given, p, confidence), block = self._declared, self.parent_block()
+        self._declared = None, None, None  # A lambda would keep the model from being pickled.
         before = set(block.component_map())
         with constructing(self), blaming(self):
             try:

@@ -14,6 +14,7 @@ from pyomo.core import Constraint, Objective
 from ...result_table import ResultTable, shown_fields
 from ...stored import Stored, stored_as
 from .. import lookup
+from ..forms.form import are_unchanged
 from ..forms.reader import nodes_of, read
 from ..host.duals import lend
 from .replacement import Twins
@@ -59,7 +60,8 @@ class Conversion(ResultTable[Converted]):
         return f"make_chance wrote {count:,} chance constraint{'s' * (count != 1)}"
 
 
-class Origins:
+@stored_as("origins")
+class Origins(Stored):
     """For a generated ChanceConstraint, the entry that each index stands for."""
 
     def __init__(self, originals: dict[Any, Any], watch: Watch) -> None:
@@ -70,7 +72,8 @@ class Origins:
         self.watch.twins.warn_of_new_values()
 
 
-class Watch:
+@stored_as("watch")
+class Watch(Stored):
     """Objects to any later edit that the generated components would miss."""
 
     title = "make_chance"
@@ -88,6 +91,9 @@ class Watch:
         #: Pairs of an equality and the one at the means that replaces it.
         self.replaced: list[tuple[Any, Any]] = []
         self.random = ComponentMap()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "random": ComponentMap((each, None) for each in self.random)}
 
     def parent_block(self) -> Any:
         return self.home.parent_block()
@@ -118,7 +124,7 @@ class Watch:
 
     def _edit(self) -> str | None:
         for component, expr in self.expressions.items():
-            if component.expr is not expr or component.parent_component() is None:
+            if not are_unchanged([(component, expr)]) or component.parent_component() is None:
                 return f"'{component.name}' has changed"
         for variable, was in self.bounds.items():
             if not all(map(_is_same, (variable.lower, variable.upper, variable.fixed), was)):

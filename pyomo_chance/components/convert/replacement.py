@@ -3,17 +3,21 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 from pyomo.common.collections import ComponentMap
 from pyomo.core.expr import replace_expressions, value
 
 from ...errors import ChanceError, blaming, listing, warn
+from ...stored import Stored, stored_as
+from ..forms.form import are_unchanged
 from ..forms.reader import nodes_of, read
 from ..forms.sides import sides
 
 
-class Twins:
+@stored_as("twins")
+class Twins(Stored):
     """The random quantity that stands for each replaced Param."""
 
     def __init__(self) -> None:
@@ -50,7 +54,9 @@ class Twins:
             )
 
 
-class _Row(NamedTuple):
+@stored_as("replaced entry")
+@dataclass(eq=False)
+class Copied(Stored):
     """An entry of the original, as it was when it was last copied."""
 
     original: Any
@@ -60,15 +66,16 @@ class _Row(NamedTuple):
 
     def stands_for(self, original: Any) -> bool:
         is_same = original is self.original and original.expr is self.expr
-        return is_same and all(node.expr is was for node, was in self.named)
+        return is_same and are_unchanged(self.named)
 
 
-class Replacement:
+@stored_as("replacement")
+class Replacement(Stored):
     """Copies each edit of the original into the chance constraint, with its Params made random."""
 
     def __init__(self, original: Any, twins: Twins) -> None:
         self.original, self.twins = original, twins
-        self.rows: dict[Hashable, _Row] = {}
+        self.rows: dict[Hashable, Copied] = {}
         #: Entries that the user had switched off, and that therefore stay out.
         self.skipped = {index for index, row in self._entries().items() if not row.active}
 
@@ -85,12 +92,12 @@ class Replacement:
                 copies[index], self.rows[index] = self._copy(original)
         return copies
 
-    def _copy(self, original: Any) -> tuple[Any, _Row]:
+    def _copy(self, original: Any) -> tuple[Any, Copied]:
         nodes = list(nodes_of(original.expr))
         named = [(node, node.expr) for node in nodes if node.is_named_expression_type()]
         pairs = ((node, self.twins.of(node)) for node in nodes if node.is_parameter_type())
         random = {id(node): twin for node, twin in pairs if twin is not None}
-        return replace_expressions(original.expr, random), _Row(original, original.expr, named)
+        return replace_expressions(original.expr, random), Copied(original, original.expr, named)
 
     def follow(self, chance: Any) -> None:
         """Bring the chance constraint up to date."""

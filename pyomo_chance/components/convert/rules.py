@@ -13,6 +13,7 @@ from pyomo.core.expr import SumExpression
 
 from ...errors import ChanceError
 from ...limits import MAX_RULE_SLOPES
+from ...stored import Stored, stored_as
 from ..host.units import with_units
 
 
@@ -85,7 +86,8 @@ def _seen(params: Any, quantities: ComponentMap) -> dict[int, Any]:
     return found
 
 
-class Rules:
+@stored_as("rules")
+class Rules(Stored):
     """The slopes of each recourse Var, and the means that the deviations are from."""
 
     def __init__(self, seen: ComponentMap, means: ComponentMap, store: Any) -> None:

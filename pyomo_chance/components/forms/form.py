@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from pyomo.core.expr import identify_variables, value
+from pyomo.core.expr.numvalue import NumericConstant
 
 from ...arrays import Array, Matrix
 from ...distributions.laws.derived import derived_parts, mean_of
@@ -17,6 +18,7 @@ from ...distributions.laws.support import Support
 from ...distributions.numerics.terms import Term, places_in
 from ...errors import ChanceError
 from ...lazy import scipy
+from ...stored import Stored, stored_as
 from ..random.source import Source
 
 #: A product of Vars, mutable Params and deterministic subexpressions. The empty one is 1.
@@ -31,7 +33,8 @@ class Entries(NamedTuple):
     values: Array
 
 
-class Form:
+@stored_as("form")
+class Form(Stored):
     """Inequalities that must hold together, over shared features and random quantities.
 
     Everything that may change after it is read stays inside the features. So the numbers, and
@@ -60,6 +63,13 @@ class Form:
         self.terms = terms
         self.size = len(terms) if terms else sum(len(positions) for _, positions in quantities)
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {**super().__getstate__(), "inequalities": list(map(tuple, self.inequalities))}
+
+    def __setstate__(self, fields: dict[str, Any]) -> None:
+        super().__setstate__(fields)
+        self.inequalities = [Entries(*entries) for entries in fields["inequalities"]]
+
     def scaled(self, scale: float, constant: float) -> Form:
         """Its only inequality times a number, plus another. The first entry is the constant."""
         twin, (features, columns, values) = object.__new__(Form), self.inequalities[0]
@@ -71,10 +81,7 @@ class Form:
     @property
     def is_current(self) -> bool:
         """Whether the named Expressions still hold what was read."""
-        for expression, content in self.named:  # noqa: SIM110 (a loop is faster, and this is hot)
-            if expression.expr is not content:
-                return False
-        return True
+        return not self.named or are_unchanged(self.named)
 
     def equal_risks(self, p: float) -> tuple[float, ...]:
         """An equal share of the risk for each inequality that is random (Bonferroni)."""
@@ -195,6 +202,18 @@ class Form:
             for factor in feature:
                 if factor.is_fixed() and not np.isfinite(value(factor, exception=False) or 0):
                     raise ChanceError(f"'{factor}' is NaN or infinite. Give it a finite value.")
+
+
+def are_unchanged(named: Iterable[tuple[Any, Any]]) -> bool:
+    """Whether each named Expression still has the content that it is paired with."""
+    for expression, content in named:
+        now = expression.expr
+        if now is not content:
+            # Pyomo wraps a plain number anew each time that it is asked for.
+            are_numbers = type(now) is type(content) is NumericConstant
+            if not are_numbers or now.value != content.value:
+                return False
+    return True
 
 
 def variables_in(features: Iterable[Feature]) -> list[Any]:

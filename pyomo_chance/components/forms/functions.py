@@ -19,6 +19,7 @@ from pyomo.core.expr.numvalue import native_types
 
 from ...distributions.numerics.terms import FUNCTIONS, Term, factors_of
 from ...errors import ChanceError
+from ...stored import Stored, stored_as
 from ..host import pyomo_private as private
 from ..random.random_param import RandomParamData
 
@@ -42,7 +43,8 @@ class Derived:
         self.term, self.name = term, name
 
 
-class Watched:
+@stored_as("Param in a function")
+class Watched(Stored):
     """A Param inside a derived quantity, with the manner of a named Expression."""
 
     def __init__(self, param: Any) -> None:

@@ -21,7 +21,7 @@ from ...distributions.numerics.terms import Term, moved, places_in
 from ...errors import ChanceError
 from ..host import pyomo_private as private
 from ..random.random_param import RandomParamData
-from .form import Entries, Form
+from .form import Entries, Form, are_unchanged
 from .functions import Derived, NotLinear, as_term, product_of, term_of
 
 # A polynomial maps (the ids of a feature's factors, the id of a random quantity or 0) to a number.
@@ -335,7 +335,7 @@ class _Reader:
         """The content of a named Expression, which other constraints may have read already."""
         key = id(content), self.open_named
         _, inner, found = self.memory.get(key, (None, None, None))
-        if inner is None or any(node.expr is not was for node, was in inner.named.values()):
+        if inner is None or not are_unchanged(inner.named.values()):
             inner = _Reader(self.open_named, self.memory)
             found = inner.polynomial(content)
             self.memory[key] = content, inner, found

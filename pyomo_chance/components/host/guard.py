@@ -16,7 +16,8 @@ from pyomo.core.base.param import ScalarParam
 from pyomo.gdp import Disjunct
 
 from ...errors import ChanceError
-from .pyomo_private import introduce_to_scip, reset_calling_solver
+from ...stored import stored_as
+from .pyomo_private import StoredComponent, introduce_to_scip, reset_calling_solver
 
 INSTRUCTION = (
     'apply TransformationFactory("chance.kernel_polyhedral") before solving or writing the model, '
@@ -31,7 +32,8 @@ class Instructive(type):
         return f"<{cls.__name__}, not transformed: {INSTRUCTION}>"
 
 
-class Tripwire(ScalarParam, metaclass=Instructive):
+@stored_as("tripwire")
+class Tripwire(StoredComponent, ScalarParam, metaclass=Instructive):
     """Zero while ``watched.objection()`` is None; otherwise evaluating it raises that objection."""
 
     def __init__(self, watched: Any, name: str = "tripwire") -> None:
@@ -46,7 +48,8 @@ class Tripwire(ScalarParam, metaclass=Instructive):
         return None if objection else 0
 
 
-class Guard(ScalarConstraint):
+@stored_as("guard")
+class Guard(StoredComponent, ScalarConstraint):
     """An ordinary Constraint that is active for as long as its owner has an objection.
 
     Every solver and transformation asks whether it is active before it reads the constraints

@@ -17,13 +17,45 @@ from pyomo.core.base.param import ParamData
 from pyomo.opt import OptSolver
 from pyomo.util import check_units
 
+from ...stored import reduced
+
 
 def is_scalar_declaration(sets: Sequence[Any]) -> bool:
     """Whether these positional arguments declare an unindexed component."""
     return not sets or (len(sets) == 1 and sets[0] is UnindexedComponent_set)
 
 
-class Member(ActiveComponentData):
+def fields_of(state: list, slots: Sequence[str]) -> dict[str, Any]:
+    """By name, the state of a component, which Pyomo gives as its slots and then its dict."""
+    fields = dict(zip(slots, state))
+    return {**fields, **state[-1]} if len(state) > len(slots) else fields
+
+
+def slots_of(kind: Any) -> tuple[str, ...]:
+    return tuple(kind.__auto_slots__.slots)
+
+
+class StoredComponent:
+    """Mixin for a component or its data: pickles hold its fields by name. Clones are Pyomo's."""
+
+    __slots__ = ()
+
+    def stored_fields(self: Any) -> dict[str, Any]:
+        """What a pickle holds. A subclass takes out what is derived."""
+        return fields_of(self.__getstate__(), slots_of(self))
+
+    def __reduce_ex__(self, protocol: Any) -> tuple:
+        return reduced(self, self.stored_fields())
+
+    def __setstate__(self: Any, state: Any) -> None:
+        if isinstance(state, dict):
+            fields = dict(state)
+            state = [fields.pop(slot, None) for slot in slots_of(self)]
+            state += [fields] * self.__auto_slots__.has_dict
+        super().__setstate__(state)  # type: ignore[misc]
+
+
+class Member(StoredComponent, ActiveComponentData):
     """Base of the data objects of an active component."""
 
     __slots__ = ()
@@ -34,7 +66,7 @@ class Member(ActiveComponentData):
         self._active = True
 
 
-class Container(ActiveIndexedComponent):
+class Container(StoredComponent, ActiveIndexedComponent):
     """Base of an active component that prints as a table."""
 
     def table(self) -> tuple[Sequence[str], Callable[[Any], list[Any]]]:

@@ -15,10 +15,12 @@ from pyomo.core.base.constraint import ConstraintData, IndexedConstraint
 from pyomo.core.expr import InequalityExpression, NegationExpression, SumExpression
 from pyomo.core.expr.numvalue import native_types
 
+from ...stored import stored_as
 from . import pyomo_private as private
 
 
-class Statement(ConstraintData):
+@stored_as("statement")
+class Statement(private.StoredComponent, ConstraintData):
     """``smaller - larger <= 0``, in force for as long as its chance constraint awaits rows."""
 
     __slots__ = ("given", "member")
@@ -32,7 +34,8 @@ class Statement(ConstraintData):
         return self.member.active
 
 
-class Statements(private.Described, IndexedConstraint):
+@stored_as("statements")
+class Statements(private.StoredComponent, private.Described, IndexedConstraint):
     """The statements of one ChanceConstraint."""
 
     def __init__(self, owner: Any) -> None:

@@ -12,14 +12,17 @@ from pyomo.core.base.param import IndexedParam
 from pyomo.core.expr.numvalue import native_types
 
 from ...errors import ChanceError, blaming
+from ...stored import stored_as
 from ..forms.columns import Columns
 from ..forms.form import Form
 from ..forms.functions import Watched
 from ..forms.reader import read
+from ..host.pyomo_private import StoredComponent
 from ..host.units import units_of, without_units
 
 
-class Means(IndexedParam):
+@stored_as("means")
+class Means(StoredComponent, IndexedParam):
     """Coefficients that are means. They are mutable, and follow a change of distribution."""
 
     def __init__(self, form: Form) -> None:

@@ -14,6 +14,7 @@ from pyomo.gdp import Disjunct
 
 from ...distributions.inputs.convert import describe, is_one_law_for_all
 from ...errors import ChanceError, blaming
+from ...stored import stored_as
 from ..host import pyomo_private as private
 from ..host.construction import constructing
 from ..host.guard import transformed_users
@@ -22,7 +23,8 @@ from ..host.statement import is_continuous
 from .source import Source
 
 
-class RandomParamData(ParamData):
+@stored_as("entry of a RandomParam")
+class RandomParamData(private.StoredComponent, ParamData):
     """One random quantity. It never has a value, so no solver can take it for a number."""
 
     __slots__ = ("position", "source")
@@ -59,7 +61,7 @@ class RandomParamData(ParamData):
 
 
 @ModelComponentFactory.register("Random quantities for chance constraints.")
-class RandomParam(private.Described, Param):
+class RandomParam(private.StoredComponent, private.Described, Param):
     """Random quantities, scalar or indexed. Different RandomParams are independent.
 
     Args:
@@ -169,6 +171,7 @@ class RandomParam(private.Described, Param):
         return [("Distribution", describe(self.distribution))]
 
 
+@stored_as("scalar RandomParam")
 class ScalarRandomParam(RandomParamData, RandomParam):
     """A single random quantity."""
 
@@ -185,6 +188,7 @@ class ScalarRandomParam(RandomParamData, RandomParam):
         self._store(None, position)
 
 
+@stored_as("indexed RandomParam")
 class IndexedRandomParam(private.Growing, RandomParam):
     """Random quantities by index."""
 
