@@ -5,7 +5,7 @@ Only the names listed here are public.
 
 import pyomo.environ  # noqa: F401
 
-from . import solver, transforms  # noqa: F401
+from . import migrations, solver, transforms  # noqa: F401
 from .analysis.check import check
 from .analysis.frontier import frontier
 from .analysis.prices import prices

@@ -50,7 +50,11 @@ def prices(model: Any) -> PriceTable:
             each.expansion and each.expansion.formulation in _HELD for each in constraints
         )
         if config is not None or found is None or integers or is_held:
-            if config is None and found is None and is_transformed and not integers:
+            if (
+                config is None
+                and is_transformed
+                and not (integers or _has_duals(model, constraints))
+            ):
                 raise ChanceError(
                     "the rows have no duals. Before solving, add m.dual = "
                     "pyo.Suffix(direction=pyo.Suffix.IMPORT), or use the chance solver."
@@ -66,6 +70,12 @@ def prices(model: Any) -> PriceTable:
             )
             rows.append(_price(each, multipliers, config))
     return PriceTable(rows, any(not is_auxiliary(each) for each in integers))
+
+
+def _has_duals(model: Any, transformed: Sequence[Any]) -> bool:
+    suffix = model.model().component("dual")
+    rows = (row for each in transformed for row in each.expansion.rows.values())
+    return isinstance(suffix, Suffix) and all(row in suffix for row in rows)
 
 
 def _from_rows(model: Any, constraints: Sequence[ChanceConstraintData]) -> dict[int, Array] | None:

@@ -1,0 +1,15 @@
+"""Opening what earlier releases pickled. Format 1 is release 0.1.0, and format 2 is 0.2.0.
+
+Those formats name each class by the file that held it. None of those files is left, so each is
+imitated here by a module whose classes turn the old fields into today's.
+"""
+
+import sys
+from types import ModuleType
+
+from .former_names import FORMER_NAMES
+
+for _path, _names in FORMER_NAMES.items():
+    _module = ModuleType(f"pyomo_chance.{_path}", "Only for opening old pickles.")
+    vars(_module).update(_names)
+    sys.modules[_module.__name__] = _module
