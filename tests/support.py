@@ -1,6 +1,7 @@
 """Small models and routes that many tests share."""
 
 import io
+import pickle
 from pathlib import Path
 
 import numpy as np
@@ -8,6 +9,7 @@ import pyomo.environ as pyo
 import pytest
 from scipy import stats
 
+import pyomo_chance
 from pyomo_chance import ChanceConstraint, RandomParam
 
 ROOT = Path(__file__).parents[1]
@@ -108,3 +110,23 @@ def sobol(marginals, power=19):
     """Even draws, whose error in a probability is far below that of independent ones."""
     uniforms = stats.qmc.Sobol(len(marginals), seed=3).random_base2(power) + 2.0**-31
     return np.array([law.ppf(column) for law, column in zip(marginals, uniforms.T)]).T
+
+
+STABLE_NAMES = {
+    *(("pyomo_chance", name) for name in pyomo_chance.__all__),
+    ("pyomo_chance.stored", "blank"),
+    ("pyomo_chance.stored", "blank_normal"),
+}
+
+
+def unstable_names(contents):
+    """The names of ours in a pickle that are not stable ones."""
+    names = set()
+
+    class Listing(pickle.Unpickler):
+        def find_class(self, module, name):
+            names.add((module, name))
+            return super().find_class(module, name)
+
+    Listing(io.BytesIO(contents)).load()
+    return {each for each in names if each[0].startswith("pyomo_chance")} - STABLE_NAMES

@@ -1,0 +1,133 @@
+"""What today's pickles hold, and the other ways to copy a model."""
+
+import copy
+import importlib.util
+import io
+import json
+import pickle
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+
+import cloudpickle
+import models_to_store as stored
+import numpy as np
+import pyomo.environ as pyo
+import pytest
+from models_to_store import by_rows, by_solver
+from scipy import stats
+from support import unstable_names
+
+import pyomo_chance as pc
+from pyomo_chance import stored as pickle_format
+from pyomo_chance.components.host import pyomo_private as private
+from pyomo_chance.migrations.former_names import FORMER_NAMES
+
+pytestmark = pytest.mark.filterwarnings("ignore::pyomo_chance.ChanceWarning")
+FIELDS = Path(__file__).with_name("fields.json")
+
+
+def fields_of_pyomos():
+    m = pyo.ConcreteModel()
+    m.a, m.b, m.c = pyo.Param(mutable=True), pyo.Var(), pyo.RangeSet(0, None)
+    m.d, m.e = pyo.Constraint(expr=m.b <= 1), pyo.Objective(expr=m.b)
+    return {k for x in m.component_objects() for k in (*private.slots_of(x), *vars(x))}
+
+
+def stored_fields():
+    """For each kind of object that the models' pickles hold, the names of our own fields."""
+    found, pyomos = {}, fields_of_pyomos()
+
+    class Listing(pickle.Pickler):
+        def reducer_override(self, thing):
+            if type(thing) in pickle_format._KINDS:
+                _, (_, kind, _), fields = thing.__reduce_ex__(4)
+                found.setdefault(kind, set()).update(fields.keys() - pyomos)
+            return NotImplemented
+
+    models = [build() for name, build in stored.MODELS.items() if name != "new style"]
+    for name in ("indexed", "functions", "whole_model"):
+        models.append(stored.MODELS[name]())
+        by_rows(models[-1])
+    Listing(io.BytesIO()).dump(models)
+    return {kind: " ".join(sorted(found[kind])) for kind in sorted(found)}
+
+
+def test_no_field_changes_without_a_new_format():
+    """If this fails, restore the field, or raise FORMAT, add a migration and mend the file."""
+    pinned = json.loads(FIELDS.read_text())
+    assert pinned == {"format": pickle_format.FORMAT, "fields": stored_fields()}
+
+
+def test_a_later_format_names_both_versions(monkeypatch):
+    monkeypatch.setattr(pickle_format, "FORMAT", 99)
+    monkeypatch.setattr(pickle_format, "__version__", "7.0.0")
+    contents = pickle.dumps(stored.joint())
+    monkeypatch.undo()
+    with pytest.raises(pc.ChanceError, match=f"format 99 by pyomo_chance 7.0.0.*{pc.__version__}"):
+        pickle.loads(contents)
+
+
+def test_no_file_takes_the_place_of_a_former_one():
+    root = Path(importlib.util.find_spec("pyomo_chance").origin).parent
+    for name in FORMER_NAMES:
+        path = root.joinpath(*name.split("."))
+        assert not path.with_suffix(".py").exists() and not (path / "__init__.py").exists()
+
+
+@pytest.mark.parametrize("name", ["dict", "observations", "copula", "sampler", "functions"])
+def test_solving_adds_no_cache_to_a_pickle(name):
+    m = stored.MODELS[name]()
+    before = len(pickle.dumps(m))
+    by_solver(m)
+    assert pc.check(m).ok and len(pickle.dumps(m)) < before + 1500
+
+
+def test_an_array_that_was_written_over_since_changes_nothing():
+    buffer = np.arange(200.0).reshape(100, 2) / 10
+    m = stored.mix(lambda: buffer)
+    buffer[:] = 0
+    assert by_solver(pickle.loads(pickle.dumps(m))) == pytest.approx(17.84)
+
+
+def with_lambdas():
+    class Local(pc.Distribution):
+        def sample(self, size, rng):
+            return rng.uniform(0, 1, (size, 1))
+
+        def quantile(self, directions, p):
+            return np.where(directions[:, 0] > 0, p, 1 - p) * directions[:, 0]
+
+    m = stored.cover()
+    m.xi = pc.RandomParam([1, 2], distribution=lambda m, k: stats.norm(k))
+    m.own = pc.RandomParam(distribution=Local())
+    m.first = pc.ChanceConstraint([1], rule=lambda m, k: m.x[k] >= m.xi[k], p=lambda m, k: 0.9)
+    m.second = pc.ChanceConstraint(expr=m.x[2] >= m.own, p=0.8)
+    return m
+
+
+@pytest.mark.parametrize(
+    "copied", [copy.deepcopy, lambda m: m.clone(), lambda m: pickle.loads(cloudpickle.dumps(m))]
+)
+def test_copies_of_a_model_with_lambdas_and_a_local_class(copied):
+    m = with_lambdas()
+    twin = copied(m)
+    assert by_solver(twin) == pytest.approx(1 + stats.norm.ppf(0.9) + 1.6, rel=1e-4)
+    assert m.x[1].value is None and not unstable_names(cloudpickle.dumps(m))
+
+
+def test_a_frontier_on_a_process_pool():
+    with ProcessPoolExecutor(2) as pool:
+        points = pc.frontier(stored.joint(), [0.8, 0.9], executor=pool)
+    serial = pc.frontier(stored.joint(), [0.8, 0.9])
+    assert [x.objective for x in points] == pytest.approx([x.objective for x in serial], rel=1e-3)
+
+
+def test_a_named_number_does_not_outdate_the_rows():
+    """Pyomo keeps only so many wrapped numbers, and wraps any other anew at each use."""
+    m = stored.cover()
+    m.xi, m.margins = pyo.Param(initialize=0, mutable=True), pyo.Expression(range(300))
+    for k in range(300):
+        m.margins[k] = k / 7
+    m.met = pyo.Constraint(expr=m.x[1] >= m.xi + sum(m.margins.values()) / 299)
+    pc.make_chance(m.met, 0.5, [(m.xi, stats.norm())])
+    assert by_rows(m) == pytest.approx(150 / 7)
