@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import copy
 import copyreg
+import sys
 from collections.abc import Callable
 from functools import cached_property
 from typing import Any, TypeVar
@@ -46,6 +47,8 @@ def blank(format: int, kind: str | type, release: str) -> Any:
 
 def reduced(instance: Any, fields: Any) -> tuple:
     """What ``__reduce_ex__`` returns. A user's subclass goes under its own name."""
+    if "scipy.stats" in sys.modules:
+        mend_normal_pickling()
     return blank, (FORMAT, _KINDS.get(type(instance), type(instance)), __version__), fields
 
 
@@ -68,28 +71,51 @@ class Stored:
     _DERIVED: tuple[str, ...] = ()
 
     def __reduce_ex__(self, protocol: Any) -> tuple:
+        if type(self).__reduce__ is not object.__reduce__:  # A user's subclass has its own way.
+            return self.__reduce__()  # type: ignore[return-value]
         return reduced(self, self.__getstate__())
 
     def __getstate__(self) -> dict[str, Any]:
-        return self._declared_among(vars(self))
+        return self._declared_among(_fields_of(self))
 
     def __setstate__(self, fields: dict[str, Any]) -> None:
-        vars(self).update(self._declared_among(fields))
+        _fill(self, self._declared_among(fields))
 
     @classmethod
     def _declared_among(cls, fields: dict[str, Any]) -> dict[str, Any]:
         return {
             name: value
             for name, value in fields.items()
-            if name not in cls._DERIVED and not isinstance(getattr(cls, name, 0), cached_property)
+            if name not in cls._DERIVED and not _is_our_cache(getattr(cls, name, None))
         }
 
     def __copy__(self) -> Any:
         twin = object.__new__(type(self))
-        vars(twin).update(vars(self))
+        _fill(twin, _fields_of(self))
         return twin
 
     def __deepcopy__(self, memo: dict) -> Any:
         twin = memo[id(self)] = object.__new__(type(self))
-        vars(twin).update(copy.deepcopy(vars(self), memo))
+        _fill(twin, copy.deepcopy(_fields_of(self), memo))
         return twin
+
+
+def _is_our_cache(attribute: Any) -> bool:
+    is_cached = isinstance(attribute, cached_property)
+    return is_cached and attribute.func.__module__.startswith(f"{__package__}.")
+
+
+def _slots_of(instance: Any) -> list[str]:
+    """Only a user's subclass has any."""
+    return copyreg._slotnames(type(instance))  # type: ignore[attr-defined]
+
+
+def _fields_of(instance: Any) -> dict[str, Any]:
+    filled = [name for name in _slots_of(instance) if hasattr(instance, name)]
+    return {**vars(instance), **{name: getattr(instance, name) for name in filled}}
+
+
+def _fill(instance: Any, fields: dict[str, Any]) -> None:
+    vars(instance).update(fields)
+    for name in fields.keys() & _slots_of(instance):
+        setattr(instance, name, vars(instance).pop(name))
