@@ -17,6 +17,7 @@ from ..components.chance.expansion import Expansion
 from ..components.convert.replacement import Copied, Replacement, Twins
 from ..components.host.construction import add_beside
 from ..components.host.statement import Statements
+from ..errors import warn
 from .former import Fields, Relic
 from .waiting import is_blank, when_model_is_filled
 
@@ -63,6 +64,12 @@ def _add_statements(container: Any) -> None:
     container.statements, container._given = Statements(container), []
     if container.parent_block() is not None:
         add_beside(container, "statements", container.statements)
+    if hasattr(container.model(), "scaled_component_to_original_name_map"):
+        warn(
+            f"{container.title_of(container.name)} was stored by release 0.1.0, which missed "
+            "core.scale_model. Rows from before the scaling hold, but new rows, the chance solver, "
+            "check and prices take it in the old units. Build the model again."
+        )
     origins = {index: member._statements for index, member in members.items()}
     for member in members.values():
         member._statements = ()
@@ -86,24 +93,28 @@ def _replacement(chance: Any, substitutions: dict[Any, Substitution]) -> Replace
     original = _original(chance, {index: each.original for index, each in substitutions.items()})
     replacement = Replacement(original, twins)
     entries = dict(original.items()) if original.is_indexed() else {None: original}
-    replacement.skipped = entries.keys() - substitutions.keys()
+    replacement.skipped -= substitutions.keys()
     for index in substitutions:
         named = list(chance[index]._form.named)
-        replacement.rows[index] = Copied(entries[index], entries[index].expr, named)
+        replacement.rows[index] = Copied(entries[index], substitutions[index].original, named)
     return replacement
 
 
 def _original(chance: Any, exprs: dict[Any, Any]) -> Any:
-    """The Constraint that holds these inequalities, or else one that is on no block."""
+    """The Constraint that these inequalities came from, or else one that is on no block."""
     block, name = chance.parent_block(), chance.local_name.rpartition("_chance")[0]
     found = None if block is None else block.component(name)
     if isinstance(found, Constraint) and chance.is_indexed():
-        if all(index in found and found[index].expr is expr for index, expr in exprs.items()):
+        if all(index in found and not found[index].active for index in exprs):
             return found
     elif isinstance(found, Constraint):
         for entry in found.values():
-            if entry.expr is exprs[None]:
+            if entry.expr is exprs[None] or not (found.is_indexed() or found.active):
                 return entry
+    warn(
+        f"{chance.title_of(chance.name)} was stored by release 0.1.0, and the Constraint that it "
+        "replaces cannot be found, so edits to that are not followed. Edit the former instead."
+    )
     apart = Constraint(*[AnyIndex] * chance.is_indexed(), name=name)
     apart.construct()
     for index, expr in exprs.items():

@@ -268,6 +268,11 @@ def store_all(folder):
     for number, part in enumerate([*parts, m.xi, m.risk, single.met_chance[1]]):
         owner = getattr(part, "model", bool)()
         (folder / f"part {number}").write_bytes(pickle.dumps((part, owner)))
+    single.met[1] = single.x[1] >= single.xi[1] + 11
+    (folder / "edited").write_bytes(pickle.dumps(single))
+    m = mix(lambda: stats.multivariate_t([1, 0], COV, df=5))
+    m.xi.distribution.df = 50
+    (folder / "written over").write_bytes(pickle.dumps(m))
     abstract = pyo.AbstractModel()
     abstract.x, abstract.margin = pyo.Var([1]), pyo.Param(initialize=1)
     abstract.xi = pc.RandomParam([1], distribution=stats.norm())

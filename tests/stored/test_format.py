@@ -1,11 +1,13 @@
 """What today's pickles hold, and the other ways to copy a model."""
 
 import copy
+import copyreg
 import importlib.util
 import io
 import json
 import pickle
 from concurrent.futures import ProcessPoolExecutor
+from functools import cached_property
 from pathlib import Path
 
 import cloudpickle
@@ -87,6 +89,42 @@ def test_an_array_that_was_written_over_since_changes_nothing():
     m = stored.mix(lambda: buffer)
     buffer[:] = 0
     assert by_solver(pickle.loads(pickle.dumps(m))) == pytest.approx(17.84)
+
+
+def test_an_array_that_is_written_over_after_opening_changes_nothing():
+    buffer = np.arange(200.0).reshape(100, 2) / 10
+    m, buffer = pickle.loads(pickle.dumps((stored.mix(lambda: buffer), buffer)))
+    buffer[:] = 0
+    assert by_solver(m) == pytest.approx(17.84)
+
+
+@pytest.mark.skipif(not hasattr(stats, "Normal"), reason="this SciPy has no new interface")
+def test_a_new_style_normal_in_an_abstract_model(monkeypatch):
+    monkeypatch.delitem(copyreg.dispatch_table, stats.Normal, raising=False)
+    m = pyo.AbstractModel()
+    m.xi = pc.RandomParam(distribution=stats.Normal(mu=100, sigma=2))
+    assert pickle.loads(pickle.dumps(m)).create_instance().xi.distribution.mean() == 100
+
+
+class WithOwnFields(pc.Moments):
+    __slots__ = ("slot",)
+
+    @cached_property
+    def cached(self):
+        return 0
+
+
+class WithOwnWay(pc.Moments):
+    def __reduce__(self):
+        return str, ("its own way",)
+
+
+def test_a_subclass_of_ours_keeps_its_own_fields_and_ways():
+    law = WithOwnFields([0], [[1]])
+    law.slot, law.cached = 1, 2
+    for twin in (pickle.loads(pickle.dumps(law)), copy.deepcopy(law)):
+        assert (twin.slot, twin.cached) == (1, 2)
+    assert pickle.loads(pickle.dumps(WithOwnWay([0], [[1]]))) == "its own way"
 
 
 def with_lambdas():

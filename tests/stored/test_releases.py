@@ -49,9 +49,8 @@ def opened(tmp_path_factory):
         if release not in folders:
             folder = tmp_path_factory.mktemp("stored")
             path = os.pathsep.join(map(str, [code_of(release, folder), Path(__file__).parent]))
-            command = [sys.executable, "-m", "models_to_store", folder]
+            folders[release], command = folder, [sys.executable, "-m", "models_to_store", folder]
             subprocess.run(command, env={**os.environ, "PYTHONPATH": path}, cwd=folder, check=True)
-            folders[release] = folder
         contents = (folders[release] / name).read_bytes()
         assert bool(unstable_names(contents)) == (release != "today")
         return pickle.loads(contents)
@@ -158,6 +157,18 @@ def test_a_pickle_may_begin_at_any_part_of_a_model(opened, release):
     for number, name in {**builders, 7: "one_constraint"}.items():
         part, m = opened(release, f"part {number}")
         assert part.model() is m and by_solver(m) == pytest.approx(by_solver(stored.MODELS[name]()))
+
+
+@pytest.mark.parametrize("release", RELEASES)
+def test_an_original_that_was_edited_before_storing_is_followed(opened, release):
+    before = by_solver(stored.one_constraint())
+    assert by_solver(opened(release, "edited")) == pytest.approx(before + 10, rel=1e-4)
+
+
+@pytest.mark.parametrize("release", RELEASES)
+def test_a_setting_that_was_written_over_before_storing_changes_nothing(opened, release):
+    declared = by_solver(stored.MODELS["student"]())
+    assert by_solver(opened(release, "written over")) == pytest.approx(declared, rel=1e-4)
 
 
 @pytest.mark.parametrize("release", RELEASES)

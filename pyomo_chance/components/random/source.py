@@ -3,25 +3,19 @@
 from __future__ import annotations
 
 import copy
-import warnings
 from collections.abc import Hashable, Sequence
-from functools import cached_property
 from typing import Any
 
-from ...distributions.inputs.comparison import have_same_numbers
 from ...distributions.inputs.convert import as_laws
 from ...distributions.inputs.labels import column_labels
 from ...distributions.laws.law import Law
-from ...errors import ChanceError, ChanceWarning
+from ...errors import ChanceError
 from ...stored import Stored, stored_as
 
 
 @stored_as("source")
 class Source(Stored):
     """One RandomParam, or the ξ of a constraint in matrix form. Sources are independent."""
-
-    #: In a pickle: the laws themselves, where ``given`` may no longer lead to them.
-    as_declared: list[Law] | None = None
 
     def __init__(
         self,
@@ -35,6 +29,7 @@ class Source(Stored):
         self.owner: Any = None
         self.given = copy.copy(given) if isinstance(given, (dict, list)) else given
         self.size: Any = size
+        #: One law of all, or one of each. Pickles hold them, as the user may overwrite ``given``.
         self.laws = as_laws(self.given, size, self._labels_to_match())
         self.size = sum(law.dimension for law in self.laws)
 
@@ -43,30 +38,6 @@ class Source(Stored):
         if self.owner is not None and copy.deepcopy(self.owner, memo) is self.owner:
             return self
         return memo[id(self)] if id(self) in memo else super().__deepcopy__(memo)
-
-    def __getstate__(self) -> dict[str, Any]:
-        fields = super().__getstate__()
-        if "laws" in vars(self):
-            # The user's array may have been written over since, as a rolling buffer is.
-            is_intact = have_same_numbers(self.laws, self._read_again())
-            fields["as_declared"] = None if is_intact else self.laws
-        return fields
-
-    @cached_property
-    def laws(self) -> list[Law]:
-        """One law of all the quantities, or one of each. After opening, they are read again."""
-        laws, stored = self._read_again(), self.as_declared
-        return laws if stored is None or have_same_numbers(stored, laws) else stored
-
-    def _read_again(self) -> list[Law]:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", ChanceWarning)  # They were given the first time.
-            try:
-                return as_laws(self.given, self.size, self._labels_to_match())
-            except ChanceError:
-                if self.as_declared is None and "laws" not in vars(self):
-                    raise
-                return []
 
     def _labels_to_match(self) -> Sequence[Hashable] | None:
         columns = column_labels(self.given) if self.labels is None and self.size == 1 else None
