@@ -27,6 +27,11 @@ def constructing(component: Any) -> Iterator[None]:
 def add_beside(owner: Any, role: str, helper: Any, block: Any = None) -> Any:
     """Put a helper component on a block, by default the owner's, named after the owner."""
     block = owner.parent_block() if block is None else block
-    block.add_component(unique_component_name(block, f"_{owner.local_name}_{role}"), helper)
-    helper.construct()
+    add_named(block, f"_{owner.local_name}_{role}", helper).construct()
     return helper
+
+
+def add_named(block: Any, name: str, component: Any) -> Any:
+    """Put a component on a block, under this name if it is free."""
+    block.add_component(unique_component_name(block, name), component)
+    return component

@@ -6,14 +6,21 @@ import sys
 import weakref
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import cached_property
 from typing import Any
 
+from pyomo.common.collections import ComponentMap, ComponentSet
 from pyomo.common.modeling import NOTSET
+from pyomo.core import Reals
 from pyomo.core.base import units_container
 from pyomo.core.base.component import ActiveComponentData
 from pyomo.core.base.constraint import ConstraintData
 from pyomo.core.base.indexed_component import ActiveIndexedComponent, UnindexedComponent_set
 from pyomo.core.base.param import ParamData
+from pyomo.core.base.var import VarData
+from pyomo.core.expr.base import ExpressionBase
+from pyomo.core.expr.boolean_value import BooleanValue
+from pyomo.core.expr.numvalue import NumericValue, native_types
 from pyomo.opt import OptSolver
 from pyomo.util import check_units
 
@@ -95,6 +102,10 @@ def mark_inactive(component: Any) -> None:
     component._active = False
 
 
+def mark_active(component: Any) -> None:
+    component._active = True
+
+
 def store(component: Any, index: Hashable, member: Any) -> None:
     """Make ``member`` the component's entry at ``index``."""
     member._index = index
@@ -106,6 +117,89 @@ def store_row(constraint: Any, expr: Any) -> Any:
     row = ConstraintData(expr, constraint)
     store(constraint, len(constraint._data), row)
     return row
+
+
+def move_entries(source: Any, target: Any) -> None:
+    """Make the entries of one indexed component those of another."""
+    target._data, target._active, source._data = source._data, source._active, {}
+    for entry in target._data.values():
+        entry._component = weakref.ref(target)
+
+
+class FilledOnDemand:
+    """Mixin for an indexed component that makes its entries when any is first asked for."""
+
+    def fill(self) -> None:
+        raise NotImplementedError
+
+    @cached_property
+    def _data(self) -> dict:
+        entries = vars(self)["_data"] = {}
+        self.fill()
+        return entries
+
+    @property
+    def is_filled(self) -> bool:
+        return "_data" in vars(self)
+
+    def forget_entries(self) -> None:
+        vars(self).pop("_data", None)
+
+
+def new_variable(component: Any) -> Any:
+    """A free Var at zero, which ``keep_only`` can later make an entry of the component."""
+    variable = VarData(component)
+    variable._domain, variable._value = Reals, 0
+    return variable
+
+
+def keep_only(component: Any, variables: Sequence[Any]) -> None:
+    """Make these the entries of a Var on 0, 1, 2, ... Those that it has keep their indices."""
+    wanted, next_index = set(map(id, variables)), max(component._data, default=-1) + 1
+    for index in [k for k, variable in component._data.items() if id(variable) not in wanted]:
+        del component[index]
+    for index, variable in enumerate((x for x in variables if x._index is NOTSET), next_index):
+        store(component, index, variable)
+
+
+def declared_bounds(variable: Any) -> tuple[Any, Any]:
+    """The public getters merge them with the domain's, in a new object each time."""
+    return variable._lb, variable._ub
+
+
+def declare_bound(variable: Any, end: int, bound: Any) -> None:
+    setattr(variable, "_ub" if end else "_lb", bound)
+
+
+def expressions_held_by(entry: Any) -> list[Any]:
+    """The Vars, Params and expressions in the fields of a component of any type."""
+    found, met = [], set()
+    pending = [entry, entry.parent_component()]
+    while pending:
+        part = pending.pop()
+        if type(part) in native_types or id(part) in met:
+            continue
+        met.add(id(part))
+        is_own = part is entry or part is entry.parent_component()
+        if isinstance(part, (list, tuple, set, ComponentSet)):
+            pending += part
+        elif isinstance(part, (dict, ComponentMap)):
+            pending += [*part.keys(), *part.values()]
+        elif not is_own and isinstance(part, (NumericValue, BooleanValue, ExpressionBase)):
+            found.append(part)
+        elif hasattr(part, "ctype") and not _is_set_or_ancestor(part, entry):
+            fields = {name: getattr(part, name, None) for name in slots_of(part)}
+            fields.update(getattr(part, "__dict__", {}))
+            skipped = "_data" if is_own and part.is_indexed() else None  # The other entries.
+            pending += [field for name, field in fields.items() if name != skipped]
+    return found
+
+
+def _is_set_or_ancestor(part: Any, entry: Any) -> bool:
+    block = entry.parent_block()
+    while block is not None and block is not part:
+        block = block.parent_block()
+    return block is not None or hasattr(part, "dimen")
 
 
 class Described:
