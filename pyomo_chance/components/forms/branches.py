@@ -20,11 +20,33 @@ from pyomo.core.expr.numvalue import native_types
 
 from ...errors import ChanceError
 from ..random.random_param import RandomParamData
-from .reader import nodes_of
+from .form import Form
+from .functions import NotLinear
+from .reader import nodes_of, read
 
 Pair = tuple[Any, Any]
 #: The most inequalities that one may become. Each ``abs`` doubles their number.
 MAX_BRANCHES = 1024
+
+
+def read_with_branches(pairs: list[Pair], memory: dict) -> tuple[list[Pair], Form]:
+    """Only an expression that the reader finds to be nonlinear is searched for kinks."""
+    try:
+        form: Form | None = read(pairs, memory)
+    except NotLinear:
+        form = None
+    if form is not None and form.terms is None:
+        return pairs, form
+    split = branches(pairs)
+    if len(split) == len(pairs):
+        return pairs, form or read(pairs, memory)
+    form, nodes = (
+        read(split, memory),
+        (x for pair in pairs for side in pair for x in nodes_of(side)),
+    )
+    form.named = [*form.named, *((x, x.expr) for x in nodes if x.is_named_expression_type())]
+    form.is_branched = True
+    return split, form
 
 
 def branches(pairs: Sequence[Pair]) -> list[Pair]:

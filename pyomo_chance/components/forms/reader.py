@@ -69,11 +69,11 @@ def _limit_on_named(smaller: Any, larger: Any, memory: dict) -> Form | None:
 
 
 def _read(pairs: Sequence[tuple[Any, Any]], memory: dict) -> Form:
-    reader = _Reader(False, memory)
+    reader = Reader(False, memory)
     form = reader.form(pairs)
     if len(reader.closed) > 2:
         # Named Expressions stay live as features, unless they hide a low rank.
-        opened = _Reader(True, memory).form(pairs)
+        opened = Reader(True, memory).form(pairs)
         if _random_features(opened) < _random_features(form):
             return opened
     return form
@@ -110,7 +110,9 @@ def _kind_of(node: Any) -> int:
     return kind
 
 
-class _Reader:
+class Reader:
+    """Expands expressions into polynomials."""
+
     def __init__(self, open_named: bool, memory: dict) -> None:
         self.open_named, self.memory = open_named, memory
         self.factors: dict[int, Any] = {}
@@ -254,6 +256,9 @@ class _Reader:
     def any_quantity(self, key: int) -> Any:
         return self.derived[key] if key in self.derived else self.quantities[key]
 
+    def term(self, node: Any) -> Term | None:
+        return as_term(node, self.named)
+
     def function(self, term: Term, name: str) -> int:
         """The key of a function of random quantities."""
         derived = self.terms.setdefault(term, Derived(term, name))
@@ -312,7 +317,7 @@ class _Reader:
         elif kind == _DIVISION and random[1] is None:
             self.multiply(node, parts[0], self.polynomial(self.reciprocal(node.args[1])), 1, found)
         elif kind == _DIVISION:
-            if (term := as_term(node.args[1], self.named)) is None:
+            if (term := self.term(node.args[1])) is None:
                 raise NotLinear(f"'{culprit.name}' is in a denominator")
             inverse = self.function(("pow", term, ("number", -1.0)), culprit.name)
             self.multiply(node, parts[0], {((), inverse): 1.0}, 1, found)
@@ -324,7 +329,7 @@ class _Reader:
             and (len(parts[0]) == 1 or any(f for f, _ in parts[0]))
         ):
             self.multiply(node, parts[0], parts[0], 1, found)
-        elif (term := as_term(node, self.named)) is not None:
+        elif (term := self.term(node)) is not None:
             found = {((), self.function(term, culprit.name)): 1.0}
         else:
             raise NotLinear(f"'{culprit.name}' is inside '{str(node)[:80]}'")
@@ -336,7 +341,7 @@ class _Reader:
         key = id(content), self.open_named
         _, inner, found = self.memory.get(key, (None, None, None))
         if inner is None or not are_unchanged(inner.named.values()):
-            inner = _Reader(self.open_named, self.memory)
+            inner = Reader(self.open_named, self.memory)
             found = inner.polynomial(content)
             self.memory[key] = content, inner, found
         self.factors.update(inner.factors)
