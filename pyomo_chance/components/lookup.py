@@ -11,6 +11,7 @@ from pyomo.core.base.indexed_component_slice import IndexedComponent_slice
 from pyomo.gdp import Disjunct
 
 from ..errors import ChanceError, listing
+from .chance.always import Always, Balance
 from .chance.chance_constraint import ChanceConstraint
 from .chance.chance_data import ChanceConstraintData
 from .chance.quantile_objective import QuantileBound, QuantileObjective
@@ -29,11 +30,7 @@ def enforced(block: Any, include_absorbed: bool = False) -> list[ChanceConstrain
         raise ChanceError(f"Expected a Pyomo model or Block, not {type(block).__name__}.")
     if not block.parent_component().is_constructed():
         raise ChanceError("The model is abstract. Call create_instance() and use the instance.")
-    for guard in guards_of(block):
-        if not isinstance(watched := guard.tripwire.watched, ChanceConstraint) and (
-            objection := watched.objection()
-        ):
-            raise ChanceError(objection)
+    _follow_edits(block)
     return [
         member
         for part in _blocks(block, include_absorbed)
@@ -42,6 +39,38 @@ def enforced(block: Any, include_absorbed: bool = False) -> list[ChanceConstrain
         for member in component.up_to_date().values()
         if is_enforced(member)
     ]
+
+
+def declarations(model: Any) -> list[Any]:
+    """Those of each ``make_chance`` call on a model or a Block in it."""
+    watched = (guard.tripwire.watched for guard in guards_of(model))
+    return [each for each in watched if hasattr(each, "generated")]
+
+
+def _follow_edits(block: Any) -> None:
+    for declaration in declarations(block.model()):
+        if is_switched_on(declaration.block) or is_inside(block, declaration.block):
+            declaration.follow()
+
+
+def is_switched_on(block: Any) -> bool:
+    """Whether it is in a model, with every Block around it active or replaced by GDP."""
+    is_present = block is not None
+    while block is not None and (block.active or getattr(block, "transformation_block", None)):
+        block = block.parent_block()
+    return is_present and block is None
+
+
+class Titled:
+    """An entry to blame. Its name is worked out only if there is an error."""
+
+    def __init__(self, entry: Any) -> None:
+        self.entry = entry
+
+    @property
+    def title(self) -> str:
+        own = getattr(self.entry, "title", None)
+        return own or f"{self.entry.ctype.__name__} '{self.entry.name}'"
 
 
 def is_enforced(member: ChanceConstraintData) -> bool:
@@ -67,6 +96,7 @@ def _blocks(block: Any, include_absorbed: bool) -> Iterator[Any]:
 def targeted(model: Any, targets: Any) -> list[ChanceConstraintData]:
     """The chance constraints in force among some constraints, objectives and blocks."""
     found: dict[int, ChanceConstraintData] = {}
+    _follow_edits(model)
     is_single = isinstance(targets, (str, ComponentUID, ComponentBase))
     for target in [targets] if is_single else targets:
         if isinstance(target, IndexedComponent_slice):
@@ -112,6 +142,20 @@ def enclosing_disjuncts(component: Any) -> list[Any]:
     return found
 
 
+def is_selected(constraint: Any) -> bool:
+    """Whether every Disjunct around the constraint is chosen."""
+    for disjunct in enclosing_disjuncts(constraint):
+        chosen = disjunct.binary_indicator_var.value
+        if chosen is None:
+            raise ChanceError(
+                f"{Titled(constraint).title}: '{disjunct.indicator_var.name}' has no value. "
+                "Solve the model first, or give it one."
+            )
+        if chosen < 0.5:
+            return False
+    return True
+
+
 def abandoned_guards(model: Any) -> list[Guard]:
     """The guards of chance constraints that have been deleted or replaced."""
     return [
@@ -123,11 +167,36 @@ def abandoned_guards(model: Any) -> list[Guard]:
 
 
 def ordinary(model: Any, ctype: Any) -> Iterator[Any]:
-    """The active Constraints or Objectives that the user wrote, in Disjuncts too."""
+    """The active Constraints or Objectives, in Disjuncts too, but for ``unbuilt`` rows."""
+    for component in _active(model, ctype):
+        if not isinstance(component, Always) or component.is_filled:
+            yield from (member for member in component.values() if member.active)
+
+
+def unbuilt(model: Any) -> list[Balance]:
+    """The equalities that hold in every outcome, and that have no Pyomo rows as yet."""
+    components = (x for x in _active(model, Constraint) if isinstance(x, Always))
+    return [balance for each in components if not each.is_filled for balance in each.balances]
+
+
+def _active(model: Any, ctype: Any) -> Iterator[Any]:
     for block in _blocks(model, include_absorbed=False):
         for component in block.component_map(ctype).values():
             if not isinstance(component, (Guard, Statements)) and component.active:
-                yield from (member for member in component.values() if member.active)
+                yield component
+
+
+def active_types(model: Any) -> set[type]:
+    """As ``collect_ctypes``, but without a question to each guard."""
+    found = set()
+    for block in _blocks(model, include_absorbed=False):
+        for component in block.component_map().values():
+            if component.ctype is Constraint or component.ctype in found:
+                continue
+            entries = component.values() if component.is_indexed() else [component]
+            if component.active and any(getattr(each, "active", True) for each in entries):
+                found.add(component.ctype)
+    return found
 
 
 def check_objectives(model: Any) -> list[Any]:

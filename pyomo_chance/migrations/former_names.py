@@ -10,7 +10,7 @@ from ..components.chance.chance_data import ChanceConstraintData
 from ..components.chance.expansion import Expansion
 from ..components.chance.probability_objective import ProbabilityBound, ProbabilityObjective
 from ..components.chance.quantile_objective import QuantileBound, QuantileObjective
-from ..components.convert.conversion import Conversion, Converted, Origins, Watch
+from ..components.convert.conversion import Conversion, Converted
 from ..components.convert.make_chance import make_chance
 from ..components.convert.replacement import Copied, Replacement, Twins
 from ..components.convert.respond import respond
@@ -38,7 +38,7 @@ from ..distributions.laws.product import Product
 from ..distributions.laws.sampler import Custom, Sampler
 from ..distributions.numerics.frame import Frame
 from ..stored import blank_normal
-from . import constraints, distributions
+from . import constraints, distributions, whole_models
 from .former import Relic, former, former_component, unchanged
 
 
@@ -74,8 +74,8 @@ FORMER_NAMES: dict[str, dict[str, Any]] = {
     "components.conversion": {
         "Conversion": Conversion,
         "Converted": Converted,
-        "Origins": Origins,
-        "Watch": Watch,
+        "Origins": whole_models.FormerOrigins,
+        "Watch": whole_models.Watch,
     },
     "components.derived": {"Watched": Watched},
     "components.expansion": {"Expansion": former(Expansion, constraints.fill_expansion)},

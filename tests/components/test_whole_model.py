@@ -136,23 +136,6 @@ def test_too_many_slopes_are_refused():
         pc.make_chance(m, 0.9, [(m.d, stats.norm())], recourse=[m.y])
 
 
-@pytest.mark.parametrize("route", [refined, one_pass])
-@pytest.mark.parametrize(
-    "edit",
-    [
-        lambda m: m.output.setub(11),
-        lambda m: m.add_component("later", pyo.Constraint(expr=m.output <= 11)),
-        lambda m: m.fits.set_value(m.output <= m.size / 2),
-        lambda m: setattr(m.demand_random, "distribution", stats.norm(12, 2)),
-    ],
-)
-def test_an_edit_that_would_be_missed_is_refused(route, edit):
-    convert(m := market())
-    edit(m)
-    with pytest.raises(pc.ChanceError, match="since the call"):
-        route(m)
-
-
 def test_the_plain_grid_in_one_call_matches_a_cone_program():
     cp = pytest.importorskip("cvxpy")
     grid = wind_dispatch.load_grid("case118_ieee")

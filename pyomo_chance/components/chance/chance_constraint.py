@@ -145,6 +145,13 @@ class ChanceConstraint(private.Container, metaclass=Instructive):
         if blocks is not None and blocks.parent_block() is not None:
             blocks.parent_block().del_component(blocks)
 
+    def leave_model(self) -> None:
+        """Take it off its block, with its rows and its helpers."""
+        self.remove_rows()
+        for component in [*self._guards, self.statements, self]:
+            if component.parent_block() is not None:
+                component.parent_block().del_component(component)
+
     def watch_from_outside(self) -> None:
         """Guard its rows from the top of the model too, where no Disjunct can hide the guard."""
         if len(self._guards) == 1:
@@ -179,6 +186,23 @@ class ChanceConstraint(private.Container, metaclass=Instructive):
             except (KeyError, ValueError):
                 raise ChanceError(f"p has no entry for the index {index!r}. Add one.") from None
         return stored_probability(p)
+
+    def usual_p(self, index: Hashable) -> Any:
+        """The ``p`` that a new entry would get; None if there is none for it."""
+        try:
+            return self._p_at(index)
+        except ChanceError:
+            return None
+
+    def add_generated(self, index: Hashable, p: Any, confidence: Any) -> ChanceConstraintData:
+        """An entry that awaits its form from ``make_chance``."""
+        member = ChanceConstraintData(self) if self.is_indexed() else self
+        if self.is_indexed() and index not in self.index_set():
+            self.index_set().add(index)
+        private.store(self, index, member)
+        member._p, member._confidence = p, confidence
+        private.mark_active(self)
+        return member
 
     def _add(self, index: Hashable, expr: Any, memory: dict) -> None:
         if expr is Constraint.Skip:

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import inspect
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 from pyomo.core import value
+from pyomo.core.expr import InequalityExpression
 
 from ... import limits
 from ...arrays import Array
@@ -14,16 +15,28 @@ from ...distributions.inputs.convert import describe
 from ...distributions.laws.product import independent
 from ...errors import ChanceError, blaming
 from ...stored import stored_as
-from ..forms.branches import Pair, branches
+from ..forms.branches import Pair, read_with_branches
 from ..forms.form import Form, are_unchanged, variables_in
-from ..forms.functions import NotLinear
 from ..forms.matrix_form import Bilinear, as_expression, to_matrices
-from ..forms.reader import nodes_of, read
+from ..forms.reader import read
 from ..forms.sides import orientation, sides
 from ..host import pyomo_private as private
 from ..host.read_only import read_only
 from ..host.statement import Statement
 from .expansion import Expansion
+
+
+class Restatement(NamedTuple):
+    """Inequalities with the random Params and the rules of ``make_chance`` put in."""
+
+    form: Form
+    pairs: Sequence[Pair]
+    #: What puts them into the pairs, unless that has been done.
+    substitution: Callable[[Any], Any] | None
+
+    def sides(self) -> list[Pair]:
+        substitute = self.substitution or (lambda side: side)
+        return [(substitute(smaller), substitute(larger)) for smaller, larger in self.pairs]
 
 
 @stored_as("entry of a ChanceConstraint")
@@ -32,11 +45,13 @@ class ChanceConstraintData(private.Member):
 
     __slots__ = (
         "_confidence",
+        "_converted_by",
         "_expansion",
         "_expr",
         "_form",
         "_p",
         "_read_from",
+        "_restatement",
         "_sides",
         "_statements",
     )
@@ -53,9 +68,12 @@ class ChanceConstraintData(private.Member):
         #: The form, and the expressions that the statements held when it was read.
         self._form: Form | None = None
         self._read_from: Sequence[Any] = ()
+        #: The ``make_chance`` call that gives it its form, if one does, and what that last gave.
+        self._converted_by: Any = None
+        self._restatement: Restatement | None = None
 
     def stored_fields(self) -> dict[str, Any]:
-        fields = super().stored_fields()
+        fields = {**super().stored_fields(), "_restatement": None}
         if self._sides is not None:  # Only in the matrix form are the numbers what was declared.
             fields.update(_form=None, _read_from=())
         return fields
@@ -65,7 +83,26 @@ class ChanceConstraintData(private.Member):
         return self.parent_component().title_of(self.name)
 
     @property
+    def is_generated(self) -> bool:
+        """Whether it has no inequality but the one that ``make_chance`` derives for it."""
+        return not self._statements
+
+    def restate(self, declaration: Any, restatement: Restatement | None) -> None:
+        self._converted_by, self._restatement = declaration, restatement
+
+    def _restated(self) -> Restatement | None:
+        if self._restatement is None and self._converted_by is not None:
+            self._converted_by.follow()
+        return self._restatement
+
+    @property
     def form(self) -> Form:
+        restatement = self._restatement or self._restated()
+        return self.own_form if restatement is None else restatement.form
+
+    @property
+    def own_form(self) -> Form:
+        """That of the inequality which it was given."""
         if self._form is None and self._sides is not None:
             self._read_after_opening()
         if self._form is None:
@@ -96,7 +133,7 @@ class ChanceConstraintData(private.Member):
                 self._form = read(self._stated_sides(), memory)
                 self._read_from = [statement.expr for statement in self._statements]
             else:
-                self._sides, form = _read_with_branches(sides(self._expr), memory)
+                self._sides, form = read_with_branches(sides(self._expr), memory)
                 self._state(self._sides, form)
 
     def _statements_hold(self, expressions: Sequence[Any]) -> bool:
@@ -108,6 +145,16 @@ class ChanceConstraintData(private.Member):
     def _stated_sides(self) -> list[tuple[Any, Any]]:
         return [pair for statement in self._statements for pair in sides(statement.expr)]
 
+    def given_sides(self) -> list[Pair]:
+        is_as_given = self._expr is not None and not self.is_rewritten
+        return sides(self._expr) if is_as_given else self._stated_sides()
+
+    def sides_in_force(self) -> list[Pair]:
+        """A pair for each inequality of its form."""
+        if (restatement := self._restated()) is not None:
+            return restatement.sides()
+        return self._sides if self._sides and not self.is_rewritten else self._stated_sides()
+
     @property
     def is_rewritten(self) -> bool:
         """Whether another transformation has changed the inequalities that were given."""
@@ -117,12 +164,14 @@ class ChanceConstraintData(private.Member):
     def has_foreign_variables(self) -> bool:
         """Whether another transformation has put Vars into them."""
         given = variables_in((statement.given,) for statement in self._statements)
-        return not set(map(id, self.form.variables)) <= set(map(id, given))
+        return not set(map(id, self.own_form.variables)) <= set(map(id, given))
 
     @property
     def orientations(self) -> list[int]:
         """For each inequality, the sign with which Pyomo would report its dual."""
-        return [orientation(*pair) for pair in self._sides or [(0, 0)]]
+        restatement = self._restated()
+        pairs = self._sides if restatement is None else restatement.pairs
+        return [orientation(*pair) for pair in pairs or [(0, 0)]]
 
     @property
     def expr(self) -> Any:
@@ -130,9 +179,12 @@ class ChanceConstraintData(private.Member):
 
         After another transformation has rewritten it, this is the rewritten one.
         """
-        if not self.is_rewritten:
+        if self.is_generated and self._restated() is not None:
+            stated = [InequalityExpression(pair, False) for pair in self.sides_in_force()]
+        elif self.is_rewritten:
+            stated = [statement.expr for statement in self._statements]
+        else:
             return self._expr
-        stated = [statement.expr for statement in self._statements]
         return stated if len(stated) > 1 else stated[0]
 
     @property
@@ -194,15 +246,16 @@ class ChanceConstraintData(private.Member):
     def distribution(self, given: Any) -> None:
         self.check_rows_can_change()
         with blaming(self):
-            if self._sides is not None:
+            if self._sides is not None or self.is_generated:
                 raise ChanceError("its distribution belongs to its RandomParams. Assign it there.")
-            source = self.form.quantities[0][0].like(given)
+            form = self.own_form
+            source = form.quantities[0][0].like(given)
             if self.is_rewritten:
-                self.form.quantities[0][0].check_unshared()
-                self.form.quantities[0][0].adopt(source)
+                form.quantities[0][0].check_unshared()
+                form.quantities[0][0].adopt(source)
             else:
                 quantities = [(source, range(source.size))]
-                self.take_form(Form(self.form.features, quantities, self.form.inequalities))
+                self.take_form(Form(form.features, quantities, form.inequalities))
         self._outdate_rows()
 
     @property
@@ -243,13 +296,14 @@ class ChanceConstraintData(private.Member):
         self.check_rows_can_change()
         expr = list(expr) if inspect.isgenerator(expr) else expr
         with blaming(self):
-            pairs, form = _read_with_branches(sides(expr), memory)
-        self._expr, self._sides = expr, pairs
+            pairs, form = read_with_branches(sides(expr), memory)
+        self._expr, self._sides, self._restatement = expr, pairs, None
         self._state(pairs, form)
         self._outdate_rows()
 
     def take_form(self, form: Form) -> None:
         """Replace the inequality by one that was given as matrices."""
+        self._restatement = None
         self._state([(as_expression(form), 0)], form)
 
     def _state(self, pairs: Sequence[tuple[Any, Any]], form: Form) -> None:
@@ -320,26 +374,6 @@ class ChanceConstraintData(private.Member):
         return self._expansion
 
 
-def _read_with_branches(pairs: list[Pair], memory: dict) -> tuple[list[Pair], Form]:
-    """Only an expression that the reader finds to be nonlinear is searched for kinks."""
-    try:
-        form: Form | None = read(pairs, memory)
-    except NotLinear:
-        form = None
-    if form is not None and form.terms is None:
-        return pairs, form
-    split = branches(pairs)
-    if len(split) == len(pairs):
-        return pairs, form or read(pairs, memory)
-    form, nodes = (
-        read(split, memory),
-        (x for pair in pairs for side in pair for x in nodes_of(side)),
-    )
-    form.named = [*form.named, *((x, x.expr) for x in nodes if x.is_named_expression_type())]
-    form.is_branched = True
-    return split, form
-
-
 def stored_probability(p: Any) -> Any:
     """A float, or the Pyomo object itself if its value may change."""
     if not hasattr(p, "is_potentially_variable"):
@@ -352,15 +386,16 @@ def stored_probability(p: Any) -> Any:
 
 def printed_cells(member: ChanceConstraintData) -> list[Any]:
     """Its row in the table that pprint shows."""
+    if member.is_generated and member._restated() is None:  # Its Block is switched off.
+        return [member.p, None, None, None, None, member.active]
     count = len(member.form.inequalities)
-    if member.expr is None:
+    if member._sides is None and not member.is_generated:
         parts = (
             str(part.tolist() if hasattr(part, "tolist") else part) for part in member._bilinear()
         )
         shown = ", ".join(f"{name}={_clipped(part)}" for name, part in zip(Bilinear._fields, parts))
     else:
-        pairs = member._stated_sides() if member.is_rewritten else member._sides
-        shown = "  and  ".join(f"{smaller} <= {larger}" for smaller, larger in pairs)
+        shown = "  and  ".join(f"{small} <= {large}" for small, large in member.sides_in_force())
     expansion = member.expansion
     return [
         member.p,

@@ -7,16 +7,21 @@ from contextlib import contextmanager
 from typing import Any
 
 from pyomo.common.gc_manager import PauseGC
-from pyomo.common.modeling import unique_component_name
 from pyomo.core import Block, Constraint, Param, Set
 from pyomo.core.expr import identify_mutable_parameters
 from pyomo.gdp import Disjunct
 
 from ...errors import ChanceError, blaming
 from ..chance.chance_constraint import ChanceConstraint
+from ..host.construction import add_named
+from ..pairs import as_pairs
 from ..random.random_param import RandomParam
+from .changes import Changes
+from .conversion import table_of
+from .declaration import Declaration
+from .recourse import declared_recourse
 from .replacement import Replacement, Twins
-from .whole_model import WholeModel
+from .settings import Settings, declared_settings
 
 
 def make_chance(
@@ -29,7 +34,7 @@ def make_chance(
 
     In a model or a Block, each inequality that involves randomness, and each bound of a recourse
     Var, becomes a chance constraint. Equalities hold in every outcome, and the objective becomes
-    its expectation. Finish the model first: a later edit that would be missed is refused.
+    its expectation. Later edits are followed, as if they had been made before the call.
 
     Args:
         constraint: A Constraint, indexed or not, or one entry of one; or a model or a Block.
@@ -60,10 +65,39 @@ def make_chance(
         with _undone_on_error(constraint.model() or next(iter(constraint.values())).model()):
             if not is_whole:
                 return _one_constraint(constraint, p, random, confidence)
-            twins = _twins([] if random is None else _pairs(random), constraint, None)
-            return WholeModel(constraint, twins, _add).convert(
-                p, [] if recourse is None else recourse, confidence
-            )
+            declaration, changes = _whole_model(constraint, p, random, confidence, recourse)
+        declaration.apply(changes)
+        declaration.warn_of(changes)
+        return table_of(declaration, changes.derivation)
+
+
+def _whole_model(
+    block: Any, p: Any, random: Any, confidence: Any, recourse: Any
+) -> tuple[Declaration, Changes]:
+    """Arguments that would have no effect are refused here. Later edits may leave some idle."""
+    pairs = [] if random is None else _pairs(random)
+    declaration = Declaration(
+        block,
+        _twins(pairs, block, None),
+        declared_recourse([] if recourse is None else recourse),
+        declared_settings("p", p),
+        declared_settings("confidence", confidence),
+    )
+    derivation = declaration.derived()
+    uses = derivation.uses.all()
+    used = {id(param) for use in uses for param in use.params}
+    used.update(id(each.original) for use in uses for each in use.random)
+    for param, _ in pairs:
+        _entries(param, used)
+    if not any(use.params or use.random for use in uses) and not derivation.rules.slopes:
+        raise ChanceError(
+            "no random Param appears in it. If they were read with value(), they have been "
+            "folded into numbers: use them directly in the rules."
+        )
+    originals = [limit.original for limit in derivation.limits]
+    for name, settings in (("p", declaration.p), ("confidence", declaration.confidence)):
+        Settings(name, settings).check_every_key_matches(originals, block.model())
+    return declaration, Changes(declaration, derivation)
 
 
 @contextmanager
@@ -81,11 +115,6 @@ def _undone_on_error(model: Any) -> Iterator[None]:
         raise
 
 
-def _add(block: Any, name: str, component: Any) -> Any:
-    block.add_component(unique_component_name(block, name), component)
-    return component
-
-
 def _one_constraint(constraint: Any, p: Any, random: Any, confidence: Any) -> ChanceConstraint:
     home = constraint if constraint.parent_block() is not None else next(iter(constraint.values()))
     members = dict(constraint.items()) if constraint.is_indexed() else {None: constraint}
@@ -101,7 +130,7 @@ def _one_constraint(constraint: Any, p: Any, random: Any, confidence: Any) -> Ch
         p = p.get(constraint.index(), p)
     sets, exprs = _index_like(constraint, members), replacement.first_copies()
     chance = ChanceConstraint(*sets, rule=exprs, p=p, confidence=confidence)
-    _add(home.parent_block(), f"{home.parent_component().local_name}_chance", chance)
+    add_named(home.parent_block(), f"{home.parent_component().local_name}_chance", chance)
     chance.replacement = replacement
     constraint.deactivate()
     return chance
@@ -120,7 +149,7 @@ def _twins(pairs: list[tuple[Any, Any]], block: Any, used: set[int] | None) -> T
         twin.column_name = (
             first.local_name if param is first or param.is_indexed() else param.index()
         )
-        _add(block, f"{first.local_name}_random", twin)
+        add_named(block, f"{first.local_name}_random", twin)
         for index, entry in entries.items():
             twins.add(entry, twin[index])
         twins.whole += [(param, twin)] * param.is_indexed()
@@ -128,17 +157,10 @@ def _twins(pairs: list[tuple[Any, Any]], block: Any, used: set[int] | None) -> T
 
 
 def _pairs(random: Any) -> list[tuple[Any, Any]]:
-    if isinstance(random, tuple) and len(random) == 2 and not isinstance(random[0], (tuple, list)):
-        random = [random]
-    is_mapping = hasattr(random, "items") and not hasattr(random, "ctype")
-    pairs = list(random.items()) if is_mapping else random
-    if (
-        not isinstance(pairs, (list, tuple))
-        or not pairs
-        or not all(isinstance(pair, (tuple, list)) and len(pair) == 2 for pair in pairs)
-    ):
+    pairs = as_pairs(random)
+    if not pairs:
         raise ChanceError("give random=[(param, distribution), ...], with at least one pair.")
-    return list(pairs)
+    return pairs
 
 
 def _entries(param: Any, used: set[int] | None) -> dict[Any, Any]:
@@ -163,8 +185,9 @@ def _entries(param: Any, used: set[int] | None) -> dict[Any, Any]:
         entries = dict(param.sparse_items())
     if used is not None and not any(id(entry) in used for entry in entries.values()):
         raise ChanceError(
-            f"Param '{param.name}' does not appear in it. If it was read with value(), or through "
-            "another Param, it has been folded into numbers: use it directly in the rule."
+            f"Param '{param.name}' does not appear in it, or only in what is deactivated. If it "
+            "was read with value(), or through another Param, it has been folded into numbers: "
+            "use it directly in the rule."
         )
     return entries
 

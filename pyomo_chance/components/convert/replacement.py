@@ -11,6 +11,7 @@ from pyomo.core.expr import replace_expressions, value
 
 from ...errors import ChanceError, blaming, listing, warn
 from ...stored import Stored, stored_as
+from ..forms.comparison import is_multiple
 from ..forms.form import are_unchanged
 from ..forms.reader import nodes_of, read
 from ..forms.sides import sides
@@ -84,6 +85,9 @@ class Replacement(Stored):
             return dict(self.original.items())
         return {None: self.original}
 
+    def original_of(self, index: Hashable) -> Any:
+        return self.rows[index].original if index in self.rows else None
+
     def first_copies(self) -> dict[Hashable, Any]:
         """The random inequality for each index."""
         copies = {}
@@ -127,7 +131,7 @@ def _was_rewritten_alike(member: Any, expr: Any) -> bool:
     """Whether one transformation rewrote both, as ``core.scale_model`` does."""
     if not member.is_rewritten:
         return False
-    if read(sides(expr)).is_multiple_of(member.form):
+    if is_multiple(read(sides(expr)), member.own_form):
         return True
     if member.has_foreign_variables:
         raise ChanceError(

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -12,10 +12,10 @@ from pyomo.gdp import Disjunct
 
 from ...arrays import finite_array
 from ...errors import ChanceError, blaming
+from .. import lookup
 from ..host.auxiliary import is_auxiliary
-from ..host.guard import guards_of
+from ..pairs import as_pairs
 from ..random.random_param import RandomParamData
-from .conversion import Watch
 
 
 def respond(model: Any, outcome: Any = ()) -> ComponentMap:
@@ -28,24 +28,27 @@ def respond(model: Any, outcome: Any = ()) -> ComponentMap:
             not given is at its mean.
     """
     with blaming("respond()"):
-        guards = guards_of(model.model()) if hasattr(model, "component_objects") else ()
-        watches = [x.tripwire.watched for x in guards if isinstance(x.tripwire.watched, Watch)]
-        if not watches:
+        is_model = hasattr(model, "component_objects")
+        declarations = lookup.declarations(model.model()) if is_model else []
+        if not declarations:
             raise ChanceError(
                 "the model has no rules. Call make_chance(model, recourse=...) first."
             )
-        twins, values = ComponentMap(), ComponentMap()
-        for watch in watches:
-            twins.update(watch.twins.quantities)
+        values = ComponentMap()
         for entry, number in _entries(outcome):
-            if entry not in twins and not isinstance(entry, RandomParamData):
+            param = entry.original if isinstance(entry, RandomParamData) else entry
+            # Each call has a quantity of its own for a Param.
+            twins = [x.twins.quantities[param] for x in declarations if param in x.twins.quantities]
+            if not twins and not isinstance(entry, RandomParamData):
                 raise ChanceError(
                     f"'{entry}' is not random. Give Params that make_chance was given."
                 )
-            values[twins.get(entry, entry)] = finite_array(f"the value of '{entry.name}'", number)
+            number = finite_array(f"the value of '{entry.name}'", number)
+            values.update((quantity, number) for quantity in twins or [entry])
+        all_rules = [declaration.generated.rules for declaration in declarations]
         decisions = ComponentMap()
         for variable in model.component_data_objects(Var, descend_into=(Block, Disjunct)):
-            reacting = [watch.rules for watch in watches if variable in watch.rules.slopes]
+            reacting = [rules for rules in all_rules if variable in rules.slopes]
             if reacting and variable.value is None:
                 raise ChanceError(f"'{variable.name}' has no value. Solve the model first.")
             if not is_auxiliary(variable):
@@ -55,13 +58,10 @@ def respond(model: Any, outcome: Any = ()) -> ComponentMap:
 
 
 def _entries(outcome: Any) -> Iterator[tuple[Any, Any]]:
-    is_one = isinstance(outcome, tuple) and len(outcome) == 2 and hasattr(outcome[0], "ctype")
-    for pair in (
-        outcome.items() if isinstance(outcome, Mapping) else [outcome] if is_one else outcome
-    ):
-        if not isinstance(pair, (tuple, list)) or len(pair) != 2 or not hasattr(pair[0], "ctype"):
-            raise ChanceError("give the outcome as [(param, values), ...].")
-        param, given = pair
+    pairs = as_pairs(outcome)
+    if pairs is None or not all(hasattr(param, "ctype") for param, _ in pairs):
+        raise ChanceError("give the outcome as [(param, values), ...].")
+    for param, given in pairs:
         if not param.is_indexed():
             yield param, given
         elif hasattr(given, "keys"):

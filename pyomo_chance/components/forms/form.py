@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -87,26 +87,6 @@ class Form(Stored):
         """An equal share of the risk for each inequality that is random (Bonferroni)."""
         is_random = [bool(np.abs(values) @ columns) for _, columns, values in self.inequalities]
         return tuple((1 - p) * random / max(sum(is_random), 1) for random in is_random)
-
-    def is_multiple_of(self, other: Form) -> bool:
-        """Whether each inequality is a positive multiple of the other form's."""
-        if len(self.inequalities) != len(other.inequalities):
-            return False
-        for mine, theirs in zip(self._terms(), other._terms()):
-            ratios = np.array([mine[key] / theirs.get(key, np.inf) for key in mine] or [1])
-            if len(mine) != len(theirs) or np.ptp(ratios) >= 1e-12 * ratios.min():
-                return False
-        return True
-
-    def _terms(self) -> Iterator[dict[Hashable, float]]:
-        names = [None, *((id(s), k) for s, positions in self.quantities for k in positions)]
-        names = [None, *((x, *names) for x in self.terms)] if self.terms else names  # type: ignore[list-item]
-        for entries in self.inequalities:
-            yield {
-                (tuple(sorted(map(id, self.features[row]))), names[column]): number
-                for row, column, number in zip(*entries)
-                if number
-            }
 
     def law(self, replaced: Mapping[int, Source] | None = None) -> Law:
         """The joint law of the quantities used, with sources replaced by their ``id``."""

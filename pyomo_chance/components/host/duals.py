@@ -24,8 +24,7 @@ def stand_ins(member: Any) -> list[Any]:
 def original_of(member: Any) -> Any:
     """The Constraint, or the Var with a bound, that ``make_chance`` made it of; else None."""
     replacement = member.parent_component().replacement
-    row = None if replacement is None else replacement.rows.get(member.index())
-    return None if row is None else row.original
+    return None if replacement is None else replacement.original_of(member.index())
 
 
 class _Lender:

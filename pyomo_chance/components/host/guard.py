@@ -56,10 +56,26 @@ class Guard(StoredComponent, ScalarConstraint):
     beside it. That is when the owner catches up with edits.
     """
 
+    #: Whether a transformation has been over it, and so over the Constraints around it.
+    is_rewritten = False
+
     def __init__(self, owner: Any) -> None:
         self.tripwire = Tripwire(owner, "apply chance.kernel_polyhedral")
         self.tripwire.construct()
         super().__init__(expr=self.tripwire <= 0, ctype=Constraint)
+
+    def construct(self, data: Any = None) -> None:
+        if not self.is_constructed():
+            super().construct(data)
+            del self.is_rewritten
+
+    def set_value(self, expr: Any) -> None:
+        super().set_value(expr)
+        self.is_rewritten = True
+
+    def hold(self, expr: Any) -> None:
+        """Take in the Vars of an expression, so that a transformation of those is noticed."""
+        super().set_value(self.tripwire * expr <= 0)
 
     @property
     def active(self) -> bool:
@@ -84,8 +100,8 @@ def transformed_users(model: Any, source: Any) -> list[Any]:
     return [
         member
         for owner in owners
-        for member in owner.values()
-        if member.expansion is not None and any(s is source for s, _ in member.form.quantities)
+        for member in getattr(owner, "values", tuple)()
+        if member.expansion and any(s is source for s, _ in member.expansion._form.quantities)
     ]
 
 

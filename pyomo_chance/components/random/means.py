@@ -32,18 +32,20 @@ class Means(StoredComponent, IndexedParam):
         )
 
     def computed(self, replaced: dict | None = None) -> dict[int, float]:
-        """For each feature that has a random coefficient, the mean of that."""
-        features, columns, values = self.form.inequalities[0]
-        means, is_used = np.r_[1, self.form.means(replaced)], values != 0
-        for column in columns[is_used & np.isnan(means[columns])][:1]:
-            raise ChanceError(
-                f"the mean of '{self.form.name_of(column - 1)}' does not exist, since its tails "
-                "are too heavy. Use a QuantileObjective, or a law with lighter tails."
-            )
-        sums = np.bincount(
-            features[is_used], (values * means[columns])[is_used], len(self.form.features)
+        return mean_coefficients(self.form, replaced)
+
+
+def mean_coefficients(form: Form, replaced: dict | None = None) -> dict[int, float]:
+    """For each feature that has a random coefficient, the mean of that."""
+    features, columns, values = form.inequalities[0]
+    means, is_used = np.r_[1, form.means(replaced)], values != 0
+    for column in columns[is_used & np.isnan(means[columns])][:1]:
+        raise ChanceError(
+            f"the mean of '{form.name_of(column - 1)}' does not exist, since its tails "
+            "are too heavy. Use a QuantileObjective, or a law with lighter tails."
         )
-        return {k: float(sums[k]) for k in np.unique(features[columns > 0]).tolist()}
+    sums = np.bincount(features[is_used], (values * means[columns])[is_used], len(form.features))
+    return {k: float(sums[k]) for k in np.unique(features[columns > 0]).tolist()}
 
 
 def expected(expr: Any) -> Any:

@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ...arrays import Array, dense, row_norms
+from ...arrays import Array, dense
 from ...errors import ChanceError
 from ...lazy import scipy
 from ...stored import stored_as
@@ -173,8 +173,3 @@ def mean_of(laws: Sequence[Law], terms: Sequence[Term]) -> Array:
         return float(derived_parts(laws, [term])[0][0].mean[0])
 
     return np.array([mean(term) for term in terms])
-
-
-def varies(laws: Sequence[Law]) -> Array:
-    """Marks the quantities that are not constant."""
-    return np.concatenate([row_norms(law.frame.factor) > 0 for law in laws])

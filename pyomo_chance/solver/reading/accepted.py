@@ -8,6 +8,7 @@ import pyomo.environ as pyo
 from pyomo.dae import ContinuousSet
 from pyomo.network import Port
 
+from ...components import lookup
 from ...components.chance.chance_constraint import ChanceConstraint
 from ...errors import ChanceError
 
@@ -27,7 +28,7 @@ _REMEDIES = {
 
 def check_components(model: Any) -> None:
     """Refuse, by name, the first active component that the solver would not enforce."""
-    unknown = model.collect_ctypes(active=True) - _READ - _RESTRICTING_NOTHING
+    unknown = lookup.active_types(model) - _READ - _RESTRICTING_NOTHING
     for kind in sorted(unknown, key=lambda kind: kind.__name__):
         for component in model.component_data_objects(kind, active=True):
             remedy = _REMEDIES.get(

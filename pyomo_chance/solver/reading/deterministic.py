@@ -13,6 +13,7 @@ from pyomo.repn import generate_standard_repn
 
 from ...arrays import Array, Matrix
 from ...components import lookup
+from ...components.chance.always import Balance
 from ...components.forms.form import Feature, feature_expression
 from ...errors import ChanceError
 from ...lazy import scipy
@@ -51,12 +52,14 @@ class Deterministic:
         self._squares: list[tuple[int, int, float]] = []
         if objectives:
             self._read_objective()
-        #: The Constraint behind each row.
+        #: The Constraint behind each row; None for the slopes of an equality.
         self.constraints: list[Any] = []
         self._entries: tuple[list[float], list[int], list[int]] = [], [], [0]
         self._sides: list[tuple[float, float]] = []
         for constraint in lookup.ordinary(model, Constraint):
             self._read_constraint(constraint)
+        for balance in lookup.unbuilt(model):
+            self._read_balance(balance)
         for ordered_set in model.component_data_objects(SOSConstraint, active=True):
             self.nonlinear.ordered_sets.append(ordered_set)
             self._add_columns_of(sum(ordered_set.get_variables()))
@@ -90,6 +93,22 @@ class Deterministic:
         low, high = -math.inf if low is None else low, math.inf if high is None else high
         self._sides.append((low - repn.constant, high - repn.constant))
         self.constraints.append(constraint)
+
+    def _read_balance(self, balance: Balance) -> None:
+        """Its features are linear, so each is a multiple of one column or of none."""
+        owner = lookup.Titled(balance.original)
+        features = [self.expand(feature, owner) for feature in balance.form.features]
+        rows: dict[int, dict[int, float]] = {number: {} for number in balance.columns()}
+        for feature, number, weight in zip(*(x.tolist() for x in balance.form.inequalities[0])):
+            for column, factor in zip(*features[feature]) if number in rows else ():
+                rows[number][column] = rows[number].get(column, 0.0) + weight * factor
+        values, indices, starts = self._entries
+        for number, row in rows.items():
+            self._sides.append((-row.pop(0, 0.0),) * 2)
+            indices += row
+            values += row.values()
+            starts.append(len(indices))
+            self.constraints.append(None if number else balance.original)
 
     @staticmethod
     def _repn(component: Any, expr: Any, quadratic: bool) -> Any:

@@ -30,7 +30,7 @@ _LARGEST_BIG_M = 1e7
 
 
 def has_disjuncts(model: Any) -> bool:
-    return bool(model.collect_ctypes(active=True) & {Disjunct, Disjunction})
+    return bool(lookup.active_types(model) & {Disjunct, Disjunction})
 
 
 class Flattened:
@@ -42,6 +42,8 @@ class Flattened:
         kinds = Var, BooleanVar, Constraint, ChanceConstraint
         members = (x for kind in kinds for x in model.component_data_objects(kind, **_EVERYWHERE))
         self.originals = ComponentMap((memo[id(x)], x) for x in members if id(x) in memo)
+        for declaration in lookup.declarations(self.copy):  # What is added below is not an edit.
+            declaration.generated.home.del_component("guard")
         for original in filter(lookup.enclosing_disjuncts, constraints):
             with blaming(original):
                 self.originals[self._lifted_out(memo[id(original)], original.name)] = original
@@ -60,7 +62,7 @@ class Flattened:
     def _lifted_out(self, member: ChanceConstraintData, name: str) -> ChanceConstraintData:
         """The constraint on the top block, with room to spare unless its Disjuncts are chosen."""
         unchosen = sum(1 - each.binary_indicator_var for each in lookup.enclosing_disjuncts(member))
-        pairs = zip(member._stated_sides(), _big_ms(member))
+        pairs = zip(member.sides_in_force(), _big_ms(member))
         expr = [smaller - big_m * unchosen <= larger for (smaller, larger), big_m in pairs]
         if not hasattr(self, "lifted"):
             self.lifted = ChanceConstraint(AnyIndex, p=0.5)

@@ -1,0 +1,149 @@
+"""What ``make_chance`` was told of a whole model. All else is derived from that."""
+
+from __future__ import annotations
+
+import copy
+from typing import Any, NamedTuple
+
+from pyomo.common.gc_manager import PauseGC
+from pyomo.core import Block
+
+from ...errors import ChanceError, blaming, warn
+from ...stored import Stored, stored_as
+from .. import lookup
+from ..forms.form import are_unchanged
+from ..host.auxiliary import add_variables_to
+from ..host.construction import add_named
+from ..host.duals import lend
+from ..host.guard import Guard
+from ..pairs import Pairs
+from .changes import Changes
+from .derivation import Derivation
+from .generated import Generated
+from .inputs import Inputs
+from .recourse import Recourse
+from .replacement import Twins
+
+
+class _Known(NamedTuple):
+    """What a derivation showed, and from which inputs."""
+
+    fingerprint: list[Any]
+    named: list[tuple[Any, Any]]
+    objection: str | None
+    is_applied: bool
+
+
+@stored_as("make_chance")
+class Declaration(Stored):
+    """Our own tools have it ``follow`` the model. Other solvers meet its ``objection``."""
+
+    _DERIVED = ("_known",)
+    _known: _Known | None = None
+
+    def __init__(
+        self, block: Any, twins: Twins, recourse: list[Recourse], p: Pairs, confidence: Pairs
+    ) -> None:
+        self.block, self.twins, self.recourse = block, twins, recourse
+        self.p, self.confidence = p, confidence
+        home = add_named(block, "_recourse", Block(concrete=True))
+        add_variables_to(home, "slopes", initialize=0)
+        home.guard = Guard(self)
+        self.generated = Generated(home)
+
+    def __deepcopy__(self, memo: dict) -> Declaration:
+        twin = memo[id(self)] = object.__new__(Declaration)
+        twin.__setstate__(copy.deepcopy(self.__getstate__(), memo))
+        return twin
+
+    @property
+    def title(self) -> str:
+        return f"make_chance('{self.block.name}')"
+
+    def parent_block(self) -> Any:
+        return self.generated.home.parent_block()
+
+    def derived(self, inputs: Inputs | None = None) -> Derivation:
+        if self.generated.home.guard.is_rewritten:
+            raise ChanceError(
+                "another transformation has rewritten the model since the call, but not the "
+                "components that were replaced. Apply that one before make_chance."
+            )
+        return Derivation(self, inputs or self._inputs())
+
+    def _planned(self, inputs: Inputs) -> Changes:
+        with blaming(self), PauseGC():
+            return Changes(self, self.derived(inputs))
+
+    def apply(self, changes: Changes) -> None:
+        changes.apply()
+        self._known = _Known(self._inputs().fingerprint, changes.derivation.named, None, True)
+        self._lend_duals()
+
+    def follow(self) -> None:
+        """Bring the generated components up to date."""
+        self.twins.warn_of_new_values()
+        inputs = self._inputs()
+        if not (self._still_known(inputs) and self._known and self._known.is_applied):
+            changes = self._planned(inputs)
+            self.apply(changes)
+            self.warn_of(changes)
+
+    def warn_of(self, changes: Changes) -> None:
+        if added := changes.limits.added:
+            added[0].parent_component().warn_if_unlikely(added)
+        for component in changes.derivation.inputs.ignored_switches[:1]:
+            warn(
+                f"{self.title} had replaced entries of '{component.name}', so deactivating it "
+                "leaves them in force. Deactivate what was generated for it."
+            )
+
+    def objection(self) -> str | None:
+        """Why another solver must not take the model. This changes nothing in the model."""
+        if self.parent_block() is None or not lookup.is_switched_on(self.block):
+            return None
+        self.twins.warn_of_new_values()
+        self._lend_duals()
+        inputs = self._inputs()
+        if not self._still_known(inputs):
+            try:
+                changes = self._planned(inputs)
+            except ChanceError as error:
+                self._known = None
+                return str(error)
+            stale = self._outdated_by(changes.steps[0][0]) if changes.steps else None
+            self._known = _Known(inputs.fingerprint, changes.derivation.named, stale, False)
+        # The guard must be active while rows are missing, to witness other transformations.
+        waiting = (each.objection() for each in self._chance_constraints_in_force())
+        return (self._known and self._known.objection) or next(filter(None, waiting), None)
+
+    def _chance_constraints_in_force(self) -> list[Any]:
+        containers = self.generated.chance_constraints
+        return [each for each in containers if lookup.is_switched_on(each.parent_block())]
+
+    def _outdated_by(self, entry: Any) -> str:
+        return (
+            f"{self.title}: what it means for '{entry.name}' has changed since its rows were "
+            'written. Apply TransformationFactory("chance.kernel_polyhedral") again, or solve it '
+            'with SolverFactory("chance").'
+        )
+
+    def _inputs(self) -> Inputs:
+        return Inputs(self, lookup.declarations(self.block.model()))
+
+    def _still_known(self, inputs: Inputs) -> bool:
+        known = self._known
+        return bool(known and inputs.is_same_as(known.fingerprint) and are_unchanged(known.named))
+
+    def _lend_duals(self) -> None:
+        """A replaced equality has the dual of its row at the means."""
+
+        def duals(suffix: Any) -> list[tuple[Any, Any]]:
+            return [
+                (original, lambda row=rows[-1]: suffix.get(row))
+                for always in self.generated.always.values()
+                for original, rows in always.rows_of.items()
+                if original in self.generated.retired
+            ]
+
+        lend(self, self.block, duals)

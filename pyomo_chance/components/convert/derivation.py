@@ -1,0 +1,240 @@
+"""From a declaration and the user's components to all that is generated. It changes nothing."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+from pyomo.common.collections import ComponentMap
+from pyomo.core.expr.numvalue import native_types
+from pyomo.gdp import Disjunct
+
+from ...errors import blaming
+from ..chance.always import Balance
+from ..chance.chance_data import Restatement
+from ..forms.branches import Pair, read_with_branches
+from ..forms.form import Entries, Form
+from ..forms.reader import Polynomial, nodes_of, read
+from ..host import pyomo_private as private
+from ..lookup import Titled, enclosing_disjuncts
+from ..random.means import mean_coefficients
+from .affine import AffineForms, AffineReader, Slopes
+from .balances import Sight
+from .inputs import Inputs
+from .quantities import Quantities
+from .recourse import check_slope_count, reacting_variables
+from .rules import Rules, Substitution
+from .uses import Use, Uses, check_means
+
+
+class Limit(NamedTuple):
+    """One side of an inequality, or one bound of a Var."""
+
+    original: Any
+    #: ``_lower`` or ``_upper``; empty for an inequality that has only one side.
+    side: str
+    #: The Block for its chance constraint.
+    block: Any
+    restatement: Restatement
+
+
+class Derivation:
+    """What the model says now, under one declaration."""
+
+    def __init__(self, declaration: Any, inputs: Inputs) -> None:
+        self.inputs, self._generated = inputs, declaration.generated
+        reacting = reacting_variables(declaration.recourse)
+        self.uses = Uses(declaration, inputs, reacting)
+        self._quantities = Quantities(declaration.twins)
+        #: What it also depends on: named Expressions, and Params inside random functions.
+        self.named = self.uses.named
+        self._reader = AffineReader({*map(id, reacting), *map(id, declaration.twins.quantities)})
+        equalities = [use for use in self.uses.constraints if use.entry.equality]
+        polynomials = [self._polynomials(use, [_two_sides(use.entry)]) for use in equalities]
+        self._sight = self._sight_of(reacting, equalities, polynomials)
+        self.reacting, self.rules = list(reacting), Rules()
+        self._forms = AffineForms(self._reader, self._quantities, self._add_slopes())
+        self.balances = list(map(self._balance, equalities, polynomials))
+        self.limits: list[Limit] = []
+        #: Pairs of a Var and 0 or 1, for a lower or an upper bound that is random.
+        self.random_bounds: list[tuple[Any, int]] = []
+        for use in self.uses.constraints:
+            if not use.entry.equality:
+                self._add_inequality(use)
+        for use in self.uses.bounds:
+            self._add_bounds(use)
+        self.restated = [
+            (use.entry, self._restatement(use, use.entry.given_sides()))
+            for use in self.uses.chance_constraints
+        ]
+        #: Pairs of an Objective and the form of its expectation, where that is not itself.
+        self.expectations = list(self._expectations())
+
+    def _sight_of(self, reacting: ComponentMap, equalities: list[Use], polynomials: list) -> Sight:
+        quantities = self._quantities
+        for use in self.uses.all():
+            quantities.varying(use.random)
+        listed = {id(params): params for params in reacting.values() if params is not None}
+        numbers = {key: quantities.varying(params) for key, params in listed.items()}
+        numbers[id(None)], seen, total = quantities.all_varying(), {}, 0
+        for variable, params in reacting.items():
+            seen[id(variable)] = numbers[id(params)]
+            total += len(seen[id(variable)])
+            check_slope_count(total, variable)
+        sight = Sight(seen, quantities)
+        binding = [
+            (use.entry, found[0])
+            for use, found in zip(equalities, polynomials)
+            if found and self._generated.is_on(use.entry) and not self._is_conditional(use.entry)
+        ]
+        sight.narrow(binding, self._reader)
+        return sight
+
+    def _is_conditional(self, entry: Any) -> bool:
+        if not self.inputs.disjuncts and self.inputs.block.ctype is not Disjunct:
+            return False
+        return bool(enclosing_disjuncts(entry))
+
+    def _add_slopes(self) -> Slopes:
+        """A slope that exists keeps its Var, and so its value and the rows that hold it."""
+        quantities, slopes, leaves = self._quantities, {}, dict[int, Any]()
+        for number in set().union(*self._sight.seen.values()):
+            leaves[number] = quantities.leaf(number)
+            self.rules.means[leaves[number]] = quantities.mean(number)
+        store, earlier = self._generated.home.slopes, self._generated.rules.slopes
+        for variable in self.reacting:
+            known = {id(quantity): slope for quantity, slope in earlier.get(variable, ())}
+            pairs = []
+            for number in sorted(self._sight.seen[id(variable)]):
+                slope = known.get(id(leaves[number]))
+                pairs.append((number, private.new_variable(store) if slope is None else slope))
+            if pairs:
+                slopes[id(variable)] = pairs
+                self.rules.slopes[variable] = [(leaves[number], slope) for number, slope in pairs]
+        self._slope_ids = {id(slope) for pairs in slopes.values() for _, slope in pairs}
+        constants = ComponentMap()
+        for number in quantities.constants:
+            if quantities.leaf(number) is not None:
+                constants[quantities.leaf(number)] = quantities.means[number]
+        self._substitution = Substitution(self.rules, quantities.twins.quantities, constants)
+        return slopes
+
+    def _polynomials(self, use: Use, pairs: list[Pair]) -> list[Polynomial] | None:
+        """None unless all are affine in the random Params and the recourse Vars."""
+        with blaming(Titled(use.entry)):
+            found = [self._reader.difference(*pair) for pair in pairs]
+        return None if None in found else [each for each in found if each is not None]
+
+    def _substituted(self, pairs: list[Pair]) -> list[Pair]:
+        return [(self._substitution(small), self._substitution(large)) for small, large in pairs]
+
+    def _form(self, use: Use, pair: Pair, polynomials: list | None, is_centred: bool) -> Form:
+        check_means(use, polynomials, self.rules)
+        if polynomials is not None:
+            return self._forms.form(polynomials, is_centred)
+        form = read(self._substituted([pair]))
+        self.named += form.named
+        return form
+
+    def _balance(self, use: Use, polynomials: list[Polynomial] | None) -> Balance:
+        entry, is_on = use.entry, self._generated.is_on(use.entry)
+        with blaming(Titled(entry)):
+            form = self._form(use, _two_sides(entry), polynomials, is_centred=True)
+            if is_on:
+                self._sight.check_absorbed(entry, form, self._slope_ids)
+        is_replaced = bool(use.params or use.random) or entry in self._generated.retired
+        return Balance(entry, form, is_replaced, is_on)
+
+    def _restatement(self, use: Use, pairs: list[Pair]) -> Restatement:
+        polynomials = self._polynomials(use, pairs)
+        with blaming(Titled(use.entry)):
+            check_means(use, polynomials, self.rules)
+            if polynomials is not None:
+                return Restatement(self._forms.form(polynomials), pairs, self._substitution)
+            pairs, form = read_with_branches(self._substituted(pairs), {})
+        self.named += form.named
+        return Restatement(form, pairs, None)
+
+    def _add_inequality(self, use: Use) -> None:
+        low, body, high = use.entry.to_bounded_expression()
+        has_two, block = low is not None and high is not None, use.entry.parent_block()
+        self._add_sides(use, [low], body, [high], has_two, block)
+
+    def _add_bounds(self, use: Use) -> None:
+        variable, ends = use.entry, []
+        reacts, random = variable in self.rules.slopes, set(map(id, use.params + use.random))
+        declared, domain = self.inputs.bounds_of(variable), variable.domain.bounds()
+        for end, tightest in enumerate((max, min)):
+            bounds = [each for each in (declared[end], domain[end]) if not _is_endless(each)]
+            if random and not random.isdisjoint(map(id, nodes_of(declared[end]))):
+                self.random_bounds.append((variable, end))
+                ends.append(bounds if reacts else bounds[:1])
+            elif not reacts or len(bounds) < 2:
+                ends.append(bounds if reacts else [])
+            elif type(bounds[0]) in native_types:
+                ends.append([tightest(bounds)])
+            else:
+                ends.append([variable.upper if end else variable.lower])
+        self._add_sides(use, ends[0], variable, ends[1], True, self.inputs.home_of(variable))
+
+    def _add_sides(
+        self, use: Use, lows: list, body: Any, highs: list, has_two: bool, block: Any
+    ) -> None:
+        """Limits that are plain numbers share one reading of the body."""
+        shared: Restatement | None = None
+        for side, sign, limits in (("_lower", -1, lows), ("_upper", 1, highs)):
+            pairs = [(body, each)[::sign] for each in limits if not _is_endless(each)]
+            if not pairs:
+                continue
+            is_number = has_two and len(pairs) == 1 and type(limits[0]) in native_types
+            if is_number and shared is None and (found := self._polynomials(use, [(body, 0)])):
+                with blaming(Titled(use.entry)):
+                    check_means(use, found, self.rules)
+                shared = Restatement(self._forms.form(found), [], self._substitution)
+            if is_number and shared is not None:
+                form = shared.form.scaled(sign, -sign * limits[0])
+                restatement = Restatement(form, pairs, self._substitution)
+            else:
+                restatement = self._restatement(use, pairs)
+            self.limits.append(Limit(use.entry, side * has_two, block, restatement))
+
+    def _expectations(self) -> Iterator[tuple[Any, Form]]:
+        for use in self.uses.objectives:
+            entry, pair = use.entry, (use.entry.expr, 0)
+            polynomials = self._polynomials(use, [pair])
+            is_replaced = use.params or use.random or entry in self._generated.retired
+            has_rules = any(variable in self.rules.slopes for variable in use.reacting)
+            with blaming(Titled(entry)):
+                check_means(use, polynomials, self.rules)
+                if polynomials is None and (is_replaced or has_rules):
+                    yield entry, _mean_of(self._form(use, pair, None, is_centred=False))
+                elif is_replaced:
+                    yield entry, _at_means(self._form(use, pair, polynomials, is_centred=True))
+
+
+def _two_sides(equality: Any) -> Pair:
+    _, body, side = equality.to_bounded_expression()
+    return body, side
+
+
+def _is_endless(bound: Any) -> bool:
+    return bound is None or (type(bound) in native_types and math.isinf(bound))
+
+
+def _at_means(centred: Form) -> Form:
+    return _deterministic(centred, centred.matrices(0)[0])
+
+
+def _mean_of(form: Form) -> Form:
+    numbers = form.matrices(0)[0]
+    for row, mean in mean_coefficients(form).items():
+        numbers[row] = mean
+    return _deterministic(form, numbers)
+
+
+def _deterministic(form: Form, numbers: Any) -> Form:
+    rows = np.flatnonzero(np.abs(numbers) > 0)
+    entries = Entries(np.arange(len(rows)), np.zeros(len(rows), int), numbers[rows])
+    return Form([form.features[row] for row in rows.tolist()], [], [entries])

@@ -1,0 +1,231 @@
+"""Every use of a random Param or a recourse Var: which are restated, and which refused."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import Any, NoReturn
+
+from pyomo.common.collections import ComponentMap, ComponentSet
+from pyomo.core.expr.numvalue import native_types
+
+from ...errors import ChanceError
+from ..chance.probability_objective import ProbabilityBound
+from ..chance.quantile_objective import QuantileObjective
+from ..forms.reader import Polynomial, nodes_of
+from ..random.means import Means
+from ..random.random_param import RandomParamData
+from .affine import AffineReader
+from .inputs import Inputs
+
+
+class Use:
+    """What one entry holds."""
+
+    __slots__ = ("entry", "has_slopes", "means", "params", "random", "reacting", "variables")
+
+    def __init__(self, entry: Any) -> None:
+        self.entry, self.has_slopes = entry, False
+        #: The Params that this call makes random, RandomParams, and what ``expected`` wrote.
+        self.params: list[Any] = []
+        self.random: list[Any] = []
+        self.means: list[Any] = []
+        self.variables: list[Any] = []
+        self.reacting: list[Any] = []
+
+    @property
+    def culprit(self) -> Any:
+        """Something in it that only this call can restate, if there is any."""
+        return next(iter(self.reacting or self.params), None)
+
+
+class Uses:
+    """The entries to restate. Any other use that would be taken at the mean is an error."""
+
+    def __init__(self, declaration: Any, inputs: Inputs, reacting: ComponentMap) -> None:
+        self.twins, self.inputs, self.generated = declaration.twins, inputs, declaration.generated
+        self.others = [each for each in inputs.declarations if each is not declaration]
+        self.reacting = set(map(id, reacting))
+        #: Each named Expression that was looked into, with its content.
+        self.named: list[tuple[Any, Any]] = []
+        #: Entries that stay as they are, and those outside the Block that hold a random Param.
+        self.unchanged: list[Any] = []
+        self.outside: list[Any] = []
+        self._used_variables: set[int] = set()
+        self._check_params_are_present()
+        self.constraints = self._sorted(inputs.constraints)
+        self.objectives = self._sorted(inputs.objectives)
+        self.chance_constraints = self._declared()
+        for entry, is_inside, held in inputs.strangers:
+            self._check_stranger(self._scan(entry, held), is_inside)
+        self.bounds = self._bounds()
+
+    def all(self) -> list[Use]:
+        return [*self.constraints, *self.objectives, *self.chance_constraints, *self.bounds]
+
+    def restated_variables(self) -> list[Any]:
+        return list({id(each): each for use in self.all() for each in use.variables}.values())
+
+    def _scan(self, entry: Any, roots: Iterable[Any]) -> Use:
+        use, slopes = Use(entry), self.generated.home.slopes
+        for node in (node for root in roots for node in nodes_of(root)):
+            if node.is_expression_type():
+                if node.is_named_expression_type():
+                    self.named.append((node, node.expr))
+            elif node.is_variable_type():
+                self._used_variables.add(id(node))
+                use.variables.append(node)
+                if id(node) in self.reacting:
+                    use.reacting.append(node)
+                elif node.parent_component() is slopes:
+                    use.has_slopes = True
+            elif isinstance(node, RandomParamData):
+                use.random.append(node)
+            elif node.is_parameter_type():
+                if self.twins.of(node) is not None:
+                    use.params.append(node)
+                elif isinstance(node.parent_component(), Means):
+                    use.means.append(node)
+        return use
+
+    def _check_params_are_present(self) -> None:
+        for twin in ComponentSet(x.parent_component() for x in self.twins.quantities.values()):
+            param = next(iter(twin.originals.values())).parent_component()
+            if twin.parent_block() is not None and (param is None or param.parent_block() is None):
+                raise ChanceError(
+                    f"the Param that '{twin.name}' stands for has been deleted or replaced, and a "
+                    "new one is not random. Build the model again."
+                )
+
+    def _sorted(self, entries: list[tuple[Any, bool]]) -> list[Use]:
+        """The Constraints or the Objectives to restate."""
+        found = []
+        for entry, is_inside in entries:
+            use = self._scan(entry, [entry.expr])
+            if not is_inside:
+                self._check_outside(use)
+            elif isinstance(entry, QuantileObjective):
+                self._check_nothing_is_added(use)
+            elif not self._is_taken(use):
+                is_involved = use.culprit is not None or use.random
+                if is_involved or entry in self.generated.retired:
+                    found.append(self._checked(use))
+                else:
+                    self.unchanged.append(entry)
+        return found
+
+    def _declared(self) -> list[Use]:
+        """The user's own chance constraints that hold a random Param or a recourse Var."""
+        found = []
+        for member, is_inside in self.inputs.chance_constraints:
+            pairs = member.given_sides()
+            use = self._scan(member, [side for pair in pairs for side in pair])
+            if not is_inside:
+                self._check_outside(use)
+            elif use.culprit is not None and not self._is_taken(use):
+                found.append(self._checked(use))
+                for pair in pairs if isinstance(member, ProbabilityBound) else ():
+                    alone = self._scan(member, pair)
+                    if alone.culprit is not None and not alone.random:
+                        _refuse(alone, "in an inequality with no RandomParam. Put one there.")
+        return found
+
+    def _bounds(self) -> list[Use]:
+        """The Vars whose bounds may become chance constraints."""
+        found = []
+        for variable, is_inside in self.inputs.variables:
+            is_in_force = id(variable.parent_block()) in self.inputs.active_blocks
+            if not is_in_force and id(variable) not in self._used_variables:
+                continue
+            bounds = [x for x in self.inputs.bounds_of(variable) if type(x) not in native_types]
+            if bounds or id(variable) in self.reacting:
+                use = self._scan(variable, [variable, *bounds])
+                if not is_inside and not use.reacting:
+                    self._check_outside(use)
+                elif (use.culprit is not None or use.random) and not self._is_taken(use):
+                    found.append(self._checked(use))
+        return found
+
+    def _is_taken(self, use: Use) -> bool:
+        """Whether another call restates it. It must then hold nothing of this one's."""
+        if not any(use.entry in other.generated.reached for other in self.others):
+            return False
+        if use.culprit is not None:
+            _refuse(use, "but another make_chance call restates it. Make one call that does both.")
+        return True
+
+    def _checked(self, use: Use) -> Use:
+        if use.reacting and use.has_slopes:
+            _refuse(use, "beside the slopes of a rule. Write it with the Vars alone.")
+        for quantity in use.random:
+            twin = self.twins.quantities.get(quantity.original, quantity)
+            if twin is not quantity and use.culprit is not None:
+                _refuse(
+                    use,
+                    f"but another make_chance call has made '{quantity.given_name}' random in it, "
+                    "as an independent quantity. Make one call that does both.",
+                )
+        return use
+
+    def _check_outside(self, use: Use) -> None:
+        if use.reacting and not self._is_expectation_anyway(use):
+            raise ChanceError(
+                f"'{_name(use.entry)}' is outside the Block, but holds the recourse Var "
+                f"'{use.reacting[0].name}'. Give make_chance a Block that holds both."
+            )
+        if use.params and not any(use.entry in x.generated.reached for x in self.others):
+            self.outside.append(use.entry)
+
+    def _is_expectation_anyway(self, use: Use) -> bool:
+        """An objective that is linear in the rules, or made of one that was generated."""
+        entry = use.entry
+        if not hasattr(entry, "sense") or isinstance(entry, QuantileObjective):
+            return False
+        if use.has_slopes:
+            return True
+        moving = {*self.reacting, *map(id, use.means)}
+        for other in self.others:
+            moving.update(map(id, other.generated.rules.slopes))
+            if entry in other.generated.reached:
+                moving.update(map(id, other.twins.quantities))
+        return AffineReader(moving).difference(entry.expr, 0) is not None
+
+    def _check_nothing_is_added(self, use: Use) -> None:
+        if use.culprit is not None:
+            _refuse(use, "in a term that was added to its quantile. Put the term inside expr=.")
+
+    def _check_stranger(self, use: Use, is_inside: bool) -> None:
+        if use.reacting or (is_inside and use.params):
+            _refuse(
+                use,
+                f"but a {use.entry.ctype.__name__} cannot be restated for every outcome. "
+                "Transform it into Constraints first, or keep that out of it.",
+            )
+        self._check_outside(use)
+
+
+def check_means(use: Use, polynomials: list[Polynomial] | None, rules: Any) -> None:
+    """``expected(xi * y)`` took y for a number. It is not, if y reacts to ``xi``."""
+    for mean in use.means:
+        sources = {id(source) for source, _ in mean.parent_component().form.quantities}
+        for variable in use.reacting:
+            is_product = polynomials is None or any(
+                moving == id(variable) and id(mean) in factors
+                for polynomial in polynomials
+                for factors, moving in polynomial
+            )
+            if is_product and any(
+                id(x.source) in sources for x, _ in rules.slopes.get(variable, ())
+            ):
+                raise ChanceError(
+                    f"expected() took '{variable.name}' for a number, but it reacts to the same "
+                    "quantities. Leave expected() out: the objective becomes its expectation."
+                )
+
+
+def _name(entry: Any) -> str:
+    return getattr(entry, "objective", entry).name
+
+
+def _refuse(use: Use, reason: str) -> NoReturn:
+    kind = "the recourse Var" if use.reacting else "the random Param"
+    raise ChanceError(f"'{_name(use.entry)}' holds {kind} '{use.culprit.name}', {reason}")
