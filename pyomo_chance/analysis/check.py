@@ -18,6 +18,7 @@ from ..components.chance.chance_data import ChanceConstraintData
 from ..components.chance.probability_objective import ProbabilityBound
 from ..components.chance.quantile_objective import QuantileBound
 from ..components.host.duals import original_of
+from ..components.pairs import as_pairs
 from ..components.random.random_param import RandomParam
 from ..components.random.source import Source
 from ..distributions.inference.joint_probability import (
@@ -31,6 +32,7 @@ from ..distributions.laws.law import Law
 from ..distributions.laws.marginal import Marginal, family_probabilities
 from ..errors import ChanceError, blaming
 from ..progress import report_progress, showing_progress
+from .equalities import equality_rows
 from .report import Report, ReportRow
 
 # The share of the risk that counts as numerical error in a computed probability.
@@ -58,7 +60,8 @@ def check(
 ) -> Report:
     """Report the probability that each chance constraint achieves at the present values.
 
-    It uses the law itself and never the rows, so it can catch a transformation's mistakes.
+    It uses the law itself and never the rows, so it can catch a transformation's mistakes. It also
+    tests the equalities that ``make_chance`` made hold in every outcome, and lists those that fail.
 
     Args:
         model: A model, a Block, a chance constraint or a list of them, transformed or not.
@@ -86,7 +89,7 @@ def check(
     replaced = _replacements(constraints, distribution)
     with showing_progress("check", progress):
         by_law: dict[Law, list[_Case]] = defaultdict(list)
-        for constraint in filter(is_selected, constraints):
+        for constraint in filter(lookup.is_selected, constraints):
             if isinstance(constraint, ProbabilityBound):
                 continue  # It asks for nothing.
             with blaming(constraint):
@@ -100,21 +103,7 @@ def check(
                 cases, by_family.get(law) or _achieved(law, cases, samples, seed)
             ):
                 rows.append(_row(case, law, achieved, replaced, confidence))
-    return Report(rows)
-
-
-def is_selected(constraint: ChanceConstraintData) -> bool:
-    """Whether every Disjunct around the constraint is chosen."""
-    for disjunct in lookup.enclosing_disjuncts(constraint):
-        chosen = disjunct.binary_indicator_var.value
-        if chosen is None:
-            raise ChanceError(
-                f"{constraint.title}: '{disjunct.indicator_var.name}' has no value. Solve the "
-                "model first, or give it one."
-            )
-        if chosen < 0.5:
-            return False
-    return True
+    return Report(rows, equality_rows(model, tolerance) if is_block else [])
 
 
 def _check_values_are_current(constraint: ChanceConstraintData) -> None:
@@ -262,9 +251,8 @@ def _replacements(constraints: list[ChanceConstraintData], given: Any) -> dict[i
     if given is None or not constraints:
         return {}
     sources = {id(s): s for constraint in constraints for s, _ in constraint.form.quantities}
-    pairs = list(given.items()) if isinstance(given, Mapping) else given
-    is_pairs = isinstance(pairs, (list, tuple)) and len(pairs) > 0
-    if not is_pairs or not all(isinstance(x, tuple) and hasattr(x[0], "ctype") for x in pairs):
+    pairs = as_pairs(given) if isinstance(given, (Mapping, list, tuple)) else None
+    if not pairs or not all(hasattr(owner, "ctype") for owner, _ in pairs):
         declared = {id(source.given) for source in sources.values()}
         if len(sources) > 1 and (len(declared) > 1 or any(s.owner_name for s in sources.values())):
             raise ChanceError(

@@ -23,7 +23,6 @@ from ..solver.reading.verifier import Verifier
 from ..solver.results.loading import last_options
 from ..solver.solve import multipliers_at_present
 from .binding import binding
-from .check import is_selected
 from .price_table import Price, PriceTable
 
 # A multiplier this far below the largest is an engine's rounding.
@@ -38,7 +37,7 @@ def prices(model: Any) -> PriceTable:
     none is needed. Integers are fixed at their values.
     """
     with blaming("prices()"):
-        constraints = list(filter(is_selected, lookup.enforced(model)))
+        constraints = list(filter(lookup.is_selected, lookup.enforced(model)))
         variables = (x for x in model.component_data_objects(Var, active=True) if not x.fixed)
         integers = [
             each for each in variables if not each.is_continuous() and each.value is not None

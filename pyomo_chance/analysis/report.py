@@ -31,7 +31,8 @@ class ReportRow(Stored):
     lower: float
     #: The upper end.
     upper: float
-    #: formula, convolution, enumeration, worst case, spherical-radial, simulation or held-out.
+    #: formula, convolution, enumeration, worst case, spherical-radial, simulation, held-out
+    #: or equality.
     method: str
     #: Whether the figure comes from the data that the model was built on.
     in_sample: bool
@@ -39,7 +40,7 @@ class ReportRow(Stored):
     joint: bool
     #: False if the constraint is shown to fall short of ``p``.
     ok: bool
-    _law: Law = field(repr=False, compare=False)
+    _law: Law | None = field(repr=False, compare=False)
     _rows: Array = field(repr=False, compare=False)
     #: The name of what ``make_chance`` made it of.
     _original: str | None = field(default=None, repr=False, compare=False)
@@ -54,7 +55,12 @@ class Report(ResultTable[ReportRow]):
 
     _HEADINGS = ("constraint", "asked", "achieved", "interval", "method", "verdict")
 
-    def __init__(self, rows: Sequence[ReportRow]) -> None:
+    #: The equalities that hold in every outcome. Only those that do not are among the rows.
+    equalities: Sequence[ReportRow] = ()
+
+    def __init__(self, rows: Sequence[ReportRow], equalities: Sequence[ReportRow] = ()) -> None:
+        self.equalities = [row for row in equalities if row.ok]
+        rows = [*rows, *(row for row in equalities if not row.ok)]
         super().__init__(
             sorted(rows, key=lambda row: (row.ok, (row.achieved - 1) / (1 - row.p or 1e-16)))
         )
@@ -70,7 +76,8 @@ class Report(ResultTable[ReportRow]):
     def __getitem__(self, key: Any) -> ReportRow:
         if isinstance(key, (int, np.integer)):
             return self.rows[key]
-        return self._named(key)
+        name = key if isinstance(key, str) else key.name
+        return next((row for row in self.equalities if row.name == name), None) or self._named(key)
 
     def plot(self, constraint: Any = 0, ax: Any = None) -> Any:
         """Draw the distribution of a constraint's slack, and return the axes.
@@ -84,6 +91,8 @@ class Report(ResultTable[ReportRow]):
         if not self.rows:
             raise ChanceError("The report is empty, since the model has no chance constraints.")
         row = self[constraint]
+        if row._law is None:
+            raise ChanceError(f"'{row.name}' is an equality, which has no slack. Name another.")
         return plot_slack(row, row._law, row._rows, ax)
 
     def _columns(self) -> list[str]:
@@ -99,8 +108,11 @@ class Report(ResultTable[ReportRow]):
         return row.name, f"{row.p:.10g}", achieved, interval, method, verdict if row.ok else "FAILS"
 
     def _summary(self) -> str:
-        failing = sum(not row.ok for row in self.rows)
+        broken = sum(row.method == "equality" for row in self.rows)
+        count, failing = len(self.rows) - broken, sum(not row.ok for row in self.rows) - broken
         if not self.rows:
             return "The model has no chance constraints in force."
-        counted = f"{len(self.rows):,} chance constraint{'s' * (len(self.rows) > 1)}"
-        return f"{counted}: {f'{failing:,} FAILING' if failing else 'ok'}"
+        counted = f"{count:,} chance constraint{'s' * (count != 1)}"
+        summary = f"{counted}: {f'{failing:,} FAILING' if failing else 'ok'}"
+        equalities = f"{broken:,} {'equalities' if broken > 1 else 'equality'} FAILING"
+        return f"{equalities}; {summary}" if broken else summary
