@@ -61,11 +61,11 @@ class Changes:
         generated.disjuncts = derivation.inputs.disjuncts
         # Transformations rewrite only active Constraints, and so would miss the replaced ones.
         features = without_units([(), *((x,) for x in derivation.uses.restated_variables())])
-        generated.home.guard.hold(Columns(features).sum(range(len(features)), [1] * len(features)))
+        generated.guard.hold(Columns(features).sum(range(len(features)), [1] * len(features)))
 
     def _store_slopes(self) -> None:
         slopes = [each for pairs in self.derivation.rules.slopes.values() for _, each in pairs]
-        private.keep_only(self.generated.home.slopes, slopes)
+        private.keep_only(self.generated.slopes, slopes)
         self.generated.rules = self.derivation.rules
 
     def _plan_balances(self) -> None:
@@ -108,9 +108,9 @@ class Changes:
 
     def _plan_expectations(self) -> None:
         wanted = ComponentMap(self.derivation.expectations)
-        for original in self.generated.expected:
+        for original, known in self.generated.expected.items():
             if original not in wanted and not self._is_dormant(original):
-                self.steps.append((original, partial(self._remove_expectation, original)))
+                self.steps.append((known.objective, partial(self._remove_expectation, original)))
         for original, form in wanted.items():
             known = self.generated.expected.get(original)
             if known is not None and known.objective.parent_block() is not None:

@@ -75,9 +75,7 @@ def _fates(declaration: Any, derivation: Derivation) -> Iterator[tuple[Any, str,
     for param, quantity in declaration.twins.quantities.items():
         yield param, "random", quantity.parent_component()
     for recourse in declaration.recourse:
-        yield from (
-            (each, "rule", generated.home.slopes) for each in members_of(recourse.variables)
-        )
+        yield from ((each, "rule", generated.slopes) for each in members_of(recourse.variables))
     for component, always in generated.always.items():
         yield from ((component, "holds in every outcome", always) for _ in always.balances)
     for chance in generated.chance_constraints:

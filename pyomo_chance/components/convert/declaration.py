@@ -61,10 +61,10 @@ class Declaration(Stored):
         return f"make_chance('{self.block.name}')"
 
     def parent_block(self) -> Any:
-        return self.generated.home.parent_block()
+        return self.block
 
     def derived(self, inputs: Inputs | None = None) -> Derivation:
-        if self.generated.home.guard.is_rewritten:
+        if self.generated.guard.is_rewritten:
             raise ChanceError(
                 "another transformation has rewritten the model since the call, but not the "
                 "components that were replaced. Apply that one before make_chance."
@@ -100,7 +100,7 @@ class Declaration(Stored):
 
     def objection(self) -> str | None:
         """Why another solver must not take the model. This changes nothing in the model."""
-        if self.parent_block() is None or not lookup.is_switched_on(self.block):
+        if not lookup.is_switched_on(self.block):
             return None
         self.twins.warn_of_new_values()
         self._lend_duals()

@@ -103,7 +103,7 @@ class Derivation:
         for number in set().union(*self._sight.seen.values()):
             leaves[number] = quantities.leaf(number)
             self.rules.means[leaves[number]] = quantities.mean(number)
-        store, earlier = self._generated.home.slopes, self._generated.rules.slopes
+        store, earlier = self._generated.slopes, self._generated.rules.slopes
         for variable in self.reacting:
             known = {id(quantity): slope for quantity, slope in earlier.get(variable, ())}
             pairs = []

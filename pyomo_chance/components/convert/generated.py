@@ -43,8 +43,9 @@ class Expectation(Stored):
 @stored_as("generated")
 class Generated(Stored):
     def __init__(self, home: Any) -> None:
-        #: The Block with the slopes and the guard.
-        self.home, self.rules = home, Rules()
+        # They are not looked up by name, since core.scale_model renames them.
+        self.guard, self.slopes = home.guard, home.slopes
+        self.rules = Rules()
         #: Entries that were deactivated. They still count, and stay replaced whatever they become.
         self.retired = ComponentSet()
         #: All that the last derivation restated, and the Disjuncts that were then in force.
@@ -81,7 +82,7 @@ class Generated(Stored):
 
     def switches(self) -> list[Any]:
         """What users can do to the generated components, for a fingerprint."""
-        found = [self.home.guard.is_rewritten]
+        found = [self.guard.is_rewritten]
         for container in self.chance_constraints:
             found += container.parent_block(), *container.values()
         for always in self.always.values():

@@ -68,7 +68,7 @@ class LimitChanges:
                     is_on = is_present and lookup.is_enforced(member)
                     choice = Choice(member._p, member.confidence, is_on)
                 self._choices.setdefault(original, {})[origins.side] = tuple(choice)
-                self.steps.append((original, partial(_remove_member, container, index)))
+                self.steps.append((origins.component, partial(_remove_member, container, index)))
         if wanted:
             self._containers[key] = container
         else:

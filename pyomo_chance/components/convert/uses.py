@@ -66,7 +66,7 @@ class Uses:
         return list({id(each): each for use in self.all() for each in use.variables}.values())
 
     def _scan(self, entry: Any, roots: Iterable[Any]) -> Use:
-        use, slopes = Use(entry), self.generated.home.slopes
+        use, slopes = Use(entry), self.generated.slopes
         for node in (node for root in roots for node in nodes_of(root)):
             if node.is_expression_type():
                 if node.is_named_expression_type():

@@ -43,7 +43,7 @@ class Flattened:
         members = (x for kind in kinds for x in model.component_data_objects(kind, **_EVERYWHERE))
         self.originals = ComponentMap((memo[id(x)], x) for x in members if id(x) in memo)
         for declaration in lookup.declarations(self.copy):  # What is added below is not an edit.
-            declaration.generated.home.del_component("guard")
+            declaration.generated.guard.parent_block().del_component(declaration.generated.guard)
         for original in filter(lookup.enclosing_disjuncts, constraints):
             with blaming(original):
                 self.originals[self._lifted_out(memo[id(original)], original.name)] = original
