@@ -43,7 +43,7 @@ def test_benchmarks_in_quick_mode():
     pytest.importorskip("skfolio")
     command = [sys.executable, ROOT / "examples" / "benchmarks" / "run.py", "--quick"]
     output = subprocess.run(command, capture_output=True, encoding="utf-8", check=True).stdout
-    assert set(re.findall(r"^\| ([A-Z]) ", output, re.M)) == set("ABCDEFGHIJKLMNOPQR")
+    assert set(re.findall(r"^\| ([A-Z]) ", output, re.M)) == set("ABCDEFGHIJKLMNOPQRS")
 
 
 @pytest.mark.parametrize("page", list(filter(blocks, PAGES)), ids=lambda page: page.name)

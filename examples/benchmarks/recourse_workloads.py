@@ -1,4 +1,4 @@
-"""P and Q: functions of random quantities, and decisions that react."""
+"""P, Q and S: functions of random quantities, and decisions that react."""
 
 from functools import partial
 
@@ -7,6 +7,7 @@ import models
 import numpy as np
 import pyomo.environ as pyo
 import storage
+import whole_models
 from case import Case
 from scipy import optimize, special, stats
 
@@ -103,8 +104,29 @@ def inventory(periods, name, p):
     return Case(declare, models.refined, judge, {"cone": partial(cone_inventory, periods, *shape)})
 
 
+def whole_model(build, route=models.refined):
+    """Conversion is timed too. The probability is that of the riskiest bound of a Var."""
+    declare, peer = build()
+
+    def judge(m, answers):
+        law = m.demand_random.distribution
+        draws = law.rvs((20_000, len(m.demand)), random_state=1).T
+        played = [(x, y) for x, y in respond(m, [(m.demand, draws)]).items() if np.ndim(y)]
+        kept = [np.mean(y >= x.lb - 1e-4) for x, y in played if x.has_lb()]
+        kept += [np.mean(y <= x.ub + 1e-4) for x, y in played if x.has_ub()]
+        remark = f"{m.cost() / answers['by hand'] - 1:.0e} from the peer; {m.nconstraints():,} rows"
+        return m.cost(), min(kept, default=np.nan), remark
+
+    return Case(declare, route, judge, {"by hand": peer})
+
+
 def cases(quick):
     found = {"P norms": partial(norms, 3 if quick else 10)}
     for name, p in [("uniform", 1), ("normal", 0.95), ("normal", 0.99), ("gamma", 0.95)]:
         found[f"Q {name}, p={p}"] = partial(inventory, 4 if quick else 24, name, p)
+    hours = {"a day": 24} if quick else {"a month": 720, "ten months": 7200}
+    builds = {f"storage, {name}": partial(whole_models.storage, n, 3) for name, n in hours.items()}
+    if not quick:
+        builds["118 buses, every load"] = whole_models.grid
+    found.update((f"S {name}", partial(whole_model, build)) for name, build in builds.items())
     return found
