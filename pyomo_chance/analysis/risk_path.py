@@ -14,11 +14,10 @@ from ..errors import ChanceError, blaming
 from ..options import configured
 from ..result_table import ResultTable, shown_fields
 from ..solver.loop.incumbent import Incumbent
-from ..solver.methods.attempt import Attempt
-from ..solver.methods.certify import Path
-from ..solver.methods.order import optimise_step
 from ..solver.plugin import ChanceSolver
 from ..solver.reading.requirement import Requirement
+from ..solver.search import optimise_briefly
+from ..solver.sequences.certify import Path
 from ..solver.solve import prepare
 from ..stored import Stored, stored_as
 
@@ -92,13 +91,13 @@ def risk_path(model: Any, confidence: float = 0.95, **options: Any) -> RiskPath:
     """
     with blaming("risk_path()"):
         config, usual = configured(ChanceSolver.CONFIG, options), limits.confidence(confidence)
-        whole = prepare(model, lookup.enforced(model), config, Incumbent())
-        problem, linear = whole.problem, whole.problem.model
+        problem, setup = prepare(model, lookup.enforced(model), config)
+        linear = problem.model
         problem = problem.changed(requirements=[_tested(r, usual) for r in problem.requirements])
         if linear.objective is None or not any(r.confidence for r in problem.requirements):
             raise ChanceError("it needs an objective, and a constraint on a table of observations.")
     path, rows = (
-        Path(Attempt(problem, whole.setup, whole.incumbent), optimise_step),
+        Path(problem, setup, Incumbent(), optimise_briefly),
         list[PathPoint](),
     )
     for x, _ in path.points():

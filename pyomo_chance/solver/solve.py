@@ -1,4 +1,4 @@
-"""One solve from end to end: read the model, try the methods, and hand back the results."""
+"""One solve from end to end: read the model, search, and hand back the results."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from typing import Any
 from pyomo.common.config import ConfigDict
 from pyomo.common.gc_manager import PauseGC
 from pyomo.common.timing import TicTocTimer
-from pyomo.opt import SolverResults
+from pyomo.opt import SolverResults, SolverStatus
 
 from ..arrays import Array
 from ..components import lookup
@@ -20,11 +20,10 @@ from ..components.chance.chance_data import ChanceConstraintData
 from ..errors import ChanceError, blaming
 from ..options import logger, timing_logger
 from ..progress import showing_progress
-from .engines.choice import choose
-from .loop.incumbent import Incumbent, OutOfTime
-from .methods import certify, likeliest
-from .methods.attempt import Attempt
-from .methods.order import optimise
+from .engines.choice import Setup, choose
+from .loop.incumbent import Incumbent
+from .loop.journal import Journal, OutOfTime
+from .loop.outcome import Outcome, Stop
 from .reading.accepted import check_components
 from .reading.deterministic import Deterministic
 from .reading.disjuncts import Flattened, has_disjuncts
@@ -34,6 +33,8 @@ from .reading.verifier import Verifier
 from .results import loading
 from .results.duals import price
 from .results.endings import Ending, ending_of, results_of
+from .search import optimise
+from .sequences import certify, likeliest
 
 #: From a component that was compiled to the one that the user wrote, if there is one.
 Back = Callable[[Any], Any]
@@ -43,8 +44,7 @@ def prepare(
     model: Any,
     constraints: Sequence[ChanceConstraintData],
     config: ConfigDict,
-    incumbent: Incumbent,
-) -> Attempt:
+) -> tuple[Problem, Setup]:
     """Compile the model, and choose its engine."""
     check_components(model)
     for constraint in constraints:
@@ -55,35 +55,34 @@ def prepare(
     elif config.solver is None:
         problem = with_squares_as_cuts(problem)
     setup = choose(problem.model, config.solver, config.options or {}, config.tol)
-    incumbent.allowed_gap = setup.gap if problem.model.integer.any() else 0
-    return Attempt(problem, replace(setup, max_scenarios=config.max_scenarios), incumbent)
+    return problem, replace(setup, max_scenarios=config.max_scenarios)
 
 
-def _prepared(model: Any, config: ConfigDict, incumbent: Incumbent) -> tuple[Attempt, Back]:
+def _prepared(model: Any, config: ConfigDict) -> tuple[Problem, Setup, Back]:
     """Also the way from what was compiled to the user's own components."""
     constraints = lookup.enforced(model)
     if not has_disjuncts(model):
-        return prepare(model, constraints, config, incumbent), lambda component: component
+        return *prepare(model, constraints, config), lambda component: component
     for constraint in constraints:
         constraint.check_rows_can_change()
     flat = Flattened(model)
-    return prepare(flat.copy, lookup.enforced(flat.copy), config, incumbent), flat.original_of
+    return *prepare(flat.copy, lookup.enforced(flat.copy), config), flat.original_of
 
 
 def multipliers_at_present(model: Any, config: ConfigDict) -> dict[int, Array]:
     """By the ``id`` of each chance constraint: the change in the optimum for a unit more room."""
-    attempt, back = _prepared(model, config, Incumbent())
-    linear, x = attempt.problem.model, attempt.problem.model.present_point()
-    if x is None or linear.objective is None:
+    problem, setup, back = _prepared(model, config)
+    priced, x = problem, problem.model.present_point()
+    if x is None or problem.model.objective is None:
         raise ChanceError("the model holds no optimum. Solve it first, with an objective.")
-    if certify.applies(attempt) or likeliest.applies(attempt):
-        optimise(attempt)  # Only its last step has duals.
-    prices = price(attempt.priced, attempt.setup, x)
+    if _is_sequence(problem):  # Only its last step has duals.
+        priced = optimise(problem, setup, Incumbent()).priced or problem
+    prices = price(priced, setup, x)
     if prices is None:
         raise ChanceError(
             "there are no duals at the present values. Solve first, by a solver that has them."
         )
-    constraints = (each.constraint for each in attempt.problem.requirements)
+    constraints = (each.constraint for each in problem.requirements)
     return {id(back(each)): prices.multipliers[id(each)] for each in constraints}
 
 
@@ -93,49 +92,60 @@ def solve(model: Any, config: ConfigDict) -> SolverResults:
     with ExitStack() as stack:
         logs = [sys.stdout] * config.tee
         logs += [stack.enter_context(open(config.logfile, "w"))] if config.logfile else []
-        incumbent = Incumbent(config.time_limit, logs)
+        best = Incumbent(Journal(config.time_limit, logs))
         stack.enter_context(showing_progress("chance solver", config.progress and not config.tee))
         if config.solver is None:  # Pyomo solvers leave cycles behind each round.
             stack.enter_context(PauseGC())
         with PauseGC(), blaming("The chance solver"):
-            (attempt, back), notices = _prepared(model, config, incumbent), Notices()
-            for each in attempt.problem.requirements:
+            (problem, setup, back), notices = _prepared(model, config), Notices()
+            for each in problem.requirements:
                 law = None if each.law.from_data or each.constraint.p == 1 else each.law
                 notices.add_cautions(back(each.constraint), each.constraint.p, law)
         notices.issue()
         timer.toc("The chance solver compiled the model")
-        ending = _ending(attempt, config.warmstart)
-        timer.toc("The chance solver ran %d rounds", incumbent.rounds)
-        results = results_of(attempt, ending)
+        best.allowed_gap = setup.gap if problem.model.integer.any() else 0
+        outcome, ending = _searched(problem, setup, best, config.warmstart)
+        timer.toc("The chance solver ran %d rounds", best.journal.rounds)
+        results = results_of(problem.model, outcome, best, ending)
         logger.debug("The chance solver: %s", results.solver.message)
-        _hand_back(model, back, attempt, results, config)
+        _hand_back(model, back, outcome.priced or problem, setup, best, results, config)
     return results
 
 
-def _ending(attempt: Attempt, warmstart: bool) -> Ending:
-    problem = attempt.problem
+def _is_sequence(problem: Problem) -> bool:
+    return certify.applies(problem) or likeliest.applies(problem)
+
+
+def _searched(
+    problem: Problem, setup: Setup, best: Incumbent, warmstart: bool
+) -> tuple[Outcome, Ending]:
     # Only linear rows can be checked here, and the others may not hold at the present values.
-    can_judge = (
-        not problem.model.nonlinear
-        and not certify.applies(attempt)
-        and not likeliest.applies(attempt)
-    )
+    can_judge = not problem.model.nonlinear and not _is_sequence(problem)
     start = problem.model.present_point() if warmstart and can_judge else None
     try:
         if start is not None:
-            attempt.incumbent.offer(problem, problem.assess(start))
-        ending = ending_of(optimise(attempt))
+            best.offer(problem, problem.assess(start))
+        outcome = optimise(problem, setup, best)
     except OutOfTime:
-        return Ending.OUT_OF_TIME
+        return Outcome(Stop.OUT_OF_ROUNDS), Ending.OUT_OF_TIME
     except KeyboardInterrupt:
-        return Ending.INTERRUPTED
+        return Outcome(Stop.OUT_OF_ROUNDS), Ending.INTERRUPTED
+    ending = ending_of(outcome, best, setup.tol)
     if ending is Ending.UNBOUNDED:
-        attempt.incumbent.x = None
-    return ending
+        best.x = None
+    return outcome, ending
 
 
-def _hand_back(model: Any, back: Back, attempt: Attempt, results: Any, config: ConfigDict) -> None:
-    problem, x, suffixes = attempt.problem, attempt.incumbent.x, loading.import_suffixes(model)
+def _hand_back(
+    model: Any,
+    back: Back,
+    problem: Problem,
+    setup: Setup,
+    best: Incumbent,
+    results: Any,
+    config: ConfigDict,
+) -> None:
+    x, suffixes = best.x, loading.import_suffixes(model)
     for suffix in suffixes.values() if config.load_solutions else ():
         suffix.clear()
     if x is None:
@@ -144,8 +154,8 @@ def _hand_back(model: Any, back: Back, attempt: Attempt, results: Any, config: C
     values = [(back(variable), point[k]) for k, variable in problem.model.variables]
     values = [pair for pair in values if pair[0] is not None]
     wanted = {"dual", "rc"} & {*suffixes, *(config.suffixes or ())}
-    is_in_time = attempt.incumbent.seconds_left > 0
-    prices = price(attempt.priced, attempt.setup, x) if wanted and is_in_time else None
+    is_in_time = results.solver.status != SolverStatus.aborted and best.journal.seconds_left > 0
+    prices = price(problem, setup, x) if wanted and is_in_time else None
     entries = loading.suffix_entries(
         prices, (each.constraint for each in problem.requirements), back
     )

@@ -94,13 +94,13 @@ class Planner:
 
     def likeliest(self) -> float:
         """The greatest probability, at which rows with the most room give the likeliest plan."""
-        attempt = self.preliminary.attempt
-        if attempt is None or attempt.level is None:
+        optimum = self.preliminary.optimum
+        if optimum is None or optimum.level is None:
             raise ChanceError(
                 "its rows need the greatest probability, which no preliminary solve has found. "
                 "Use the chance solver."
             )
-        return attempt.level
+        return optimum.level
 
     def review(self, planned: Sequence[Sequence[Plan]]) -> None:
         """Look over the plans of all the constraints together."""

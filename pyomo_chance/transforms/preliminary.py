@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from pyomo.common.collections import ComponentMap
@@ -19,15 +19,23 @@ from ..options import logger
 from ..solver.engines.highs import HighsEngine
 from ..solver.engines.subproblem import Status, Subproblem
 from ..solver.loop.incumbent import Incumbent
-from ..solver.loop.search import Stop
-from ..solver.methods import additive, certify, likeliest
-from ..solver.methods.attempt import Attempt
-from ..solver.methods.order import optimise_step
+from ..solver.loop.outcome import Stop
 from ..solver.plugin import ChanceSolver
+from ..solver.reading.problem import Problem
+from ..solver.search import optimise_briefly
+from ..solver.sequences import certify, likeliest
 from ..solver.solve import prepare
 
 # The nodes for the bound on what the rows lose in an integer model.
 _NODES = 200
+
+
+class Optimum(NamedTuple):
+    problem: Problem
+    x: Array
+    cost: float
+    #: For a ProbabilityObjective, the probability that it reaches.
+    level: float | None
 
 
 class Preliminary:
@@ -40,40 +48,41 @@ class Preliminary:
             self.config.samples = samples
 
     @cached_property
-    def attempt(self) -> Attempt | None:
+    def optimum(self) -> Optimum | None:
         """None for a model that is nonlinear, infeasible, unbounded or not yet complete."""
         if not self.is_wanted:
             return None
         try:
-            whole = prepare(self.model, lookup.enforced(self.model), self.config, Incumbent())
-            if whole.problem.model.objective is None:
+            problem, setup = prepare(self.model, lookup.enforced(self.model), self.config)
+            if problem.model.objective is None:
                 return None
-            problem = whole.problem
-            if not (problem.model.integer.any() and _needs_integers(whole)):
-                problem = problem.with_integers(None)
-            setup = whole.setup.built_in(not problem.model.integer.any())
-            attempt = optimise_step(Attempt(problem, setup, Incumbent()))
+            if not _needs_integers(problem):
+                problem, setup = problem.with_integers(None), setup.for_continuous()
+            best = Incumbent()
+            outcome = optimise_briefly(problem, setup, best)
         except ValueError as error:
             logger.debug("No preliminary optimum: %s", error)
             return None
-        return None if attempt.incumbent.x is None or attempt.stop is Stop.UNBOUNDED else attempt
+        if best.x is None or outcome.stop is Stop.UNBOUNDED:
+            return None
+        return Optimum(problem, best.x, best.cost, likeliest.level_reached(problem, best))
 
     @property
     def has_run(self) -> bool:
-        return vars(self).get("attempt") is not None
+        return vars(self).get("optimum") is not None
 
     def features(self, constraint: ChanceConstraintData) -> Array | None:
         """The values of a constraint's features at the optimum."""
-        if self.attempt is None:
+        if self.optimum is None:
             return None
         with contextlib.suppress(KeyError):
-            return self._features[self.attempt.problem.feature_rows[id(constraint)]]
+            return self._features[self.optimum.problem.feature_rows[id(constraint)]]
         return None
 
     @cached_property
     def _features(self) -> Array:
-        assert self.attempt is not None
-        return self.attempt.problem.features @ self.attempt.incumbent.x
+        assert self.optimum is not None
+        return self.optimum.problem.features @ self.optimum.x
 
     def values(self, constraint: ChanceConstraintData) -> ComponentMap:
         """The values of a constraint's Vars at the optimum."""
@@ -82,15 +91,15 @@ class Preliminary:
 
     @cached_property
     def _values(self) -> dict[int, float]:
-        assert self.attempt is not None and self.attempt.incumbent.x is not None
-        model = self.attempt.problem.model
-        point = (self.attempt.incumbent.x * model.scales).tolist()
+        assert self.optimum is not None
+        model = self.optimum.problem.model
+        point = (self.optimum.x * model.scales).tolist()
         return {id(variable): point[k] for k, variable in model.variables}
 
     def loss(self, planned: Sequence[tuple[ChanceConstraintData, Sequence[Plan]]]) -> float:
         """The share of the optimum that these rows lose at least; infinite if none is left."""
-        assert self.attempt is not None
-        problem, best = self.attempt.problem, self.attempt.incumbent.cost
+        assert self.optimum is not None
+        problem, best = self.optimum.problem, self.optimum.cost
         subproblem = Subproblem(problem.model, takes_cones=False)
         subproblem.node_limit, width = _NODES, len(problem.model.cost)
         for constraint, plans in planned:
@@ -113,8 +122,7 @@ class Preliminary:
         return (cost - best) / max(abs(best), abs(cost), 1e-9 * problem.model.cost_unit)
 
 
-def _needs_integers(attempt: Attempt) -> bool:
+def _needs_integers(problem: Problem) -> bool:
     """Whether rows that were fitted to the continuous relaxation might admit no good plan."""
-    return bool(attempt.problem.joint) or any(
-        each.applies(attempt) for each in (certify, additive, likeliest)
-    )
+    is_sequence = certify.applies(problem) or likeliest.applies(problem)
+    return bool(problem.joint or is_sequence or problem.made_random_by(problem.model.integer))

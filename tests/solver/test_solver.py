@@ -12,7 +12,7 @@ from scipy import optimize, stats
 from support import Z95, cover, portfolio, printed, refined, solver, transform, values
 
 import pyomo_chance as pc
-from pyomo_chance.solver.loop import incumbent, tracking
+from pyomo_chance.solver.loop import journal, tracking
 
 
 def solve(m, **options):
@@ -141,7 +141,7 @@ def test_a_truly_unbounded_model():
 
 @pytest.mark.parametrize(
     "stop, condition",
-    [(KeyboardInterrupt, Condition.userInterrupt), (incumbent.OutOfTime, Condition.maxTimeLimit)],
+    [(KeyboardInterrupt, Condition.userInterrupt), (journal.OutOfTime, Condition.maxTimeLimit)],
 )
 def test_stopping_keeps_the_best_verified_point(stop, condition, monkeypatch):
     def stopping(self, seen):
@@ -228,7 +228,7 @@ def test_infeasible_is_said_only_with_a_proof():
     with pytest.warns(pc.ChanceWarning, match="no proof.*'risk' asks for 0.95 and has reached 0.7"):
         results = solve(m)
     assert results.solver.termination_condition == Condition.noSolution
-    assert results.solver.stops["refine"] == "no point meets the rows"
+    assert results.solver.stops["descent"] == "no point meets the rows"
 
 
 def test_a_joint_constraint_whose_row_fails_alone_is_proved_infeasible():

@@ -50,6 +50,26 @@ def near_quantile(
     return order[weights > 0], weights[weights > 0] / weights.sum()
 
 
+def graded_quantile(values: Array, masses: Array | None, p: float, is_continuous: bool) -> Array:
+    """For each row, a stand-in for the quantile that moves whenever the probability does.
+
+    Draws from a density are averaged around it. On an atom it lies between that and the one below.
+    """
+    count = values.shape[1]
+    if is_continuous:
+        middle, half = int(p * count), max(int(0.2 * min(p, 1 - p) * count), 1)
+        first, last = max(middle - half, 0), min(middle + half, count)
+        upper = np.partition(values, first, axis=1)[:, first:]
+        return np.partition(upper, last - first - 1, axis=1)[:, : last - first].mean(axis=1)
+    exact = upper_quantile(values, masses, (1 - p) * (count if masses is None else 1))
+    masses = np.full(count, 1 / count) if masses is None else masses
+    is_below, is_above = values < exact[:, None] - 1e-9, values > exact[:, None] + 1e-9
+    nearest = np.where(is_below, values, -np.inf).max(axis=1)
+    below, tied = is_below @ masses, ~(is_below | is_above) @ masses
+    share = np.clip((below + tied - p) / tied, 0, 1)
+    return exact - share * np.where(nearest > -np.inf, exact - nearest, 0)
+
+
 class Tail(NamedTuple):
     """The points that may be the quantile, and how much of their mass may lie above it."""
 

@@ -38,11 +38,21 @@ class Setup:
     #: Whether the engine's optimum of a round is a global one.
     is_global: bool = True
     max_scenarios: int = 0
+    #: Given for a solve that is only a step to something else, and needs no proof.
     node_limit: int | None = None
+    #: Whether the user has left the engine open, so that Clarabel may take what has no integers.
+    is_open: bool = False
 
     @property
     def is_built_in(self) -> bool:
         return getattr(self.engine, "func", None) is not PyomoEngine
+
+    def for_continuous(self) -> Setup:
+        """The same for a problem whose integers are fixed or relaxed."""
+        return self.built_in(True) if self.is_open else self
+
+    def without_cones(self) -> Setup:
+        return replace(self.built_in(), is_open=False)
 
     def built_in(self, takes_cones: bool = False) -> Setup:
         """The same with an engine of our own, whose nodes can be counted and duals read."""
@@ -60,7 +70,8 @@ def choose(model: Deterministic, solver: Any, options: Mapping[str, Any], tol: f
         _check_fits_highs(model)
         setup = Setup(partial(HighsEngine, options=options), False, tol, float(max(gaps or [0])))
         is_neutral = all(name == "threads" or name.startswith("mip_") for name in options)
-        return setup.built_in(solver is None and is_neutral and not model.integer.any())
+        setup = replace(setup, is_open=solver is None and is_neutral)
+        return setup if model.integer.any() else setup.for_continuous()
     found = SolverFactory(solver) if isinstance(solver, str) else solver
     if not interfaces.is_available(found):
         raise ChanceError(

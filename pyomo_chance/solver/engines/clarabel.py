@@ -100,7 +100,8 @@ class _StandardForm:
     def __init__(self, subproblem: Subproblem, lower: Array, upper: Array, keeps_all_bounds: bool):
         self.subproblem, self.free = subproblem, lower < upper
         model, free, fixed = subproblem.model, self.free, np.where(lower < upper, 0, lower)
-        added, added_lower = subproblem.stacked(list(subproblem.rows))
+        self.handles = list(subproblem.rows)
+        added, added_lower = subproblem.stacked(self.handles)
         own, count = model.matrix, int(free.sum())
         values = np.r_[own.data, added.data, np.ones(count)]
         columns = np.r_[own.indices, added.indices, np.flatnonzero(free)]
@@ -147,5 +148,7 @@ class _StandardForm:
         )
         reduced += 0 if hessian is None else hessian @ x
         weights = -self.signs * multipliers[: len(self.signs)]
-        rows = np.bincount(self.origins, weights, self.first_bound)[: len(model.row_lower)]
-        return Duals(rows * model.cost_unit, reduced * model.cost_unit)
+        rows = np.bincount(self.origins, weights, self.first_bound)
+        own, added = np.split(rows, [len(model.row_lower)])
+        by_handle = dict(zip(self.handles, added.tolist()))
+        return Duals(own * model.cost_unit, reduced * model.cost_unit, by_handle)

@@ -85,8 +85,9 @@ class HighsEngine:
 
     def _duals(self) -> Duals:
         found, model = self.highs.getSolution(), self.subproblem.model
-        rows = np.array(found.row_dual[: len(model.row_lower)])
-        return Duals(rows * model.cost_unit, np.array(found.col_dual) * model.cost_unit)
+        own, added = np.split(np.array(found.row_dual), [len(model.row_lower)])
+        by_handle = dict(zip(self.handles.tolist(), added.tolist()))
+        return Duals(own * model.cost_unit, np.array(found.col_dual) * model.cost_unit, by_handle)
 
     def _limit_branching(self, box: float | None) -> None:
         """The user's gap and limit on nodes stand, unless ours is looser or lower."""

@@ -99,13 +99,15 @@ class PyomoEngine:
         if not len(found):
             return None
         own = np.array([found.get(row, 0) for row in self.block.own.values()], float)
-        added = np.array([found.get(self.block.rows[k], 0) for k in subproblem.rows], float)
+        added = np.array([found.get(self.block.rows[k], 0) for k in self.written], float)
         unit = model.cost_unit
-        columns = subproblem.cost() - added @ subproblem.stacked(list(subproblem.rows))[0]
+        by_handle = dict(zip(self.written, added.tolist()))
+        kept = [by_handle.get(handle, 0) for handle in subproblem.rows]
+        columns = subproblem.cost() - kept @ subproblem.stacked(list(subproblem.rows))[0]
         columns[: len(model.cost)] -= own @ model.matrix
         columns[: len(model.terms)] = np.nan
         curved = [found.get(row, 0) for row in self.copy.constraints.values()]
-        return Duals(np.r_[own, curved] * unit, columns * unit)
+        return Duals(np.r_[own, curved] * unit, columns * unit, by_handle)
 
     def _objective(self) -> Any:
         subproblem, model = self.subproblem, self.subproblem.model

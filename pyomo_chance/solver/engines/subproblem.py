@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from enum import Enum, auto
 from itertools import pairwise
 from typing import NamedTuple, Protocol
@@ -45,6 +46,8 @@ class Duals(NamedTuple):
 
     rows: Array
     columns: Array
+    #: The same for the rows that were added, by handle, in the engine's own unit of cost.
+    added: Mapping[int, float]
 
 
 class Solution(NamedTuple):
@@ -92,6 +95,30 @@ class Subproblem:
     def fix(self, column: int, value: float) -> None:
         self.lower[column] = self.upper[column] = value
 
+    @contextmanager
+    def holding(self, is_held: Array, x: Array) -> Iterator[None]:
+        """With the marked columns of the model fixed at a point."""
+        columns = np.flatnonzero(is_held).tolist()
+        for column in columns:
+            self.fix(column, x[column])
+        try:
+            yield
+        finally:
+            for column in columns:
+                self.lower[column] = self.model.lower[column]
+                self.upper[column] = self.model.upper[column]
+
+    @property
+    def size(self) -> int:
+        """How many coefficients an engine has to handle."""
+        squares = 0 if self.model.hessian is None else self.model.hessian.nnz
+        return self.model.matrix.nnz + squares + sum(len(row.values) for row in self.rows.values())
+
+    def add_sum(self, columns: Array, values: Array) -> int:
+        """A row in which a column may come more than once."""
+        used, places = np.unique(columns, return_inverse=True)
+        return self.add_row(used, np.bincount(places, values))
+
     def add_row(self, columns: Array, values: Array, is_equality: bool = False) -> int:
         self.rows[self.next_handle] = Row(columns, values, is_equality)
         self.next_handle += 1
@@ -103,7 +130,7 @@ class Subproblem:
         used, ends = columns[matrix.indices], enumerate(pairwise(matrix.indptr.tolist()))
         return [self.add_row(used[a:b], matrix.data[a:b], k < equalities) for k, (a, b) in ends]
 
-    def retire(self, handles: Sequence[int]) -> None:
+    def retire(self, handles: Iterable[int]) -> None:
         for handle in handles:
             del self.rows[handle]
 

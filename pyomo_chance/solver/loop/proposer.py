@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from ...errors import ChanceError
 from ..engines.subproblem import Engine, Solution, Status, Subproblem
-from .incumbent import Incumbent, OutOfTime
+from .journal import Journal, OutOfTime
 from .tracking import Tracking
 
 # An unbounded round is solved within a box of this many times the model's largest number.
@@ -21,7 +21,7 @@ _MOST_ROOM = 1e3
 
 class Kind(Enum):
     #: The optimum of the rows.
-    PLAIN = "plain"
+    PLAIN = ""
     #: Their optimum within a box, since they are unbounded.
     BOXED = "boxed"
     #: The point that violates them least, since they are infeasible.
@@ -35,10 +35,10 @@ class Proposal(NamedTuple):
 
 class Proposer:
     def __init__(
-        self, subproblem: Subproblem, engine: Engine, tracking: Tracking, incumbent: Incumbent
+        self, subproblem: Subproblem, engine: Engine, tracking: Tracking, journal: Journal
     ) -> None:
         self.subproblem, self.engine = subproblem, engine
-        self.tracking, self.incumbent = tracking, incumbent
+        self.tracking, self.journal = tracking, journal
         self._box = 0
 
     @property
@@ -53,7 +53,7 @@ class Proposer:
 
     def propose(self) -> Proposal:
         if self.tracking.only is not None:
-            return self._elastic(-_MOST_ROOM * self.subproblem.model.size)
+            return self.elastic(-_MOST_ROOM * self.subproblem.model.size)
         solution, count = self._solve(), len(self.tracking.is_linear)
         if solution.status is Status.UNBOUNDED and count <= _MOST_SEEDED:
             solution = self._solve() if self.tracking.seed(range(count)) else solution
@@ -61,7 +61,7 @@ class Proposer:
             solution = self._solve()
         if solution.status not in (Status.INFEASIBLE, Status.UNBOUNDED):
             return Proposal(solution, Kind.PLAIN)
-        return (solution.status is Status.UNBOUNDED and self._boxed()) or self._elastic(0)
+        return (solution.status is Status.UNBOUNDED and self._boxed()) or self.elastic(0)
 
     def _boxed(self) -> Proposal | None:
         while True:
@@ -76,7 +76,8 @@ class Proposer:
             if not self.widen_box():
                 return None
 
-    def _elastic(self, least: float) -> Proposal:
+    def elastic(self, least: float) -> Proposal:
+        """The point that violates the rows least, or has room in them as far as ``least``."""
         subproblem, elastic = self.subproblem, self.subproblem.elastic
         subproblem.is_elastic, subproblem.lower[elastic], subproblem.upper[elastic] = (
             True,
@@ -89,9 +90,8 @@ class Proposer:
         return Proposal(solution, Kind.ELASTIC)
 
     def _solve(self, box: float | None = None) -> Solution:
-        if self.incumbent.seconds_left <= 0:
-            raise OutOfTime
-        solution = self.engine.solve(box, self.incumbent.seconds_left)
+        self.journal.check_time()
+        solution = self.engine.solve(box, self.journal.seconds_left)
         if solution.x is None:
             stop_if_told(solution)
         return solution

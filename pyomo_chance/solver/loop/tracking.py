@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,10 +10,11 @@ import numpy as np
 from ...arrays import Array, beside
 from ..engines.subproblem import Subproblem
 from ..reading.problem import Problem
-from ..reading.requirement import NEAR, Assessment
-from ..trackers.base import Tracker
+from ..reading.requirement import NEAR, Assessment, Shape
+from ..trackers.base import Relation, Tracker
 from ..trackers.cone import Cone
 from ..trackers.cuts import Cuts
+from ..trackers.held_points import HeldPoints
 from ..trackers.joint import Joint
 from ..trackers.plain_rows import Rows, centre_rows, exact_rows
 from ..trackers.robust import Robust
@@ -23,16 +24,31 @@ from ..trackers.squares import cut_squares
 TRACKERS: tuple[type[Tracker], ...] = (Robust, Joint, Cone, Cuts)
 
 
+def kind_for(
+    problem: Problem, shape: Shape, kinds: Sequence[type[Tracker]] = TRACKERS
+) -> type[Tracker]:
+    return next(kind for kind in kinds if kind.applies(problem, shape))
+
+
 class Tracking:
     """With ``only``, that one requirement alone gives way in an elastic round."""
 
-    def __init__(self, problem: Problem, subproblem: Subproblem, tol: float, only: int | None):
+    def __init__(
+        self,
+        problem: Problem,
+        subproblem: Subproblem,
+        tol: float,
+        only: int | None,
+        skipped: Sequence[int],
+    ) -> None:
         self.problem, self.subproblem, self.tol, self.only = problem, subproblem, tol, only
         # An active-set method for a quadratic objective loses its way in a lifted polytope.
         self._takes_norms = subproblem.takes_cones or problem.model.hessian is None
         self.kinds = [kind for kind in TRACKERS if self._takes_norms or kind is not Cone]
         self.trackers: dict[int, Tracker] = {}
         self._is_passive, self._is_tracked = np.zeros((2, len(problem.requirements)), bool)
+        self._is_tracked[list(skipped)] = True
+        self._is_skipped = self._is_tracked.copy()
         exact = exact_rows(problem)
         self._write(exact)
         #: Requirements that are plain linear rows. They get a tracker only if rounding fails them.
@@ -59,7 +75,7 @@ class Tracking:
         if number in self._centre_rows:
             self.subproblem.retire([self._centre_rows.pop(number)])
         shape = problem.shape(number)
-        kind = kind or next(each for each in self.kinds if each.applies(problem, shape))
+        kind = kind or kind_for(problem, shape, self.kinds)
         tracker = kind(
             problem, number, shape, self.subproblem, self.tol, self.only in (None, number)
         )
@@ -69,8 +85,22 @@ class Tracking:
         self._is_passive[number] = tracker.is_passive
         return tracker
 
-    def of_kind(self, kind: type) -> list[Any]:
-        return [tracker for tracker in self.trackers.values() if isinstance(tracker, kind)]
+    @property
+    def on_points(self) -> list[Any]:
+        """The trackers that smooth a law on finitely many points."""
+        trackers = self.trackers.values()
+        return [each for each in trackers if isinstance(each, Cuts) and each.shape.is_on_points]
+
+    @property
+    def held(self) -> list[HeldPoints]:
+        return [each for each in self.trackers.values() if isinstance(each, HeldPoints)]
+
+    def hold_points(self) -> None:
+        """From now on, hold chosen points of such laws exactly."""
+        if HeldPoints not in self.kinds:
+            self.kinds.insert(0, HeldPoints)
+        for tracker in self.on_points:
+            self.track(tracker.number)
 
     def seed(self, numbers: Iterable[int]) -> bool:
         """Model requirements that no point has violated yet. False if there were none left."""
@@ -82,8 +112,14 @@ class Tracking:
     def start_at(self, seen: Assessment, everywhere: bool = True) -> None:
         """Model the requirements at a point, or only those near their limits there."""
         is_wanted = everywhere | (seen.excess > -NEAR * seen.spread - seen.rounding)
-        for number in np.flatnonzero(is_wanted & ~self.is_linear).tolist():
+        for number in np.flatnonzero(is_wanted & ~self.is_linear & ~self._is_skipped).tolist():
             self.track(number).update(seen)
+
+    def surround(self, seen: Assessment) -> None:
+        """Add cuts at a point and around it, for each requirement that is near its limit there."""
+        is_near = seen.excess > -NEAR * seen.spread - seen.rounding
+        for number in np.flatnonzero(is_near & ~self.is_linear).tolist():
+            (self.trackers.get(number) or self.track(number)).update(seen)
 
     def update(self, seen: Assessment) -> bool:
         """Mend the rows at this point. True if none needed it."""
@@ -102,7 +138,8 @@ class Tracking:
             wanted |= (seen.excess > -NEAR * seen.spread) & (seen.spread > 0) & ~self.is_linear
         for number in np.flatnonzero(wanted & ~was_tracked).tolist():
             self.track(number).update(seen)
-        for number in np.flatnonzero(was_tracked & (is_violated | ~self._is_passive)).tolist():
+        is_active = was_tracked & (is_violated | ~self._is_passive)
+        for number in np.flatnonzero(is_active & ~self._is_skipped).tolist():
             is_settled &= self.trackers[number].update(seen)
         return is_settled
 
@@ -129,11 +166,20 @@ class Tracking:
     @property
     def is_outer(self) -> bool:
         """Whether the rows can be made a relaxation of the true problem."""
-        return all(tracker.is_outer for tracker in self.trackers.values())
+        return all(Relation.OUTER in tracker.relation for tracker in self.trackers.values())
 
     @property
     def is_convex(self) -> bool:
         return all(tracker.is_convex for tracker in self.trackers.values())
+
+    @property
+    def limits_steps(self) -> bool:
+        return any(tracker.limits_steps for tracker in self.trackers.values())
+
+    @property
+    def inequalities(self) -> int:
+        """How many are mended in each round."""
+        return sum(each.shape.count for each in self.trackers.values() if not each.is_passive)
 
     def is_relaxation_at(self, seen: Assessment) -> bool:
         """Whether the rows that gave this point exclude no true solution."""

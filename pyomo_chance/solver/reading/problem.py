@@ -80,15 +80,19 @@ class Problem:
             setattr(twin, name, parts.get(name, getattr(self, name)))
         return twin
 
-    def with_rows_apart(self, split_risk: bool) -> Problem:
-        """Joint requirements row by row: safe with ``split_risk``, and a relaxation without."""
-        return self.changed(
-            requirements=[
-                replace(r.row(k), p=1 - (1 - r.p) / r.count if split_risk else r.p)
-                for r in self.requirements
-                for k in range(r.count)
-            ]
-        )
+    def with_rows_apart(self) -> Problem:
+        """A relaxation: each row of a joint requirement by itself."""
+        rows = [r.row(k) for r in self.requirements for k in range(r.count)]
+        return self.changed(requirements=rows)
+
+    def only(self, numbers: Sequence[int]) -> Problem:
+        """A relaxation: some of the requirements, without the others."""
+        kept: list[Requirement] = []
+        rows: list[int] = []
+        for requirement in map(self.requirements.__getitem__, numbers):
+            kept.append(replace(requirement, start=len(rows)))
+            rows += range(requirement.start, requirement.stop)
+        return self.changed(requirements=kept, matrix=self.matrix[np.array(rows, int)])
 
     def at_level(self, number: int, p: float) -> Problem:
         """The same problem with one requirement at another probability."""
@@ -100,11 +104,20 @@ class Problem:
         """The same problem with its integers fixed at a point, or else relaxed."""
         model, whole = copy.copy(self.model), self.model.integer
         model.integer = np.zeros_like(whole)
-        if fixed_at is not None:
-            model.lower, model.upper = (
-                np.where(whole, fixed_at, x) for x in (model.lower, model.upper)
-            )
-        return self.changed(model=model)
+        if fixed_at is None or not whole.any():
+            return self.changed(model=model)
+        lower, upper = (np.where(whole, fixed_at, x) for x in (model.lower, model.upper))
+        return self.changed(model=model).within(lower, upper)
+
+    def within(self, lower: Array, upper: Array) -> Problem:
+        """The same problem with other bounds. The columns that they fix join the constant."""
+        model, places = copy.copy(self.model), np.arange(len(lower))
+        model.lower, model.upper, is_free = lower, upper, lower < upper
+        entries = np.where(is_free, 1, lower), (places, places * is_free)
+        matrix = self.matrix @ scipy.sparse.csr_array(entries, (len(lower), len(lower)))
+        matrix.eliminate_zeros()
+        matrix.sort_indices()
+        return self.changed(model=model, matrix=matrix)
 
     def rescaled(self) -> Problem:
         """A linear problem with its variables and rows in units of about their own size."""
@@ -181,6 +194,16 @@ class Problem:
     @cached_property
     def joint(self) -> list[int]:
         return [k for k, requirement in enumerate(self.requirements) if requirement.count > 1]
+
+    @cached_property
+    def is_risky(self) -> Array:
+        """Marks the columns that multiply a random quantity, and can change."""
+        return (self._spreads @ self._sizes > 0) & (self.model.lower < self.model.upper)
+
+    def made_random_by(self, columns: Array) -> list[int]:
+        """The requirements in which one of the marked columns multiplies a random quantity."""
+        weights = self._spreads * (self._sizes @ (columns & self.is_risky).astype(float))
+        return np.flatnonzero(np.add.reduceat(weights, self.starts)).tolist()
 
     @cached_property
     def units(self) -> Array:

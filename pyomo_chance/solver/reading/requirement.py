@@ -124,3 +124,19 @@ class Shape:
         """Whether no random quantity multiplies a decision."""
         rows, columns = self.block.nonzero()
         return not columns[rows % (self.law.dimension + 1) > 0].any()
+
+    @property
+    def is_piecewise_linear(self) -> bool:
+        """Whether a cut is the quantile itself on its side of zero."""
+        return self.count == 1 and self.rank <= 1
+
+    @cached_property
+    def is_smoothed(self) -> bool:
+        """Whether its cuts must follow a sample, since the law gives no gradient."""
+        has_gradient = self.law.continuous and self.law.method != "sampling"
+        return self.count > 1 or not (has_gradient or self.is_piecewise_linear)
+
+    @property
+    def is_on_points(self) -> bool:
+        """Whether that sample is the law itself, which has finitely many points."""
+        return self.law.atoms is not None and self.is_smoothed

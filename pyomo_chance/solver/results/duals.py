@@ -15,10 +15,10 @@ from ..engines.choice import Setup
 from ..engines.clarabel import ConeFailure
 from ..engines.subproblem import Duals
 from ..loop.incumbent import Incumbent
-from ..loop.search import Search, Stop
-from ..methods.polish import polish
-from ..methods.refine import on_points
+from ..loop.outcome import Stop
+from ..loop.refinement import Refinement
 from ..reading.problem import Problem
+from ..tiers.exchanges import settle
 
 _ROUNDS = 40
 
@@ -35,7 +35,9 @@ class Prices(NamedTuple):
 
 def price(problem: Problem, setup: Setup, x: Array) -> Prices | None:
     """None if the engine gives no duals."""
-    model, roomy = problem.model, _with_room(problem.with_integers(fixed_at=x))
+    # The fixed integers stay in the chance constraints, so that their reduced costs are whole.
+    fixed = problem.changed(model=problem.with_integers(fixed_at=x).model)
+    model, roomy = problem.model, _with_room(fixed)
     start = np.r_[x, np.zeros(len(roomy.model.cost) - len(x))]
     setup = replace(setup, gap=0)
     try:
@@ -59,12 +61,13 @@ def price(problem: Problem, setup: Setup, x: Array) -> Prices | None:
 
 
 def _duals(problem: Problem, setup: Setup, x: Array) -> Duals | None:
-    search, seen = Search(problem, setup, Incumbent()), problem.assess(x)
-    search.subproblem.wants_duals = True
-    search.tracking.start_at(seen, everywhere=False)
-    stop = polish(search, seen) if on_points(search) else search.run(_ROUNDS, needs_verified=False)
-    is_failed = stop in (Stop.NO_POINT, Stop.UNBOUNDED) or search.seen is None or search.seen.give
-    return None if is_failed else search.solution.duals()
+    loop, seen = Refinement(problem, setup, Incumbent()), problem.assess(x)
+    loop.subproblem.wants_duals = True
+    loop.tracking.start_at(seen, everywhere=False)
+    is_on_points = bool(loop.tracking.on_points)
+    stop = settle(loop, seen)[0] if is_on_points else loop.run(_ROUNDS, needs_verified=False)
+    is_failed = stop in (Stop.NO_POINT, Stop.UNBOUNDED) or loop.seen is None or loop.seen.give
+    return None if is_failed else loop.solution.duals()
 
 
 def _with_room(problem: Problem) -> Problem:

@@ -10,8 +10,9 @@ from pyomo.core import maximize, minimize
 from pyomo.opt import SolverResults, SolverStatus
 from pyomo.opt import TerminationCondition as Condition
 
-from ..loop.search import Stop
-from ..methods.attempt import Attempt
+from ..loop.incumbent import Incumbent
+from ..loop.outcome import Outcome, Stop
+from ..reading.deterministic import Deterministic
 
 _MOST_BLAMED = 5
 
@@ -35,62 +36,64 @@ class Ending(Enum):
     INTERRUPTED = SolverStatus.aborted, Condition.userInterrupt, "The solve was interrupted."
 
 
-def ending_of(attempt: Attempt) -> Ending:
-    """For an attempt that was not cut short."""
-    if attempt.stop is Stop.UNBOUNDED:
+def ending_of(outcome: Outcome, best: Incumbent, tol: float) -> Ending:
+    """For a search that was not cut short."""
+    if outcome.stop is Stop.UNBOUNDED:
         return Ending.UNBOUNDED
-    if attempt.incumbent.x is None:
-        return Ending.INFEASIBLE if attempt.is_infeasible else Ending.NOT_FOUND
-    if attempt.is_optimal or attempt.incumbent.is_closed(attempt.setup.tol):
+    if best.x is None:
+        return Ending.INFEASIBLE if best.is_infeasible else Ending.NOT_FOUND
+    if outcome.is_optimal or best.is_closed(tol):
         return Ending.OPTIMAL
-    return Ending.UNFINISHED if attempt.stop is Stop.OUT_OF_ROUNDS else Ending.LOCAL
+    return Ending.UNFINISHED if outcome.stop is Stop.OUT_OF_ROUNDS else Ending.LOCAL
 
 
-def results_of(attempt: Attempt, ending: Ending) -> SolverResults:
+def results_of(
+    model: Deterministic, outcome: Outcome, best: Incumbent, ending: Ending
+) -> SolverResults:
     """The status, the bounds and the counts. No solution is attached."""
-    results, model, incumbent = SolverResults(), attempt.problem.model, attempt.incumbent
+    results, journal = SolverResults(), best.journal
     solver = results.solver
     solver.name = "chance"
     solver.status, solver.termination_condition, _ = ending.value
-    solver.message = solver.termination_message = _message(attempt, ending)
-    solver.wallclock_time = time.monotonic() - incumbent.started
-    solver.verified = incumbent.x is not None
-    solver.rounds, solver.expanded = incumbent.rounds, incumbent.expanded
-    solver.stops = {name: stop.value for name, stop in attempt.stops.items()}
-    if solver.status == SolverStatus.aborted and incumbent.method:
-        solver.stops[incumbent.method] = ending.value[2].lower().rstrip(".")
-    solver.blame = {name: reach for name, (_, reach) in attempt.culprits.items()}
-    bound = min(incumbent.bound, incumbent.cost)
-    solver.gap = incumbent.cost - bound if math.isfinite(incumbent.cost - bound) else None
+    solver.message = solver.termination_message = _message(outcome, best, ending)
+    solver.wallclock_time = time.monotonic() - journal.started
+    solver.verified = best.x is not None
+    solver.rounds, solver.expanded = journal.rounds, journal.expanded
+    solver.stops = {name: stop.value for name, stop in journal.stops.items()}
+    if solver.status == SolverStatus.aborted and journal.tier:
+        solver.stops[journal.tier] = ending.value[2].lower().rstrip(".")
+    solver.blame = {name: reach for name, (_, reach) in outcome.culprits.items()}
+    bound = min(best.bound, best.cost)
+    solver.gap = best.cost - bound if math.isfinite(best.cost - bound) else None
     results.problem.name = model.name
     results.problem.sense = minimize if model.sign > 0 else maximize
-    ends = sorted([model.sign * bound, model.sign * incumbent.cost])
+    ends = sorted([model.sign * bound, model.sign * best.cost])
     results.problem.lower_bound, results.problem.upper_bound = ends
     return results
 
 
-def _message(attempt: Attempt, ending: Ending) -> str:
+def _message(outcome: Outcome, best: Incumbent, ending: Ending) -> str:
     status, _, message = ending.value
-    if ending is Ending.NOT_FOUND and attempt.stop is Stop.NOT_VOUCHED_FOR:
+    if ending is Ending.NOT_FOUND and outcome.stop is Stop.NOT_VOUCHED_FOR:
         return (
             "The held-out observations do not vouch for even the safest point found. Add data, "
             "lower p or confidence, or loosen the model."
         )
-    if ending is Ending.LOCAL and attempt.stop is Stop.VOUCHED_FOR:
+    if ending is Ending.LOCAL and outcome.stop is Stop.VOUCHED_FOR:
         return "The point is the cheapest on its path that the held-out observations vouch for."
-    if ending is Ending.INFEASIBLE and attempt.search.seen is None:
+    if ending is Ending.INFEASIBLE and outcome.last is None:
         return "The model is infeasible, even without its chance constraints."
     if ending in (Ending.INFEASIBLE, Ending.NOT_FOUND):
         verb = "can reach" if ending is Ending.INFEASIBLE else "has reached"
         reaches = [
             f"'{name}' asks for {p:g} and {verb} {math.floor(reach * 1e4 + 1e-6) / 1e4:.4f}"
-            for name, (p, reach) in attempt.culprits.items()
+            for name, (p, reach) in outcome.culprits.items()
         ]
         rest = f", and {len(reaches) - _MOST_BLAMED} more" * (len(reaches) > _MOST_BLAMED)
         blamed = f" To blame: {'; '.join(reaches[:_MOST_BLAMED])}{rest}." * bool(reaches)
         return f"{message}{blamed} Lower p, or loosen the model."
     if status == SolverStatus.ok or ending is Ending.UNBOUNDED:
         return message
-    if attempt.incumbent.x is None:
+    if best.x is None:
         return f"{message} No verified point was found."
     return f"{message} The best verified point is kept."

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from enum import Flag, auto
+from functools import cached_property
+
 import numpy as np
 
 from ...approximations.ellipsoid import norm_plan
@@ -12,11 +15,22 @@ from ..reading.problem import Problem
 from ..reading.requirement import Assessment, Shape
 
 
+class Relation(Flag):
+    """How rows, with no margin and no curvature, stand to the true constraint."""
+
+    NEITHER = 0
+    #: Each point that they allow truly holds.
+    INNER = auto()
+    #: They allow each point that truly holds. Only such rows give a bound.
+    OUTER = auto()
+    EXACT = INNER | OUTER
+
+
 class Tracker:
     """Its rows are in units of the random coefficients."""
 
-    #: Whether, with no margin and no curvature, its rows exclude no point that truly holds.
-    is_outer = False
+    #: Whether its rows keep the next point near the last.
+    limits_steps = False
     #: Whether a point that holds can teach it nothing.
     is_passive = False
 
@@ -44,10 +58,18 @@ class Tracker:
     def applies(cls, problem: Problem, shape: Shape) -> bool:
         raise NotImplementedError
 
+    @classmethod
+    def relation_to(cls, problem: Problem, shape: Shape) -> Relation:
+        return Relation.NEITHER
+
+    @cached_property
+    def relation(self) -> Relation:
+        return self.relation_to(self.problem, self.shape)
+
     @property
     def is_convex(self) -> bool:
         """Whether the points that meet the requirement are known to form a convex set."""
-        return self.is_outer
+        return Relation.OUTER in self.relation
 
     def seed(self) -> None:
         """Write first rows, when there is no point yet to learn from."""
@@ -86,7 +108,7 @@ class Tracker:
     @property
     def is_relaxation(self) -> bool:
         """Whether its rows, as they stand, exclude no point that truly holds."""
-        return self.is_outer and self.margin <= 1e-8 * self.unit
+        return Relation.OUTER in self.relation and self.margin <= 1e-8 * self.unit
 
     def add_row(self, values: Array, *extra: tuple[int, float]) -> int:
         """Require ``values @ x[columns] <= -margin``, with ``extra`` terms (column, value)."""

@@ -19,7 +19,7 @@ from ...distributions.laws.elliptical import Elliptical
 from ...lazy import scipy
 from ..reading.problem import Problem
 from ..reading.requirement import LOW_RANK, NEAR, Assessment, Shape
-from .base import Tracker
+from .base import Relation, Tracker
 
 # In spreads: what a sampled quantile cannot resolve, and the most margin that an error earns.
 _SAMPLE_NOISE = 5e-4
@@ -64,38 +64,22 @@ class Cuts(Tracker):
     def applies(cls, problem: Problem, shape: Shape) -> bool:
         return shape.count == 1
 
-    @cached_property
-    def is_exact(self) -> bool:
-        """Whether a cut is the quantile itself on its side of zero."""
-        return self.shape.count == 1 and self.shape.rank <= 1
-
-    @cached_property
-    def is_smoothed(self) -> bool:
-        """Whether it follows a sample, and so needs the law itself to correct its level."""
-        has_gradient = self.law.continuous and self.law.method != "sampling"
-        return self.shape.count > 1 or not (has_gradient or self.is_exact)
-
-    @property
-    def is_on_points(self) -> bool:
-        """Whether it smooths a law on finitely many points."""
-        return self.is_smoothed and self.law.atoms is not None
-
-    @cached_property
-    def is_outer(self) -> bool:  # type: ignore[override]
-        shape = self.shape
-        if self.is_smoothed:
-            return False
-        if self.law.is_known_regular(self.p) or shape.is_right_hand_side or shape.rank == 0:
-            return True
-        if not self.is_exact or shape.basis is None or len(shape.basis) > 1:
-            return False
+    @classmethod
+    def relation_to(cls, problem: Problem, shape: Shape) -> Relation:
+        law = shape.law
+        if shape.is_smoothed:
+            return Relation.NEITHER
+        if law.is_known_regular(shape.p) or shape.is_right_hand_side or shape.rank == 0:
+            return Relation.OUTER
+        if not shape.is_piecewise_linear or shape.basis is None or len(shape.basis) > 1:
+            return Relation.NEITHER
         both = np.vstack([shape.basis, -shape.basis])
-        is_convex = self.problem.verifier.quantiles(self.law, both, self.p).sum() >= 0
-        return bool(is_convex) or shape.inequality().sign != 0
+        is_convex = problem.verifier.quantiles(law, both, shape.p).sum() >= 0
+        return Relation.OUTER if is_convex or shape.inequality().sign != 0 else Relation.NEITHER
 
     @cached_property
     def is_passive(self) -> bool:  # type: ignore[override]
-        return self.is_exact and self.is_outer
+        return self.shape.is_piecewise_linear and Relation.OUTER in self.relation
 
     @property
     def is_concave(self) -> bool:
@@ -140,7 +124,7 @@ class Cuts(Tracker):
         """Follow the quantile averaged over another window, starting from a point."""
         self.window = window
         self.forget_cuts()
-        self.update(seen)
+        self.update(seen._replace(columns=None))  # The rows have changed since the engine's point.
 
     def forget_cuts(self) -> None:
         self.subproblem.retire([cut.handle for cut in self.cuts])
@@ -156,16 +140,16 @@ class Cuts(Tracker):
             self.law,
             self.problem.verifier,
         )
-        if self.is_smoothed:
+        if self.shape.is_smoothed:
             boundary = verifier.boundary(law, rows, self.p, self.window)
             self._offset = seen.excess[self.number] - boundary.level
             return self.shape.row_at(boundary.weights @ boundary.points)
         direction, point = rows[0, 1:], law.frame.centre
         if seen.spread[self.number] <= 1e-13 * self.unit:
             return self._row_at_zero()
-        if not self.is_exact:
+        if not self.shape.is_piecewise_linear:
             point = law.gradient(direction, self.p)
-        if self.is_exact or not isinstance(law, Elliptical):
+        if self.shape.is_piecewise_linear or not isinstance(law, Elliptical):
             quantile = seen.excess[self.number] - rows[0, 0]
             if self._is_far_inside(seen):  # The excess is then only a bound.
                 quantile = verifier.quantiles(law, direction[None], self.p)[0]
@@ -175,7 +159,12 @@ class Cuts(Tracker):
     def _row_at_zero(self) -> Array:
         """With no random term at the point, a line of a rank-one quantile, or else the centre."""
         law, basis = self.law, self.shape.basis
-        if not self.is_exact or basis is None or len(basis) != 1 or not law.frame.spread(basis)[0]:
+        if (
+            not self.shape.is_piecewise_linear
+            or basis is None
+            or len(basis) != 1
+            or not law.frame.spread(basis)[0]
+        ):
             return self.shape.row_at(law.frame.centre)
         direction = basis * (self.shape.inequality().sign or 1)
         quantile = self.problem.verifier.quantiles(law, direction, self.p)[0]
@@ -199,7 +188,7 @@ class Cuts(Tracker):
     def update(self, seen: Assessment) -> bool:
         excess, spread = seen.excess[self.number], float(seen.spread[self.number])
         predicted, margin, is_first = self.predicted(seen), self.margin, not self.cuts
-        share = max(self.tol, _SAMPLE_NOISE) if self.is_smoothed else self.tol
+        share = max(self.tol, _SAMPLE_NOISE) if self.shape.is_smoothed else self.tol
         noise = share * spread + seen.rounding[self.number]
         if self.is_costly and spread <= _FLAT * self.unit:
             return self._hold_flat(seen)
@@ -212,7 +201,7 @@ class Cuts(Tracker):
         value = tangent @ seen.x[self.columns]
         is_slack = has_room and excess < -noise and not is_first
         error, held_back = abs(value - predicted), self.learn(seen, tangent, noise, predicted)
-        if self.is_exact:
+        if self.shape.is_piecewise_linear:
             self.margin = self.exact_margin(seen)
             return is_slack or error <= noise
         if error <= noise and excess > noise * 1e-3 and not self.subproblem.is_elastic:
@@ -223,7 +212,7 @@ class Cuts(Tracker):
         if is_slack and self.shape.count > 1:
             # The rows that hold each inequality alone may bind by the margin, and are no cuts.
             wanted, is_slack = 0, margin <= self._offset + least + noise
-        self.margin = 0 if self.is_on_points else self._offset + max(least, wanted)
+        self.margin = 0 if self.shape.is_on_points else self._offset + max(least, wanted)
         if self.is_curved and spread <= VANISHED * self.unit and self._retries < _RETRIES:
             self._retries += 1  # At a = 0 the curvature may hide a better direction.
             return False

@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from ...approximations.cuts import largest_row
 from ...arrays import Array
-from ..reading.requirement import Assessment
-from .base import Tracker
+from ...distributions.numerics.order_statistics import padded
+from ..reading.problem import Problem
+from ..reading.requirement import Assessment, Shape
+from .base import Relation, Tracker
 
-# In spreads: enough noise to swap a few points near the quantile.
-_SHAKE = 0.05
 # Rows written at a time, beyond one for each column.
 _SPARE_ROWS = 5
 
@@ -25,12 +27,30 @@ class HeldPoints(Tracker):
         #: The handle of the row for each (point, inequality).
         self._held: dict[tuple[int, int], int] = {}
 
-    def choose(self, seen: Assessment, rng: np.random.Generator | None = None) -> None:
-        """Give up the points that are worst at this solution, or nearly so with ``rng``."""
+    @classmethod
+    def applies(cls, problem: Problem, shape: Shape) -> bool:
+        return shape.is_on_points
+
+    @classmethod
+    def relation_to(cls, problem: Problem, shape: Shape) -> Relation:
+        return Relation.INNER
+
+    def prices(self, duals: Mapping[int, float]) -> dict[int, float]:
+        """For each point that has rows, what they cost for each unit of its mass."""
+        prices: dict[int, float] = defaultdict(float)
+        masses = self.atoms.masses
+        for (point, _), handle in self._held.items():
+            if masses[point] <= padded(1 - self.p):
+                prices[point] += abs(duals.get(handle, 0)) / masses[point]
+        return prices
+
+    def choose(self, seen: Assessment, first: int | None = None) -> None:
+        """Give up the point ``first``, and those that are worst at this solution."""
         rows = self._scaled(seen)
         values = largest_row(rows, self.atoms.points)
-        noise = 0 if rng is None else _SHAKE * rng.standard_normal(len(values))
-        self._kept = ~self.atoms.tail(self.p).worst(values + noise)
+        if first is not None:
+            values[first] = np.inf
+        self._kept = ~self.atoms.tail(self.p).worst(values)
         for key in [key for key in self._held if not self._kept[key[0]]]:
             self.subproblem.retire([self._held.pop(key)])
         self._hold(rows, values, 2 * len(self.columns) + _SPARE_ROWS)
@@ -56,6 +76,9 @@ class HeldPoints(Tracker):
         return len(self._held) - before
 
     def update(self, seen: Assessment) -> bool:
+        if not self._held:
+            self.choose(seen)
+            return False
         rows = self._scaled(seen)
         values = largest_row(rows, self.atoms.points)
         give = seen.give * self.unit / max(seen.spread[self.number], 1e-300)

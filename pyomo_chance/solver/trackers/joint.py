@@ -76,7 +76,7 @@ class Joint(Cuts):
         #: How many spreads from its limit each row was when it last had a random term.
         self._radii: dict[int, float] = {}
         self._held_flat: list[int] = []
-        self._is_clipped = False
+        self._is_clipped, self.limits_steps = False, not self.shape.is_on_points
         # The dense rows of a long model change every round, which costs a simplex its basis.
         self.subproblem.prefers_interior |= self.shape.count > _MOST_FOR_SIMPLEX
         if self.shape.is_right_hand_side:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -22,8 +23,17 @@ class Rows(NamedTuple):
     matrix: Matrix
 
 
+_KNOWN: WeakKeyDictionary[Problem, Rows] = WeakKeyDictionary()
+
+
 def exact_rows(problem: Problem) -> Rows:
     """For requirements whose random term is a fixed sum times one column, and convex."""
+    if problem not in _KNOWN:
+        _KNOWN[problem] = _exact_rows(problem)
+    return _KNOWN[problem]
+
+
+def _exact_rows(problem: Problem) -> Rows:
     model, matrix, pieces = problem.model, problem.matrix, []
     # The rows of a(x) follow that of b(x), so their entries are a run of the matrix's own.
     stops = np.r_[problem.starts[1:], matrix.shape[0]]

@@ -8,15 +8,19 @@ from ...approximations.robust import robust_plan
 from ...distributions.laws.support import Support
 from ..reading.problem import Problem
 from ..reading.requirement import Assessment, Shape
-from .base import Tracker
+from .base import Relation, Tracker
 
 
 class Robust(Tracker):
-    is_outer = is_passive = True
+    is_passive = True
 
     @classmethod
     def applies(cls, problem: Problem, shape: Shape) -> bool:
         return isinstance(shape.law, Support)
+
+    @classmethod
+    def relation_to(cls, problem: Problem, shape: Shape) -> Relation:
+        return Relation.EXACT
 
     def seed(self) -> None:
         inequality = self.shape.inequality()

@@ -10,8 +10,9 @@ from ...arrays import Array, beside
 from ...distributions.laws.atoms import drawn
 from ...distributions.laws.law import default_sample_size
 from ...errors import ChanceError
+from ..reading.problem import Problem
 from ..reading.requirement import Assessment, Shape
-from .base import Tracker
+from .base import Relation, Tracker
 
 # The binaries of right-hand sides are far easier than those of a big-M, and count for less.
 _DISCOUNT = 10
@@ -37,16 +38,25 @@ class Scenarios(Tracker):
     #: The share of the risk that is held back when draws stand in for the law.
     _held_back = 0.0
 
+    @classmethod
+    def applies(cls, problem: Problem, shape: Shape) -> bool:
+        has_levels = shape.is_right_hand_side and shape.count > 1 and not shape.law.continuous
+        return has_levels or shape.is_on_points
+
+    @property
+    def is_convex(self) -> bool:
+        return False
+
     def write(self, budget: int, box: tuple[Array, Array]) -> int:
         """Write the rows if they fit in a budget of binaries, and return how much they use."""
-        atoms, self.is_outer = self.law.atoms, self.law.atoms is not None
+        atoms, self.relation = self.law.atoms, Relation.EXACT
         if atoms is None and (plan := separate_levels(self.shape)) is not None:
             if plan.binaries // _DISCOUNT > budget:
                 raise TooLarge
             self._add(plan)
-            self.is_outer = True
             return plan.binaries // _DISCOUNT
         if atoms is None:
+            self.relation = Relation.NEITHER
             size = default_sample_size(self.law, self.p, _FAILING_DRAWS)
             atoms = drawn(self.law, size, self.problem.verifier.seed)
         elif not self.shape.is_right_hand_side and (
@@ -80,7 +90,7 @@ class Scenarios(Tracker):
         self.define(np.r_[used, self._row_columns[-2:]], beside(plan.rows, ends))
 
     def update(self, seen: Assessment) -> bool:
-        if self.is_outer or self.subproblem.is_elastic:
+        if self.relation is Relation.EXACT or self.subproblem.is_elastic:
             self.margin = self.exact_margin(seen)
             return True
         # The draws were milder than those that verify, so fewer of them may fail.

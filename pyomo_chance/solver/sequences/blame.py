@@ -8,12 +8,14 @@ from ...distributions.inference.joint_probability import (
     exact_joint_probability,
     simulated_probabilities,
 )
-from ..loop.search import Search, Stop
+from .. import budgets
+from ..engines.choice import Setup
+from ..loop.incumbent import Incumbent
+from ..loop.outcome import Outcome, Stop
+from ..loop.refinement import Refinement
+from ..reading.problem import Problem
 from ..reading.requirement import Assessment, Requirement
-from . import polish, refine
-from .attempt import Attempt, apply
 
-NAME = "blame"
 # How many culprits are examined, with how many levels each, and the rounds for each level.
 _MOST_EXAMINED, _LEVELS, _ROUNDS = 5, 8, 40
 # A constraint is a culprit if its excess is at least this share of the worst.
@@ -21,13 +23,8 @@ _SHARE = 0.8
 _DRAWS = 100_000
 
 
-def applies(attempt: Attempt) -> bool:
-    return attempt.incumbent.x is None and attempt.search.seen is not None
-
-
-def run(attempt: Attempt) -> Stop:
-    seen, problem, incumbent = attempt.search.seen, attempt.problem, attempt.incumbent
-    assert seen is not None
+def run(problem: Problem, setup: Setup, best: Incumbent, seen: Assessment) -> Outcome:
+    culprits = {}
     # At the point that is least infeasible, the conflicting constraints share the worst excess.
     shares = seen.excess / problem.units
     worst = np.flatnonzero(
@@ -37,37 +34,35 @@ def run(attempt: Attempt) -> Stop:
         requirement = problem.requirements[number]
         reach = probability(requirement, seen)
         if rank < _MOST_EXAMINED:
-            reach = _highest_probability(attempt, number, reach)
-        if incumbent.x is not None:  # Looking for the most that it can reach has met them all.
-            attempt.culprits, attempt.is_infeasible = {}, False
-            again = Attempt(problem, attempt.setup, incumbent)
-            again.search.tracking.start_at(problem.assess(incumbent.x))
-            attempt.stop = apply((refine, polish), again).stop
-            return attempt.stop
+            reach = _highest_probability(problem, setup, best, number, reach)
+        if best.x is not None:
+            return Outcome(Stop.SETTLED)
         if reach < requirement.constraint.p:
-            attempt.culprits[requirement.constraint.name] = requirement.constraint.p, reach
-    return Stop.NO_POINT
+            culprits[requirement.constraint.name] = requirement.constraint.p, reach
+    return Outcome(Stop.NO_POINT, culprits=culprits)
 
 
-def _highest_probability(attempt: Attempt, number: int, compromise: float) -> float:
+def _highest_probability(
+    problem: Problem, setup: Setup, best: Incumbent, number: int, compromise: float
+) -> float:
     """With the others kept, by Dinkelbach's method; at the compromise if they cannot be kept."""
-    problem, best, level = attempt.problem, None, compromise
+    highest, level = None, compromise
     requirement = problem.requirements[number]
     for _ in range(_LEVELS):
         changed = problem.at_level(number, min(max(level, 0.01), requirement.p))
-        trial = Search(changed, attempt.setup, attempt.incumbent.aside(), only=number)
-        trial.subproblem.node_limit = 1000
+        trial = Refinement(changed, setup, best.aside(), only=number)
+        trial.subproblem.node_limit = budgets.BRIEF_NODES
         trial.tracking.seed([number])
         trial.run(_ROUNDS)
         if (seen := trial.seen) is None:
             break
-        attempt.incumbent.offer(problem, problem.assess(seen.x))
+        best.offer(problem, problem.assess(seen.x))
         others = np.delete(seen.excess - 0.01 * seen.spread - seen.rounding, number)
         level = probability(requirement, seen)
-        if (others > 0).any() or (best is not None and level < best + 1e-5):
+        if (others > 0).any() or (highest is not None and level < highest + 1e-5):
             break
-        best = level
-    return compromise if best is None else best
+        highest = level
+    return compromise if highest is None else highest
 
 
 def probability(requirement: Requirement, seen: Assessment) -> float:

@@ -16,17 +16,19 @@ import numpy as np
 
 from ...approximations.cuts import largest_row
 from ...approximations.pinned import ROOM, pinned_rows
-from ...arrays import Array, Matrix, stacked
+from ...arrays import Array, stacked
 from ...components.chance.standing import sample_of
 from ...distributions.inference.holdout import allowed_failures, learning_size, shrunk_frame
 from ...distributions.laws.elliptical import WorstCase
 from ...lazy import scipy
-from ..loop.search import Stop
+from ..engines.choice import Setup
+from ..loop.incumbent import Incumbent
+from ..loop.outcome import Outcome, Stop
 from ..reading.problem import Problem
 from ..reading.requirement import Requirement
-from .attempt import Attempt
 
-NAME = "certify"
+Solve = Callable[[Problem, Setup, Incumbent], Outcome]
+
 # What a radius shrinks by from one solve to the next: while the learnt rows show next to no risk,
 # after that, and where integers allow no points in between.
 _STRIDE, _STEP, _INTEGER_STEP = 0.65, 0.87, 0.97
@@ -59,31 +61,30 @@ class Point(NamedTuple):
     problem: Problem
 
 
-def applies(attempt: Attempt) -> bool:
-    return any(requirement.confidence for requirement in attempt.problem.requirements)
+def applies(problem: Problem) -> bool:
+    return any(requirement.confidence for requirement in problem.requirements)
 
 
-def run(attempt: Attempt, solve: Callable[[Attempt], Attempt]) -> Stop:
-    path, incumbent, problem = Path(attempt, solve), attempt.incumbent, attempt.problem
+def run(problem: Problem, setup: Setup, best: Incumbent, solve: Solve) -> Outcome:
+    path, priced = Path(problem, setup, best, solve), None
     for point in path.points():
         if not path.passes(point.x):
             break
-        if (cost := problem.model.objective_at(point.x)) <= incumbent.cost:
-            incumbent.x, incumbent.cost, attempt.priced = point.x, cost, point.problem
-    if incumbent.x is None:
-        attempt.is_infeasible = path.is_infeasible
-        return Stop.UNBOUNDED if path.is_unbounded else Stop.NOT_VOUCHED_FOR
+        if (cost := problem.model.objective_at(point.x)) <= best.cost:
+            best.x, best.cost, priced = point.x, cost, point.problem
+    if best.x is None:
+        if path.is_infeasible:
+            best.offer_bound(math.inf)
+        return Outcome(Stop.UNBOUNDED if path.is_unbounded else Stop.NOT_VOUCHED_FOR)
     if not all(rider.requirement.confidence for rider in path.riders.values()):
         # The others rode along only to keep the path apart from the held-out rows.
-        rest = solve(Attempt(_pinned(problem, incumbent.x), attempt.setup, incumbent.aside()))
-        if rest.incumbent.x is not None and rest.incumbent.cost < incumbent.cost:
-            incumbent.x, incumbent.cost = rest.incumbent.x, rest.incumbent.cost
-    return Stop.VOUCHED_FOR
+        solve(_pinned(problem, best.x), setup, best.within())
+    return Outcome(Stop.VOUCHED_FOR, priced=priced)
 
 
 class Path:
-    def __init__(self, attempt: Attempt, solve: Callable[[Attempt], Attempt]) -> None:
-        self.attempt, self.problem, self.solve = attempt, attempt.problem, solve
+    def __init__(self, problem: Problem, setup: Setup, best: Incumbent, solve: Solve) -> None:
+        self.problem, self.setup, self.best, self.solve = problem, setup, best, solve
         self.riders = _riders(self.problem)
         self.is_unbounded = self.is_infeasible = False
         self._radii = {
@@ -156,16 +157,11 @@ class Path:
                 row = r.row(k)
                 requirements.append(replace(row, law=shape, p=shape.level(radius), confidence=None))
         requirements.sort(key=lambda requirement: requirement.start)
-        problem, incumbent = self.problem.changed(requirements=requirements), self.attempt.incumbent
-        done = self.solve(Attempt(problem, self.attempt.setup, incumbent.aside()))
-        incumbent.rounds = done.incumbent.rounds
-        self.is_unbounded = done.stop is Stop.UNBOUNDED
-        self.is_infeasible = done.is_infeasible and done.search.seen is None
-        return (
-            None
-            if done.incumbent.x is None or self.is_unbounded
-            else Point(done.incumbent.x, problem)
-        )
+        problem, found = self.problem.changed(requirements=requirements), self.best.aside()
+        outcome = self.solve(problem, self.setup, found)
+        self.is_unbounded = outcome.stop is Stop.UNBOUNDED
+        self.is_infeasible = found.is_infeasible and outcome.last is None
+        return None if found.x is None or self.is_unbounded else Point(found.x, problem)
 
     def _calibrated(self) -> float:
         """Widen the rows whose tails are long. Returns a scale that seems safe."""
@@ -229,11 +225,10 @@ def _riders(problem: Problem) -> dict[int, Rider]:
 
 def _pinned(problem: Problem, x: Array) -> Problem:
     """Plain rows in place of the tested requirements, which keep what the test has shown."""
-    model, blocks, kept, parts = copy.copy(problem.model), [], [], list[Matrix]()
-    for requirement in problem.requirements:
+    model, blocks, kept = copy.copy(problem.model), [], []
+    for number, requirement in enumerate(problem.requirements):
         if not requirement.confidence:
-            kept.append(replace(requirement, start=sum(part.shape[0] for part in parts)))
-            parts.append(problem.matrix[requirement.start : requirement.stop])
+            kept.append(number)
             continue
         for row in map(requirement.row, range(requirement.count)):
             block = problem.matrix[row.start : row.stop]
@@ -244,6 +239,4 @@ def _pinned(problem: Problem, x: Array) -> Problem:
         np.r_[model.row_lower, added - np.inf],
         np.r_[model.row_upper, added],
     )
-    return problem.changed(
-        model=model, requirements=kept, matrix=scipy.sparse.csr_array(stacked(*parts))
-    )
+    return problem.only(kept).changed(model=model)

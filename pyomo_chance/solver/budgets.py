@@ -1,0 +1,81 @@
+"""How much work each part of the search may do.
+
+Budgets count rounds, nodes and numbers, never seconds, so every machine gives the same answer.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+
+class Budget(NamedTuple):
+    """A count that falls as each of the things counted gets larger."""
+
+    work: float
+    least: int
+    most: int
+
+    def at(self, size: float) -> int:
+        return int(min(max(self.work / max(size, 1), self.least), self.most))
+
+
+# Refinement
+
+#: Rounds of one run. Cuts in rank 3 need about fifty.
+ROUNDS = 300
+#: Rounds in a row with no gain, by the number of inequalities that each round has to mend.
+IDLE_ROUNDS = Budget(300, 1, 30)
+#: Infeasible rounds in a row, where the rows may be wrong and so prove nothing.
+INFEASIBLE_ROUNDS = 30
+#: Rounds that only have to come close: for one smoothing window, or to try out a start.
+ROUGH_ROUNDS = 5
+
+# The exact tier
+
+#: Integer programs of an outer approximation. Each shows a new plan, and few are needed.
+PLANS = 100
+#: Nodes of an integer program whose proof can wait, or is of no use.
+BRIEF_NODES = 500
+#: Nodes of the scenario model, by its coefficients. It proves in few nodes or not at all.
+SCENARIO_NODES = Budget(2e7, 500, 20_000)
+
+# Descent
+
+#: The smoothing windows, as shares of the risk. A wide one sees past the noise of a sample.
+WINDOWS = (1.0, 0.5, 0.25, 0.12, 0.06)
+#: The windows from each new start. The last is narrow, since a wide one hides a cliff.
+RESTART_WINDOWS = (0.15, 0.03)
+#: Steps of SLSQP for each window. The next window, or the refinement, finishes the job.
+SMOOTH_STEPS = 20
+#: The most Vars, constraints and chance constraints for SLSQP, whose matrices are dense.
+DENSE_COLUMNS, DENSE_ROWS, DENSE_REQUIREMENTS = 150, 300, 30
+#: Starts for SLSQP, by the numbers that one of its steps handles.
+DENSE_STARTS = Budget(1e7, 0, 100)
+#: Starts for the refinement, by the coefficients of the chance constraints.
+SPARSE_STARTS = Budget(1e4, 0, 20)
+#: The best ends of restarts that are refined. Draws cannot tell close ones apart.
+FINALISTS = 3
+#: Times that the scenarios to give up are chosen anew. Two or three usually settle it.
+CHOICES = 20
+#: Exchanges of scenarios in a row with no gain, by the coefficients of the program.
+IDLE_EXCHANGES = Budget(2e5, 3, 15)
+
+# The walk
+
+#: Moves in one step: enough for two items to swap places.
+RADIUS = 4
+#: Nodes for one step. Its program is only a model, so it need not be solved to the end.
+STEP_NODES = 30
+#: Steps in a row with no gain, by the coefficients of a step's program.
+IDLE_STEPS = Budget(3e4, 2, 25)
+#: The same, when the exact tier comes next and needs only a first point.
+BRIEF_IDLE_STEPS = 2
+#: Steps while no plan is verified, and steps in all.
+LOST_STEPS, STEPS = 60, 400
+
+# Estimates
+
+#: The failures that common draws should show, so that a move's effect stands out from the noise.
+FAILING_DRAWS = 400
+#: Draws of one requirement, by its random coefficients, which are all held for each draw.
+DRAWS = Budget(1e7, 1024, 2**16)

@@ -1,0 +1,144 @@
+"""The refinement loop: solve, judge the point against the laws, mend the rows, and repeat."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from ...arrays import Array
+from .. import budgets
+from ..engines.choice import Setup
+from ..engines.subproblem import Solution, Status, Subproblem
+from ..reading.problem import Problem
+from ..reading.requirement import Assessment
+from .incumbent import Incumbent
+from .outcome import Outcome, Stop
+from .proposer import Kind, Proposal, Proposer, stop_if_told
+from .tracking import Tracking
+
+
+class Refinement:
+    """One subproblem and its trackers.
+
+    With ``only``, it minimises the excess of that one requirement in place of the cost. It writes
+    no rows for the requirements in ``skipped``.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        setup: Setup,
+        best: Incumbent,
+        only: int | None = None,
+        skipped: Sequence[int] = (),
+    ) -> None:
+        self.problem, self.setup, self.best = problem, setup, best
+        self.subproblem = Subproblem(problem.model, setup.takes_cones)
+        self.subproblem.node_limit = setup.node_limit
+        self.tracking = Tracking(problem, self.subproblem, setup.tol, only, skipped)
+        engine = setup.engine(self.subproblem)
+        self.proposer = Proposer(self.subproblem, engine, self.tracking, best.journal)
+        #: The latest point, the engine's answer behind it, and the run's lowest verified cost.
+        self.seen: Assessment | None = None
+        self.solution = Solution(Status.INFEASIBLE)
+        self.cost = math.inf
+        self._idle_rounds = self._elastic_rounds = 0
+        self._was_at_box = False
+
+    def begin(self, start: Array | None = None) -> None:
+        """Write the first rows, at a point if there is one."""
+        problem = self.problem
+        if start is not None:
+            self.tracking.start_at(problem.assess(start), everywhere=not problem.is_large)
+        elif problem.model.is_linear:
+            self.tracking.seed(problem.free_columns)
+        else:  # It may run far off, or fail, without its chance constraints.
+            self.tracking.seed(range(len(problem.requirements)))
+
+    def run(self, rounds: int = budgets.ROUNDS, needs_verified: bool = True) -> Stop:
+        """Refine until the rows are right at their own optimum."""
+        self.cost, self._idle_rounds = math.inf, 0
+        for _ in range(rounds):
+            proposal, before = self.proposer.propose(), self.seen
+            if proposal.solution.x is None:
+                is_cut_short = proposal.solution.status is Status.OUT_OF_WORK
+                return Stop.OUT_OF_NODES if is_cut_short else Stop.NO_POINT
+            seen, is_verified = self.judge(proposal)
+            if proposal.kind is Kind.PLAIN and self.best.is_closed(self.setup.tol / 100):
+                return Stop.CLOSED
+            is_settled = self.tracking.update(seen)
+            self.subproblem.is_elastic = False
+            is_done = is_settled and (is_verified or not needs_verified)
+            if proposal.kind is Kind.ELASTIC:
+                stop = self._after_elastic(is_settled, seen.give > 0 and not is_verified)
+            elif proposal.kind is Kind.BOXED:
+                stop = self._after_boxed(seen, is_done, is_verified)
+            else:
+                stop = self._after_plain(is_done and not self._is_held_back(before, seen))
+            if stop:
+                return stop
+        return Stop.OUT_OF_ROUNDS
+
+    def outcome(self, stop: Stop) -> Outcome:
+        """What a run that ended so has shown."""
+        model, tracking, is_global = self.problem.model, self.tracking, self.setup.is_global
+        if stop is Stop.NO_POINT and tracking.is_outer and (is_global or self.seen is None):
+            self.best.offer_bound(math.inf)
+        is_convex = tracking.is_convex and model.is_linear and not any(self.subproblem.integer)
+        is_optimal = is_convex and stop is Stop.SETTLED and self.cost < math.inf
+        return Outcome(stop, self.seen, is_optimal)
+
+    def judge(self, proposal: Proposal) -> tuple[Assessment, bool]:
+        """Assess a point, and offer it and any bound. Also says whether it is verified."""
+        problem, (solution, kind) = self.problem, proposal
+        assert solution.x is not None
+        give = float(solution.x[self.subproblem.elastic]) if kind is Kind.ELASTIC else 0.0
+        seen = problem.assess(problem.model.cleaned(solution.x))
+        seen = seen._replace(give=give if abs(give) > 1e-8 else 0.0, columns=solution.x)
+        self.seen, self.solution = seen, solution
+        if kind is Kind.PLAIN and self.setup.is_global and self.tracking.is_relaxation_at(seen):
+            if solution.bound is not None:
+                self.best.offer_bound(solution.bound)
+            elif solution.status is Status.OPTIMAL:
+                self.best.offer_bound(problem.model.objective_at(solution.x[: len(seen.x)]))
+        cost = self.best.offer(problem, seen)
+        if cost < math.inf and cost < self.cost - self.best.allowance(self.setup.tol / 5):
+            self._idle_rounds = 0
+        elif self.cost < math.inf:
+            self._idle_rounds += 1
+        self.cost = min(self.cost, cost)
+        self.best.log(problem, seen, len(self.tracking.trackers), kind.value)
+        stop_if_told(solution)
+        return seen, cost < math.inf
+
+    def _is_held_back(self, before: Assessment | None, seen: Assessment) -> bool:
+        """Rows that limit the step can agree with the laws while the cost still falls."""
+        if before is None or not self.tracking.limits_steps:
+            return False
+        earlier, now = map(self.problem.model.objective_at, (before.x, seen.x))
+        return earlier - now > self.setup.tol * abs(now - self.problem.model.cost[0])
+
+    def _after_plain(self, is_done: bool) -> Stop | None:
+        self._was_at_box, self._elastic_rounds = False, 0
+        if is_done:
+            return Stop.SETTLED
+        # A convex problem is followed to the end, for the proof.
+        size = 0 if self.tracking.is_outer else self.tracking.inequalities
+        return Stop.STALLED if self._idle_rounds >= budgets.IDLE_ROUNDS.at(size) else None
+
+    def _after_boxed(self, seen: Assessment, is_done: bool, is_verified: bool) -> Stop | None:
+        self._elastic_rounds = 0
+        self._was_at_box = is_verified and np.abs(seen.x).max() >= self.proposer.box / 2
+        is_endless = (self._was_at_box or is_done) and not self.proposer.widen_box()
+        return Stop.UNBOUNDED if is_endless else None
+
+    def _after_elastic(self, is_settled: bool, has_given_way: bool) -> Stop | None:
+        """A verified point shows that the rows, and not the problem, were infeasible."""
+        if self._was_at_box:
+            return Stop.UNBOUNDED  # The next box is more than the engine can handle.
+        self._elastic_rounds += 1
+        is_lost = self._elastic_rounds > budgets.INFEASIBLE_ROUNDS and not self.tracking.is_outer
+        is_short = is_settled and (self.tracking.only is not None or has_given_way)
+        return Stop.NO_POINT if is_lost or is_short else None

@@ -1,0 +1,102 @@
+"""One search: the tiers that suit what is known of a problem, run until it is decided."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import partial
+
+from ..errors import blaming
+from ..options import logger
+from . import budgets
+from .engines.choice import Setup
+from .engines.clarabel import ConeFailure
+from .loop.incumbent import Incumbent
+from .loop.outcome import Outcome, Stop
+from .reading.problem import Problem
+from .sequences import blame, certify, likeliest
+from .tiers import convex, descent, restarts, scenario_model, walk
+
+Tier = Callable[[Problem, Setup, Incumbent], Outcome]
+
+
+def optimise(problem: Problem, setup: Setup, best: Incumbent) -> Outcome:
+    """Solve a problem. If it has no point, say which constraints are to blame."""
+    if likeliest.applies(problem):
+        return _run("likeliest", partial(likeliest.run, solve=_posed), problem, setup, best)
+    outcome = _posed(problem, setup, best)
+    if best.x is None and outcome.last is not None and outcome.stop is not Stop.UNBOUNDED:
+        found = _run("blame", partial(blame.run, seen=outcome.last), problem, setup, best)
+        if best.x is not None:  # Looking for the most that one can reach has met them all.
+            return search(problem, setup, best)
+        return outcome._replace(culprits=found.culprits)
+    return outcome
+
+
+def optimise_briefly(problem: Problem, setup: Setup, best: Incumbent) -> Outcome:
+    """The same as a step to something else, where neither a proof nor a culprit is of use."""
+    setup = replace(setup, node_limit=budgets.BRIEF_NODES)
+    if likeliest.applies(problem):
+        return optimise(problem, setup, best)
+    return _posed(problem, setup, best)
+
+
+def _posed(problem: Problem, setup: Setup, best: Incumbent) -> Outcome:
+    if certify.applies(problem):
+        brief = replace(setup, node_limit=budgets.BRIEF_NODES)
+        return _run("certify", partial(certify.run, solve=search), problem, brief, best)
+    return search(problem, setup, best)
+
+
+def search(problem: Problem, setup: Setup, best: Incumbent) -> Outcome:
+    outcome = Outcome(Stop.NO_POINT)
+    for name, tier in _tiers(problem, setup, best):
+        found = _run(name, tier, problem, setup, best)
+        if found.stop is not Stop.TOO_LARGE:
+            outcome = found._replace(last=outcome.last or found.last)
+        is_proved = found.is_optimal or best.is_closed(setup.tol / 10) or best.is_infeasible
+        if is_proved or found.stop is Stop.UNBOUNDED:
+            break
+    return outcome
+
+
+def _tiers(problem: Problem, setup: Setup, best: Incumbent) -> Iterator[tuple[str, Tier]]:
+    """In order. Each is reached only if those before it have left the problem undecided."""
+    has_integers = problem.model.integer.any()
+    if convex.applies(problem):
+        yield "exact", partial(convex.run, nodes=budgets.BRIEF_NODES)
+        if has_integers and best.journal.stops["exact"] is Stop.OUT_OF_NODES:
+            yield "walk", walk.run
+            if setup.node_limit is None:
+                yield "exact", convex.run
+        return
+
+    has_exact_model = scenario_model.applies(problem, setup)
+    if has_exact_model and not scenario_model.needs_first_point(problem):
+        yield "exact", scenario_model.run
+        has_exact_model = False
+    if not has_integers:
+        yield "descent", descent.run
+    elif has_exact_model:
+        yield "walk", partial(walk.run, patience=budgets.BRIEF_IDLE_STEPS)
+    if has_exact_model:
+        yield "exact", scenario_model.run
+    if has_integers:
+        yield "walk", walk.run
+    if restarts.applies(problem, best):
+        yield "restarts", restarts.run
+    if has_integers or best.x is None:
+        yield "bound", convex.relax
+
+
+def _run(name: str, tier: Tier, problem: Problem, setup: Setup, best: Incumbent) -> Outcome:
+    journal, outer = best.journal, best.journal.tier
+    journal.tier = name
+    with blaming("The chance solver"):
+        try:
+            outcome = tier(problem, setup, best)
+        except ConeFailure as failure:
+            logger.debug("Clarabel ended with %s; going on with HiGHS alone.", failure)
+            outcome = tier(problem, setup.without_cones(), best)
+    journal.stops[name], journal.tier = outcome.stop, outer
+    return outcome

@@ -1,0 +1,1 @@
+"""Problems that are solved by searching a sequence of others."""

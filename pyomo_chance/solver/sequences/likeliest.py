@@ -1,0 +1,89 @@
+"""A ProbabilityObjective, by Dinkelbach's method.
+
+Each step finds the plan with the most room at the probability of the last. A plan with room to
+spare has a higher probability, and one with none is the likeliest.
+"""
+
+from __future__ import annotations
+
+import math
+
+from ...components.chance.probability_objective import ProbabilityBound
+from ..engines.choice import Setup
+from ..loop.incumbent import Incumbent
+from ..loop.outcome import Outcome, Stop
+from ..reading.problem import Problem
+from ..reading.requirement import Requirement
+from .blame import probability
+from .certify import Solve
+
+_FIRST_LEVEL, _LOWEST_LEVEL, _STEPS = 0.75, 1e-3, 25
+# The least risk that is pursued: under a formula, and where quantiles are computed or sampled.
+_LEAST_RISKS = {"formula": 1e-10, "enumeration": 1e-10, "convolution": 1e-6, "sampling": 1e-4}
+# A gain below this share of the risk ends the steps.
+_GAIN = 2e-5
+
+
+def _number(problem: Problem) -> int | None:
+    """The requirement that the objective stands for."""
+    for number, requirement in enumerate(problem.requirements):
+        constraint = requirement.constraint
+        if isinstance(constraint, ProbabilityBound) and constraint.is_random(
+            requirement.inequalities
+        ):
+            return number
+    return None
+
+
+def applies(problem: Problem) -> bool:
+    return _number(problem) is not None
+
+
+def level_reached(problem: Problem, best: Incumbent) -> float | None:
+    """The probability of the best point, kept within the levels that rows can be written for."""
+    number = _number(problem)
+    if number is None:
+        return None
+    return min(max(-best.cost, _LOWEST_LEVEL), _highest(problem.requirements[number]))
+
+
+def _highest(requirement: Requirement) -> float:
+    return 1 - _LEAST_RISKS[requirement.law.method]
+
+
+def run(problem: Problem, setup: Setup, best: Incumbent, solve: Solve) -> Outcome:
+    number = _number(problem)
+    assert number is not None
+    requirement, level, priced = problem.requirements[number], _FIRST_LEVEL, None
+    room = problem.model.column(requirement.constraint.objective.bound)
+    highest = _highest(requirement)
+    # Levels that are known to have endless room, and to be out of reach.
+    endless, beyond = 0.0, 1.0
+    for _ in range(_STEPS):
+        step, found = problem.at_level(number, level), best.aside()
+        outcome = solve(step, setup, found)
+        if outcome.stop is Stop.UNBOUNDED and level < highest:
+            endless = level
+            level = min((level + beyond) / 2 if beyond < 1 else 1 - (1 - level) / 30, highest)
+            continue
+        if found.x is None or outcome.stop is Stop.UNBOUNDED:
+            if found.is_infeasible:
+                best.offer_bound(math.inf)
+            stop = outcome.stop if best.x is None else Stop.STALLED
+            return Outcome(stop, priced=priced)
+        x = found.x.copy()
+        x[room] = 0
+        reached = probability(requirement, problem.assess(x))
+        gain, beyond = reached - max(-best.cost, -1), level if reached < level else beyond
+        if gain > 0:
+            best.x, best.cost, priced = x, -reached, step
+        most = -best.cost
+        # On atoms the next probability is a step above the present one.
+        wanted = min(max(most + 1e-9 * (not requirement.law.continuous), _LOWEST_LEVEL), highest)
+        wanted = wanted if wanted > endless else (endless + beyond) / 2
+        is_level = gain <= _GAIN * (1 - most) and most > endless
+        if is_level or math.isclose(wanted, level, abs_tol=1e-12) or most >= 1:
+            is_optimal = most >= 1 or outcome.is_optimal or found.is_closed(setup.tol)
+            return Outcome(Stop.SETTLED, is_optimal=is_optimal, priced=priced)
+        level = wanted
+    return Outcome(Stop.OUT_OF_ROUNDS, priced=priced)

@@ -1,0 +1,120 @@
+"""The exact tier for convex constraints: a cone program or outer cuts, which bound the optimum."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from ...arrays import Array
+from .. import budgets
+from ..engines.choice import Setup
+from ..engines.subproblem import Status
+from ..loop.incumbent import Incumbent
+from ..loop.outcome import Outcome, Stop
+from ..loop.refinement import Refinement
+from ..loop.tracking import kind_for
+from ..reading.problem import Problem
+from ..trackers.base import Relation
+from ..trackers.plain_rows import exact_rows
+
+
+def applies(problem: Problem) -> bool:
+    return next(not_convex(problem), None) is None
+
+
+def not_convex(problem: Problem) -> Iterator[int]:
+    """The requirements that no rows are known to enclose."""
+    is_known = np.zeros(len(problem.requirements), bool)
+    for law, p, numbers, _ in problem.batches:
+        is_known[numbers] = law.method == "formula" and law.is_known_regular(p)
+    if not is_known.all():
+        is_known[exact_rows(problem).numbers] = True
+    for number in np.flatnonzero(~is_known).tolist():
+        shape = problem.shape(number)
+        if Relation.OUTER not in kind_for(problem, shape).relation_to(problem, shape):
+            yield number
+
+
+def run(problem: Problem, setup: Setup, best: Incumbent, nodes: int | None = None) -> Outcome:
+    loop = Refinement(problem, setup, best)
+    loop.begin()
+    if problem.model.integer.any():
+        loop.subproblem.node_limit = nodes
+        outcome = loop.outcome(by_plans(loop))
+    else:
+        outcome = loop.outcome(loop.run())
+        if best.x is not None and setup.is_global and setup.node_limit is None:
+            _bound_by_cuts(loop, outcome.stop)
+    # The margin that verifies a point costs a little, so the gap need not close all the way.
+    return outcome._replace(is_optimal=outcome.is_optimal or best.is_closed(10 * setup.tol))
+
+
+def _bound_by_cuts(loop: Refinement, stop: Stop) -> None:
+    for _ in range(1 if loop.problem.model.is_linear else budgets.PLANS):
+        if stop is Stop.UNBOUNDED or loop.best.is_closed(loop.setup.tol / 10):
+            return
+        loop.tracking.relax()
+        if loop.run(1) is not Stop.OUT_OF_ROUNDS or _is_within_margin(loop):
+            return
+
+
+def by_plans(loop: Refinement) -> Stop:
+    """Outer approximation: the cuts choose the integers, and each choice adds cuts."""
+    problem, best, tol = loop.problem, loop.best, loop.setup.tol
+    if problem.model.integer.any():
+        _add_cuts_at_optimum(loop, problem.with_integers(None), best.aside())
+    stop, tried = Stop.OUT_OF_ROUNDS, set()
+    for _ in range(budgets.PLANS):
+        loop.tracking.relax()
+        loop.subproblem.start = best.x
+        stop, seen = loop.run(1), loop.seen
+        if stop is Stop.CLOSED or seen is None or stop in _DEAD_ENDS:
+            return stop
+        plan = seen.x[problem.model.integer].tobytes()
+        if plan not in tried and not seen.is_verified:
+            tried.add(plan)
+            _add_cuts_at_optimum(loop, problem.with_integers(seen.x), best.within(), seen.x)
+        if best.is_closed(tol):
+            return Stop.CLOSED
+        if loop.solution.status is Status.OUT_OF_WORK:
+            return Stop.OUT_OF_NODES
+        if stop is not Stop.OUT_OF_ROUNDS or _is_within_margin(loop):
+            # Only the margin stands between this point and the bound.
+            return stop if best.is_closed(10 * tol) else loop.run()
+    return stop
+
+
+_DEAD_ENDS = Stop.NO_POINT, Stop.UNBOUNDED, Stop.OUT_OF_NODES
+
+
+def _add_cuts_at_optimum(
+    loop: Refinement, continuous: Problem, best: Incumbent, start: Array | None = None
+) -> None:
+    if loop.tracking.is_linear.all() or not (continuous.model.lower < continuous.model.upper).any():
+        return
+    inner = Refinement(continuous, loop.setup.for_continuous(), best)
+    inner.begin(start)
+    if inner.run() is not Stop.UNBOUNDED and inner.seen is not None:
+        loop.tracking.surround(loop.problem.assess(inner.seen.x))
+
+
+def _is_within_margin(loop: Refinement) -> bool:
+    seen = loop.seen
+    return seen is None or (seen.excess <= loop.setup.tol / 2 * seen.spread + seen.rounding).all()
+
+
+def relax(problem: Problem, setup: Setup, best: Incumbent) -> Outcome:
+    """A bound on any problem, from the constraints in it that are convex."""
+    # Each row of a joint constraint must reach p by itself, which can prove infeasibility.
+    relaxed = problem.with_rows_apart() if best.x is None else problem
+    dropped = set(not_convex(relaxed))
+    relaxed = relaxed.only([k for k in range(len(relaxed.requirements)) if k not in dropped])
+    found = best.aside()
+    brief = replace(setup, node_limit=budgets.BRIEF_NODES)
+    outcome = run(relaxed, brief, found, budgets.BRIEF_NODES)
+    best.offer_bound(found.bound)
+    if found.x is not None and outcome.stop is not Stop.UNBOUNDED:
+        best.offer(problem, problem.assess(found.x))
+    return Outcome(Stop.CLOSED if best.is_closed(setup.tol) else Stop.STALLED)

@@ -1,0 +1,65 @@
+"""The end of a descent on scenarios: hold some exactly, and exchange them for those given up."""
+
+from __future__ import annotations
+
+import math
+
+from .. import budgets
+from ..loop.outcome import Stop
+from ..loop.refinement import Refinement
+from ..reading.requirement import Assessment
+from ..trackers.held_points import HeldPoints
+
+
+def run(loop: Refinement, seen: Assessment) -> Stop:
+    """Give up the kept scenario with the largest dual, and take back the nearest of the others."""
+    loop.subproblem.wants_duals = True
+    stop, cost, seen = settle(loop, seen)
+    patience = budgets.IDLE_EXCHANGES.at(loop.subproblem.size)
+    candidates = _binding(loop)[:patience]
+    while candidates and cost < math.inf and stop not in (Stop.UNBOUNDED, Stop.CLOSED):
+        tracker, scenario = candidates.pop(0)
+        for each in loop.tracking.held:
+            each.choose(seen, scenario if each is tracker else None)
+        _solve(loop)
+        if loop.cost < cost - loop.best.allowance(loop.setup.tol / 100):
+            assert loop.seen is not None
+            stop, cost, seen = settle(loop, loop.seen)
+            candidates = _binding(loop)[:patience]
+    return stop
+
+
+def settle(loop: Refinement, seen: Assessment) -> tuple[Stop, float, Assessment]:
+    """Give up the worst scenarios and solve, while that helps. Returns the last cost and point."""
+    loop.subproblem.prefers_interior = False
+    loop.tracking.hold_points()
+    lowest = math.inf, math.inf
+    for _ in range(budgets.CHOICES):
+        for tracker in loop.tracking.held:
+            tracker.choose(seen)
+        stop = _solve(loop)
+        seen = loop.seen or seen
+        merit = loop.cost + 1e-9 * abs(loop.cost), seen.give * (1 + 1e-6)
+        if stop is Stop.UNBOUNDED or merit >= lowest:
+            break
+        lowest = loop.cost, seen.give
+    return stop, loop.cost, seen
+
+
+def _solve(loop: Refinement) -> Stop:
+    stop = loop.run(needs_verified=False)
+    if stop is Stop.SETTLED and loop.cost == math.inf:
+        return loop.run(budgets.INFEASIBLE_ROUNDS)
+    return stop
+
+
+def _binding(loop: Refinement) -> list[tuple[HeldPoints, int]]:
+    """The kept scenarios that have a price, the dearest first."""
+    duals = loop.solution.duals()
+    if duals is None:
+        return []
+    priced = []
+    for tracker in loop.tracking.held:
+        priced += [(price, tracker, point) for point, price in tracker.prices(duals.added).items()]
+    priced.sort(key=lambda each: -each[0])
+    return [(tracker, point) for price, tracker, point in priced if price > 1e-6 * priced[0][0]]

@@ -1,0 +1,127 @@
+"""Other starts: each Var alone, and the best point with one Var forced in, out or up."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from ...arrays import Array
+from .. import budgets
+from ..engines.choice import Setup
+from ..loop.incumbent import Incumbent
+from ..loop.outcome import Outcome, Stop
+from ..reading.problem import Problem
+from ..reading.requirement import NEAR
+from . import descent, smoothing
+
+Bounds = tuple[Array, Array]
+#: A quick descent from a point, first within some bounds and then free: its cost and its end.
+Trial = Callable[[Array, Bounds], tuple[float, Array]]
+
+# Shares of the cost: ends closer than this are one optimum, and draws misjudge one by at most that.
+_SAME, _MISJUDGED = 3e-4, 5e-3
+
+
+def applies(problem: Problem, best: Incumbent) -> bool:
+    """Discrete laws, joint rows and p below one half make many local optima."""
+    model = problem.model
+    if not (problem.is_risky & ~model.integer).any() or (best.x is None and model.integer.any()):
+        return False
+    if best.x is None:
+        return True
+    seen = problem.assess(best.x)
+    binding = np.flatnonzero(seen.excess > -NEAR * seen.spread - seen.rounding)
+    requirements = (problem.requirements[number] for number in binding)
+    return any(not r.law.continuous or r.count > 1 or r.p < 0.5 for r in requirements)
+
+
+def run(problem: Problem, setup: Setup, best: Incumbent) -> Outcome:
+    if problem.model.integer.any():
+        assert best.x is not None
+        problem, setup = problem.with_integers(best.x), setup.for_continuous()
+    model = problem.model
+    first = best.x if best.x is not None else np.clip(0, model.lower, model.upper)
+    trial, count = _trials(problem, setup, best, first)
+    if not count:
+        return Outcome(Stop.TOO_LARGE)
+    lowest, centre = trial(first, (model.lower, model.upper))
+    ends, starts = [(lowest, centre)], _starts(problem, first)
+    for _ in range(count):
+        best.journal.check_time()
+        if (start := next(starts, None)) is None:
+            break
+        cost, end = trial(*start)
+        ends.append((cost, end))
+        if cost < math.inf and cost < lowest - _share(problem, cost, _SAME):
+            lowest, starts = cost, _joined(starts, _starts(problem, end, alone=False))
+    for cost, end in _finalists(problem, ends):
+        if end is centre or cost > best.cost + _share(problem, cost, _MISJUDGED):
+            continue
+        if descent.finish(problem, setup, best.within(), end).stop is Stop.UNBOUNDED:
+            return Outcome(Stop.UNBOUNDED)
+    return Outcome(Stop.STALLED)
+
+
+def _joined(first: Iterator, second: Iterator) -> Iterator:
+    yield from second
+    yield from first
+
+
+def _share(problem: Problem, cost: float, share: float) -> float:
+    return share * abs(cost - problem.model.cost[0])
+
+
+def _finalists(problem: Problem, ends: list[tuple[float, Array]]) -> list[tuple[float, Array]]:
+    chosen: list[tuple[float, Array]] = []
+    for cost, end in sorted(ends, key=lambda each: each[0]):
+        if cost < math.inf and all(cost - x > _share(problem, cost, _SAME) for x, _ in chosen):
+            chosen.append((cost, end))
+    return chosen[: budgets.FINALISTS]
+
+
+def _trials(problem: Problem, setup: Setup, best: Incumbent, near: Array) -> tuple[Trial, int]:
+    """How to try a start, and how many can be afforded."""
+    if smoothing.fits(problem):
+        smoothed, windows = smoothing.Smoothed(problem, near), budgets.RESTART_WINDOWS
+
+        def by_smoothing(start: Array, bounds: Bounds) -> tuple[float, Array]:
+            held = smoothed.descend(start, windows[:-1], bounds)[1]
+            return smoothed.descend(held, windows[-1:])
+
+        return by_smoothing, budgets.DENSE_STARTS.at(smoothed.size)
+
+    def by_refining(start: Array, bounds: Bounds) -> tuple[float, Array]:
+        held = descent.approach(problem.within(*bounds), setup, best.within(), start).last
+        found = best.within()
+        descent.approach(problem, setup, found, start if held is None else held.x)
+        return (math.inf, start) if found.x is None else (found.cost, found.x)
+
+    return by_refining, budgets.SPARSE_STARTS.at(problem.matrix.nnz)
+
+
+def _starts(problem: Problem, x: Array, alone: bool = True) -> Iterator[tuple[Array, Bounds]]:
+    """Points, each with the bounds that hold it at first. Only Vars that carry risk are forced."""
+    lower, upper = problem.model.lower, problem.model.upper
+    risky, rest = np.flatnonzero(problem.is_risky), np.clip(0, lower, upper)
+    used = np.abs(x - rest)[risky]
+    is_used = used > 1e-3 * used.max()
+    usual = used[is_used].mean() if is_used.any() else 1.0
+
+    def forced(columns: Array | int, values: Array | float) -> tuple[Array, Bounds]:
+        start, low, high = x.copy(), lower.copy(), upper.copy()
+        start[columns] = low[columns] = high[columns] = np.clip(
+            values, lower[columns], upper[columns]
+        )
+        return start, (low, high)
+
+    for column, is_in in zip(risky.tolist(), is_used):
+        if alone:
+            start, bounds = forced(risky[risky != column], rest[risky[risky != column]])
+            start[column] = np.clip(rest[column] + used.sum(), lower[column], upper[column])
+            yield start, bounds
+        away = 1 if upper[column] > rest[column] else -1
+        values = (rest[column], 2 * x[column] - rest[column]) if is_in else ()
+        for value in values or rest[column] + away * usual * np.array([1, 0.5]):
+            yield forced(column, value)
