@@ -327,3 +327,26 @@ def test_a_var_that_gains_entries_reacts_in_them_too():
     with pytest.raises(pc.ChanceError, match="'flows\\[1\\]' is new"):
         refined(pickle.loads(pickle.dumps(m)))
     assert refined(m) == pytest.approx(32 * NEEDED, rel=1e-4)
+
+
+def _covering():
+    m = pyo.ConcreteModel()
+    m.x, m.d = pyo.Var(bounds=(0, None)), pyo.Param(initialize=100, mutable=True)
+    m.cost = pyo.Objective(expr=m.x)
+    return m, [(m.d, stats.norm(100, 10))]
+
+
+@pytest.mark.parametrize(
+    ("side", "p", "wanted"), [("upper", None, 0.9), ("upper", 0.6, 0.9), ("lower", 0.999, 0.999)]
+)
+def test_the_side_that_is_left_is_never_held_less_strictly(side, p, wanted):
+    m, random = _covering()
+    m.within = pyo.Constraint(expr=(0, m.x - m.d, 500))
+    pc.make_chance(m, 0.9, random)
+    chance = m.component(f"within_{side}_chance")
+    if p is None:
+        chance.deactivate()
+    else:
+        chance.p = p
+    m.within.set_value((0, m.x - m.d, None))
+    assert refined(m) == pytest.approx(stats.norm(100, 10).ppf(wanted))

@@ -8,7 +8,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 from pyomo.common.collections import ComponentMap
-from pyomo.core import Set
+from pyomo.core import Set, value
 
 from ... import limits
 from ...errors import ChanceError, blaming
@@ -67,7 +67,10 @@ class LimitChanges:
                     member.check_rows_can_change()
                     is_on = is_present and lookup.is_enforced(member)
                     choice = Choice(member._p, member.confidence, is_on)
-                self._choices.setdefault(original, {})[origins.side] = tuple(choice)
+                # What is said of one side outdates what was said of the whole, and the reverse.
+                earlier = self._choices.get(original, {}).items()
+                kept = {side: each for side, each in earlier if side and origins.side}
+                self._choices[original] = {**kept, origins.side: tuple(choice)}
                 self.steps.append((origins.component, partial(_remove_member, container, index)))
         if wanted:
             self._containers[key] = container
@@ -116,8 +119,11 @@ class LimitChanges:
     def _choice(self, limit: Limit, container: Any) -> Choice:
         """What was set on it before, or else on its component, or else in the call."""
         original, earlier = limit.original, self._choices.get(limit.original, {})
-        sides = [limit.side, ""] if limit.side else list(earlier)[::-1]
-        p, confidence, is_on = next((earlier[x] for x in sides if x in earlier), (None, None, True))
+        # Which of two sides is left cannot be told, so it is held as the stricter was.
+        made = [
+            each for side, each in earlier.items() if not limit.side or side in (limit.side, "")
+        ]
+        p, confidence, is_on = max(made, key=_strictness, default=(None, None, True))
         is_on = is_on or self.generated.is_reactivated(original)
         if p is not None:
             return Choice(p, confidence, is_on)
@@ -169,6 +175,11 @@ class LimitChanges:
         self.generated.restated = list(members)
         present = ((k, x) for k, x in self._choices.items() if k.parent_block() is not None)
         self.generated.choices = ComponentMap(present)
+
+
+def _strictness(choice: tuple) -> tuple[bool, float, float]:
+    p, confidence, is_on = choice
+    return is_on, 0 if p is None else value(p), confidence or 0
 
 
 def _remove_member(container: Any, index: Hashable) -> None:
