@@ -350,3 +350,15 @@ def test_the_side_that_is_left_is_never_held_less_strictly(side, p, wanted):
         chance.p = p
     m.within.set_value((0, m.x - m.d, None))
     assert refined(m) == pytest.approx(stats.norm(100, 10).ppf(wanted))
+
+
+def test_a_balance_with_no_random_param_is_switched_as_any_other():
+    m, random = _covering()
+    m.y, m.z = pyo.Var(), pyo.Var(bounds=(0, None))
+    m.meet, m.link = pyo.Constraint(expr=m.y == m.d), pyo.Constraint(expr=m.z == m.y + 50)
+    m.enough = pyo.Constraint(expr=m.x >= m.z)
+    pc.make_chance(m, 0.9, random, recourse=[m.y, m.z])
+    m._link_always.deactivate()
+    assert refined(m) == pytest.approx(0, abs=1e-6)
+    m.link.activate()
+    assert refined(m) == pytest.approx(stats.norm(150, 10).ppf(0.9))

@@ -144,7 +144,9 @@ class Derivation:
             form = self._form(use, _two_sides(entry), polynomials, is_centred=True)
             if is_on:
                 self._sight.check_absorbed(entry, form, self._slope_ids)
-        is_replaced = bool(use.params or use.random) or entry in self._generated.retired
+        is_replaced = (
+            bool(use.params or use.random) or not is_on or entry in self._generated.retired
+        )
         return Balance(entry, form, is_replaced, is_on)
 
     def _restatement(self, use: Use, pairs: list[Pair]) -> Restatement:
