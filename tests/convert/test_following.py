@@ -362,3 +362,21 @@ def test_a_balance_with_no_random_param_is_switched_as_any_other():
     assert refined(m) == pytest.approx(0, abs=1e-6)
     m.link.activate()
     assert refined(m) == pytest.approx(stats.norm(150, 10).ppf(0.9))
+
+
+def test_a_constraint_that_is_declared_again_keeps_the_p_of_its_name():
+    m, random = _covering()
+    m.enough = pyo.Constraint(expr=m.x >= m.d)
+    pc.make_chance(m, [(m.enough, 0.999), (None, 0.6)], random)
+    m.del_component(m.enough)
+    m.enough = pyo.Constraint(expr=m.x >= m.d)
+    assert refined(m) == pytest.approx(stats.norm(100, 10).ppf(0.999))
+
+
+def test_a_constraint_that_is_switched_off_may_have_a_p_for_later():
+    m, random = _covering()
+    m.enough, m.more = pyo.Constraint(expr=m.x >= m.d), pyo.Constraint(expr=m.x >= m.d + 5)
+    m.more.deactivate()
+    pc.make_chance(m, {"more": 0.99, None: 0.9}, random)
+    m.more.activate()
+    assert refined(m) == pytest.approx(stats.norm(105, 10).ppf(0.99))

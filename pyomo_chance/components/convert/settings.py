@@ -5,7 +5,11 @@ from __future__ import annotations
 from collections.abc import Hashable, Iterator, Sequence
 from typing import Any
 
+from pyomo.core import Block, Constraint
+from pyomo.gdp import Disjunct
+
 from ...errors import ChanceError
+from ..lookup import is_switched_on
 from ..pairs import Pairs, as_pairs
 
 
@@ -18,7 +22,12 @@ def declared_settings(name: str, given: Any) -> Pairs:
                 f"{name} has the key {key!r}. Its keys are components, their entries, Blocks, "
                 "names of those, and None for the rest."
             )
-    return [(None, given)] if pairs is None else pairs
+    if pairs is None:
+        return [(None, given)]
+    # A component that is deleted and declared again is another object, with the same name.
+    named = [(key.name, setting) for key, setting in pairs if hasattr(key, "ctype")]
+    given_names = {key for key, _ in pairs if isinstance(key, str)}
+    return [*pairs, *(pair for pair in named if pair[0] not in given_names)]
 
 
 class Settings:
@@ -31,9 +40,8 @@ class Settings:
 
     def of(self, entry: Any) -> Any:
         """That of the nearest key; None if there is none."""
-        for key in (
-            (*self._keys_of(entry), None) if len(self.pairs) > 1 or self._has_keys else [None]
-        ):
+        is_one_for_all = len(self.by_key) == 1 and None in self.by_key
+        for key in [None] if is_one_for_all else [*self._keys_of(entry), None]:
             setting: Any = self.by_key.get(key)
             if not _is_by_index(setting):
                 if key in self.by_key:
@@ -41,10 +49,6 @@ class Settings:
             elif entry.index() in setting:
                 return setting[entry.index()]
         return None
-
-    @property
-    def _has_keys(self) -> bool:
-        return None not in self.by_key
 
     def _keys_of(self, entry: Any) -> Iterator[Hashable]:
         while entry is not None:
@@ -59,7 +63,10 @@ class Settings:
         if all(key is None and not isinstance(x, dict) for key, x in self.pairs):
             return
         indices: dict[Hashable, set] = {}
-        for entry in entries:
+        # A constraint that is switched off may be switched on later.
+        everything = model.component_data_objects(Constraint, descend_into=(Block, Disjunct))
+        dormant = (x for x in everything if not (x.active and is_switched_on(x.parent_block())))
+        for entry in [*entries, *(each for each in dormant if not each.equality)]:
             for key in (*self._keys_of(entry), None):
                 indices.setdefault(key, set()).add(entry.index())
         for key, setting in self.pairs:
@@ -98,6 +105,6 @@ def _cause(key: Any, model: Any) -> str:
     if component.model() is not model:
         return "which is part of another model. Give that of this one, or its name."
     return (
-        "but nothing there becomes a chance constraint. Only active inequalities and bounds that "
+        "but nothing there becomes a chance constraint. Only inequalities and bounds that "
         "involve a random Param or a recourse Var do, and an equality always holds. Leave it out."
     )
