@@ -15,7 +15,7 @@ from ...arrays import Array, Matrix
 from ...components import lookup
 from ...components.chance.always import Balance
 from ...components.forms.form import Feature, feature_expression
-from ...errors import ChanceError
+from ...errors import ChanceError, listing
 from ...lazy import scipy
 from .nonlinear import Nonlinear
 
@@ -44,7 +44,8 @@ class Deterministic:
         objectives = lookup.check_objectives(model)
         if len(objectives) > 1:
             raise ChanceError(
-                "the model has more than one active objective. Deactivate all but one."
+                "the model has more than one active objective: "
+                f"{listing([each.name for each in objectives])}. Deactivate all but one."
             )
         self.objective: Any = objectives[0] if objectives else None
         self.sign = -1 if objectives and objectives[0].sense == maximize else 1
