@@ -45,12 +45,12 @@ SCENARIO_NODES = Budget(2e7, 500, 20_000)
 WINDOWS = (1.0, 0.5, 0.25, 0.12, 0.06)
 #: The windows from each new start. The last is narrow, since a wide one hides a cliff.
 RESTART_WINDOWS = (0.15, 0.03)
-#: Steps of SLSQP for each window. The next window, or the refinement, finishes the job.
-SMOOTH_STEPS = 20
+#: Points that SLSQP tries for each window: in a descent, and from each new start.
+SMOOTH_POINTS, RESTART_POINTS = 100, 25
 #: The most Vars, constraints and chance constraints for SLSQP, whose matrices are dense.
 DENSE_COLUMNS, DENSE_ROWS, DENSE_REQUIREMENTS = 150, 300, 30
 #: Starts for SLSQP, by the numbers that one of its steps handles.
-DENSE_STARTS = Budget(1e7, 0, 100)
+DENSE_STARTS = Budget(3e6, 0, 50)
 #: Starts for the refinement, by the coefficients of the chance constraints.
 SPARSE_STARTS = Budget(1e4, 0, 20)
 #: The best ends of restarts that are refined. Draws cannot tell close ones apart.
@@ -64,10 +64,12 @@ IDLE_EXCHANGES = Budget(2e5, 3, 15)
 
 #: Moves in one step: enough for two items to swap places.
 RADIUS = 4
+#: Steps in a row with no gain, after which the radius doubles.
+NEAR_STEPS = 3
 #: Nodes for one step. Its program is only a model, so it need not be solved to the end.
 STEP_NODES = 30
 #: Steps in a row with no gain, by the coefficients of a step's program.
-IDLE_STEPS = Budget(3e4, 2, 25)
+IDLE_STEPS = Budget(3e4, 2, 20)
 #: The same, when the exact tier comes next and needs only a first point.
 BRIEF_IDLE_STEPS = 2
 #: Steps while no plan is verified, and steps in all.

@@ -23,7 +23,13 @@ _OPTIONS = {
     "small_matrix_value": 1e-12,
 }
 # A boxed round only shows which way the model runs off, so it is solved roughly.
-_BOXED_GAP, _BOXED_NODES = 0.1, 100
+_ROUGH_GAP, _BOXED_NODES = 0.1, 100
+# These heuristics solve integer programs of their own, which costs more than a small tree does.
+_SEARCHES = {
+    f"mip_heuristic_run_{name}"
+    for name in ("rens", "rins", "root_reduced_cost", "feasibility_jump")
+}
+_FEW_INTEGERS = 20
 _GAP, _ENDLESS_NODES = 1e-6, 2**31 - 1
 
 
@@ -95,7 +101,13 @@ class HighsEngine:
         nodes = min(
             subproblem.node_limit or _ENDLESS_NODES, _ENDLESS_NODES if box is None else _BOXED_NODES
         )
-        self.highs.setOptionValue("mip_rel_gap", gap if box is None else max(gap, _BOXED_GAP))
+        if subproblem.is_rough:
+            gap = max(gap, _ROUGH_GAP if subproblem.is_elastic else 1e-4)
+            self.highs.setOptionValue("mip_abs_gap", 1e-2 if subproblem.is_elastic else 1e-9)
+        self.highs.setOptionValue("mip_rel_gap", gap if box is None else max(gap, _ROUGH_GAP))
+        if subproblem.is_rough or sum(subproblem.integer) <= _FEW_INTEGERS:
+            for name in _SEARCHES - self.options.keys():
+                self.highs.setOptionValue(name, False)  # An older HiGHS ignores them.
         self.highs.setOptionValue(
             "mip_max_nodes", min(int(self.options.get("mip_max_nodes", nodes)), nodes)
         )

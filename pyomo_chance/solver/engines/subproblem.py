@@ -67,6 +67,8 @@ class Subproblem:
     def __init__(self, model: Deterministic, takes_cones: bool) -> None:
         self.model, self.takes_cones = model, takes_cones
         self.prefers_interior = self.wants_duals = False
+        #: Whether it only models the problem, so that a good solution serves as well as the best.
+        self.is_rough = False
         #: How many nodes of branch and bound a round may use, and values to start it from.
         self.node_limit: int | None = None
         self.start: Array | None = None
@@ -117,7 +119,8 @@ class Subproblem:
     def add_sum(self, columns: Array, values: Array) -> int:
         """A row in which a column may come more than once."""
         used, places = np.unique(columns, return_inverse=True)
-        return self.add_row(used, np.bincount(places, values))
+        sums = np.bincount(places, values)
+        return self.add_row(used[sums != 0], sums[sums != 0])
 
     def add_row(self, columns: Array, values: Array, is_equality: bool = False) -> int:
         self.rows[self.next_handle] = Row(columns, values, is_equality)

@@ -13,10 +13,15 @@ from .journal import Journal
 class Incumbent:
     """Both are costs to be minimised. A bound that is infinite proves that there is no point."""
 
-    def __init__(self, journal: Journal | None = None, wider: Incumbent | None = None) -> None:
-        self.journal, self._wider = journal or Journal(), wider
+    def __init__(self, journal: Journal | None = None) -> None:
+        self.journal = journal or Journal()
+        #: That of the problem which the user posed, and of one that has all of this one's points.
+        self._posed = self
+        self._wider: Incumbent | None = None
         self.x: Array | None = None
         self.cost, self.bound = math.inf, -math.inf
+        #: Where to start while no point is verified, if a like problem has shown a good place.
+        self.hint: Array | None = None
         #: The share of the cost that the user lets an answer miss by.
         self.allowed_gap = 0.0
         self._constant, self._unit = 0.0, 1.0
@@ -24,12 +29,14 @@ class Incumbent:
     def aside(self) -> Incumbent:
         """A blank one, for work on another problem."""
         blank = Incumbent(self.journal)
-        blank.allowed_gap = self.allowed_gap
+        blank.allowed_gap, blank._posed = self.allowed_gap, self._posed
         return blank
 
     def within(self) -> Incumbent:
         """A blank one for a part of the problem. Its points count here too, but no bound."""
-        return Incumbent(self.journal, self)
+        blank = self.aside()
+        blank._wider, blank.allowed_gap = self, 0.0
+        return blank
 
     def offer(self, problem: Problem, seen: Assessment) -> float:
         """Keep the point if it is verified and the best so far. Returns its cost if verified."""
@@ -73,7 +80,4 @@ class Incumbent:
 
     def log(self, problem: Problem, seen: Assessment, expanded: int, remark: str = "") -> None:
         """Record a round."""
-        if self._wider is not None:
-            self._wider.log(problem, seen, expanded, remark)
-        else:
-            self.journal.record(problem, seen, self.cost, expanded, remark)
+        self.journal.record(problem, seen, self._posed.cost, expanded, remark)

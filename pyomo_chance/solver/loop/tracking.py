@@ -45,6 +45,8 @@ class Tracking:
         # An active-set method for a quadratic objective loses its way in a lifted polytope.
         self._takes_norms = subproblem.takes_cones or problem.model.hessian is None
         self.kinds = [kind for kind in TRACKERS if self._takes_norms or kind is not Cone]
+        #: If given, the share of the risk that each sampled gradient averages over.
+        self.window: float | None = None
         self.trackers: dict[int, Tracker] = {}
         self._is_passive, self._is_tracked = np.zeros((2, len(problem.requirements)), bool)
         self._is_tracked[list(skipped)] = True
@@ -81,6 +83,8 @@ class Tracking:
         )
         if not self._takes_norms:
             tracker.relax()
+        if isinstance(tracker, Cuts) and self.window is not None:
+            tracker.window = self.window
         self.trackers[number], self._is_tracked[number] = tracker, True
         self._is_passive[number] = tracker.is_passive
         return tracker

@@ -196,9 +196,14 @@ class Problem:
         return [k for k, requirement in enumerate(self.requirements) if requirement.count > 1]
 
     @cached_property
+    def spreads(self) -> Array:
+        """For each column, about how much spread one unit of it adds to all the requirements."""
+        return self._spreads @ self._sizes
+
+    @cached_property
     def is_risky(self) -> Array:
         """Marks the columns that multiply a random quantity, and can change."""
-        return (self._spreads @ self._sizes > 0) & (self.model.lower < self.model.upper)
+        return (self.spreads > 0) & (self.model.lower < self.model.upper)
 
     def made_random_by(self, columns: Array) -> list[int]:
         """The requirements in which one of the marked columns multiplies a random quantity."""

@@ -95,7 +95,9 @@ class Shape:
     def part(self, number: int) -> Matrix:
         """The block of one inequality."""
         height = self.law.dimension + 1
-        return self.block if self.count == 1 else self.block[number * height :][:height]
+        return (
+            self.block if self.count == 1 else self.block[number * height : (number + 1) * height]
+        )
 
     def row_at(self, point: Array, number: int = 0) -> Array:
         """The coefficients of the columns in one inequality, with ξ at ``point``."""

@@ -61,6 +61,7 @@ def run(problem: Problem, setup: Setup, best: Incumbent, solve: Solve) -> Outcom
     endless, beyond = 0.0, 1.0
     for _ in range(_STEPS):
         step, found = problem.at_level(number, level), best.aside()
+        found.hint = best.x
         outcome = solve(step, setup, found)
         if outcome.stop is Stop.UNBOUNDED and level < highest:
             endless = level

@@ -29,6 +29,7 @@ def finish(problem: Problem, setup: Setup, best: Incumbent, start: Array) -> Out
     """From a point that is close to a local optimum already."""
     loop = Refinement(problem, setup, best)
     loop.tracking.hold_points()
+    loop.tracking.window = budgets.WINDOWS[-1]
     loop.begin(start)
     stop = exchanges.run(loop, problem.assess(start)) if loop.tracking.held else loop.run()
     return loop.outcome(stop)
@@ -62,7 +63,8 @@ def _smoothed(loop: Refinement) -> Assessment:
     problem, seen = loop.problem, loop.seen
     assert seen is not None
     if smoothing.fits(problem):
-        cost, x = smoothing.Smoothed(problem, seen.x).descend(seen.x, budgets.WINDOWS)
+        smoothed = smoothing.Smoothed(problem, seen.x, budgets.SMOOTH_POINTS)
+        cost, x = smoothed.descend(seen.x, budgets.WINDOWS)
         if cost < math.inf:
             return problem.assess(x)
     lowest = math.inf

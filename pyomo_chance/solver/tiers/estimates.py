@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from ...arrays import Array, chunks, dense, row_norms
@@ -14,11 +16,14 @@ from .. import budgets
 from ..reading.problem import Problem
 from ..reading.requirement import Shape
 
+#: Some of a requirement's inequalities, or None for all.
+Rows = Sequence[int] | None
+
 # A row is measured in its spread, but no less than this share of what one column adds to that.
 _LEAST_SCALE = 0.3
 
 
-def estimate(problem: Problem, number: int) -> ByFormula | OnDraws:
+def estimate(problem: Problem, number: int) -> Estimate:
     shape = problem.shape(number)
     if shape.count == 1 and isinstance(shape.law, (Elliptical, Support)):
         return ByFormula(shape)
@@ -27,6 +32,9 @@ def estimate(problem: Problem, number: int) -> ByFormula | OnDraws:
 
 class Estimate:
     """Points and slopes are over the requirement's own columns, and levels are in ``scales``."""
+
+    #: The numbers that it handles to judge one point.
+    size: int
 
     def __init__(self, shape: Shape) -> None:
         self.law, self.p, self.columns = shape.law, shape.p, shape.columns
@@ -47,6 +55,24 @@ class Estimate:
         scales = np.maximum(now, _LEAST_SCALE * added)
         self.scales = np.where(scales > 0, scales, scales.max() or 1)
 
+    def tangent(self, x: Array, window: float, rows: Rows = None) -> tuple[float, Array]:
+        """The quantile of the largest row, averaged over a window, and its gradient."""
+        raise NotImplementedError
+
+    def after_moves(self, x: Array, places: Array, steps: Array, rows: Rows = None) -> Array:
+        """The quantile of the largest row after each of some moves of one column."""
+        raise NotImplementedError
+
+    def rows_after_moves(self, x: Array, places: Array, steps: Array) -> Array:
+        """The same for each row by itself. The first move must be of no size."""
+        found = np.empty((len(self.scales), len(places)))
+        for k in range(len(self.scales)):
+            is_felt = (self.spreads[k, places] > 0) | (self.centres[k, places] != 0)
+            is_felt[0] = True
+            levels = self.after_moves(x, places[is_felt], steps[is_felt], [k])
+            found[k], found[k, is_felt] = levels[0], levels
+        return found
+
 
 class ByFormula(Estimate):
     def __init__(self, shape: Shape) -> None:
@@ -54,16 +80,14 @@ class ByFormula(Estimate):
         self._block = dense(shape.block)
         self.size = self._block.size
 
-    def tangent(self, x: Array, window: float) -> tuple[float, Array]:
-        """The quantile and its gradient."""
+    def tangent(self, x: Array, window: float, rows: Rows = None) -> tuple[float, Array]:
         point = self.law.gradient(self._block[1:] @ x, self.p)
         slopes = np.r_[1, point] @ self._block / self.scales[0]
         return float(slopes @ x), slopes
 
-    def after_moves(self, x: Array, places: Array, steps: Array) -> Array:
-        """The quantile after each of some moves of one column."""
-        rows = self._block @ x + steps[:, None] * self._block.T[places]
-        return (rows[:, 0] + self.law.quantiles(rows[:, 1:], [self.p])[0]) / self.scales[0]
+    def after_moves(self, x: Array, places: Array, steps: Array, rows: Rows = None) -> Array:
+        moved = self._block @ x + steps[:, None] * self._block.T[places]
+        return (moved[:, 0] + self.law.quantiles(moved[:, 1:], [self.p])[0]) / self.scales[0]
 
 
 class OnDraws(Estimate):
@@ -84,34 +108,34 @@ class OnDraws(Estimate):
         ]
         self.size = sum(errors.size for errors in self._errors)
 
-    def _values(self, x: Array) -> Array:
-        """A row for each inequality, and a column for each draw."""
-        values = np.array([x[at] @ errors for at, errors in zip(self._places, self._errors)])
-        values += (self.centres @ x)[:, None]
-        values /= self.scales[:, None]
+    def _values(self, x: Array, rows: Sequence[int]) -> Array:
+        """A row for each of some inequalities, and a column for each draw."""
+        values = np.array([x[self._places[k]] @ self._errors[k] for k in rows])
+        values += (self.centres[rows] @ x)[:, None]
+        values /= self.scales[rows, None]
         return values
 
-    def tangent(self, x: Array, window: float) -> tuple[float, Array]:
-        """The mean of the largest row over the draws near its quantile, and its gradient."""
-        values = self._values(x)
+    def tangent(self, x: Array, window: float, rows: Rows = None) -> tuple[float, Array]:
+        rows = rows or list(range(len(self.scales)))
+        values = self._values(x, rows)
         near, weights = near_quantile(values.max(axis=0), self.sample.weights, self.p, window)
-        owners, slopes = values[:, near].argmax(axis=0), np.zeros(len(x))
-        for k in np.unique(owners).tolist():
-            shares = weights[owners == k] / self.scales[k]
+        owners, slopes = np.array(rows)[values[:, near].argmax(axis=0)], np.zeros(len(x))
+        for k in set(owners.tolist()):
+            shares = weights * (owners == k) / self.scales[k]
             slopes += shares.sum() * self.centres[k]
-            slopes[self._places[k]] += self._errors[k][:, near[owners == k]] @ shares
+            slopes[self._places[k]] += self._errors[k][:, near] @ shares
         return float(slopes @ x), slopes
 
-    def after_moves(self, x: Array, places: Array, steps: Array) -> Array:
-        """The quantile after each of some moves of one column."""
-        values, found = self._values(x), np.empty(len(places))
+    def after_moves(self, x: Array, places: Array, steps: Array, rows: Rows = None) -> Array:
+        rows = rows or list(range(len(self.scales)))
+        values, found = self._values(x, rows), np.empty(len(places))
         for part in chunks(len(places), values.shape[1], 200_000):
-            moved, sizes, largest = places[part], steps[part], np.array(-np.inf)
-            for k, (random, errors) in enumerate(zip(self._places, self._errors)):
-                shares, is_random = sizes / self.scales[k], self.spreads[k, moved] > 0
-                row = values[k] + (shares * self.centres[k, moved])[:, None]
-                which = np.searchsorted(random, moved[is_random])
-                row[is_random] += shares[is_random, None] * errors[which]
-                largest = np.maximum(largest, row)
+            moved, largest = places[part], np.array(-np.inf)
+            for k, now in zip(rows, values):
+                sizes, is_random = steps[part] / self.scales[k], self.spreads[k, moved] > 0
+                after = now + (sizes * self.centres[k, moved])[:, None]
+                errors = self._errors[k][np.searchsorted(self._places[k], moved[is_random])]
+                after[is_random] += sizes[is_random, None] * errors
+                largest = np.maximum(largest, after)
             found[part] = graded_quantile(largest, self.sample.weights, self.p, self.law.continuous)
         return found

@@ -34,9 +34,10 @@ def settle(loop: Refinement, seen: Assessment) -> tuple[Stop, float, Assessment]
     loop.subproblem.prefers_interior = False
     loop.tracking.hold_points()
     lowest = math.inf, math.inf
-    for _ in range(budgets.CHOICES):
-        for tracker in loop.tracking.held:
-            tracker.choose(seen)
+    for step in range(budgets.CHOICES):
+        has_changed = [tracker.choose(seen) for tracker in loop.tracking.held]
+        if step and not any(has_changed):
+            break
         stop = _solve(loop)
         seen = loop.seen or seen
         merit = loop.cost + 1e-9 * abs(loop.cost), seen.give * (1 + 1e-6)

@@ -1,8 +1,7 @@
 """The small integer program that chooses each step of the walk.
 
-At an integer point the gradient of a quantile misleads: it does not see the spread of an item that
-is not yet chosen. So where an integer multiplies a random quantity, the quantile is modelled by its
-true change under each move of one Var by one. Other requirements keep their cuts from plan to plan.
+Where an integer multiplies a random quantity, the requirement is modelled by secants at the present
+plan. Other requirements keep their cuts from plan to plan.
 """
 
 from __future__ import annotations
@@ -11,21 +10,18 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...arrays import Array
 from .. import budgets
 from ..engines.choice import Setup
 from ..loop.incumbent import Incumbent
 from ..loop.proposer import Kind, Proposal
 from ..loop.refinement import Refinement
 from ..reading.problem import Problem
-from ..reading.requirement import NEAR, Assessment
-from .estimates import estimate
+from ..reading.requirement import Assessment
 from .moves import Moves
+from .secants import Secants
 
 # In spreads: how closely cuts follow a quantile, and how far draws may misjudge one.
-_ROUGH, _NOISE = 1e-2, 0.03
-# The window of a gradient in the continuous Vars, as a share of the risk.
-_WINDOW = 0.3
+_ROUGH, _NOISE = 0.04, 0.03
 
 
 class Neighbourhood:
@@ -33,19 +29,18 @@ class Neighbourhood:
         self.problem, self.best, self.tol = problem, best, setup.tol
         model = problem.model
         numbers = problem.made_random_by(model.integer)
-        self.estimates = {number: estimate(problem, number) for number in numbers}
         rough = replace(setup, tol=max(setup.tol, _ROUGH), node_limit=budgets.STEP_NODES)
         # Its rows exclude true plans, so its bounds must not count.
         self.loop = Refinement(problem, rough, best.within(), skipped=numbers)
         self.loop.begin()
         self.subproblem = self.loop.subproblem
+        self.subproblem.is_rough = True
         self.moves = Moves(self.subproblem, problem.is_risky)
+        self.secants = [Secants(problem, number, self.moves) for number in numbers]
         self._has_continuous = ((model.lower < model.upper) & ~model.integer).any()
-        self._radius, self._was_elastic = budgets.RADIUS, False
-
-    @property
-    def size(self) -> int:
-        return self.subproblem.size
+        self._was_elastic = False
+        #: The coefficients of the last step's program.
+        self.size = 0
 
     def learn(self, seen: Assessment) -> None:
         self.loop.tracking.update(seen)
@@ -54,7 +49,8 @@ class Neighbourhood:
         """A first plan, from the tangents at a point that is not whole."""
         self.loop.tracking.start_at(seen)
         first = self.subproblem.next_handle
-        self._write_tangents(seen)
+        for each in self.secants:
+            each.write_tangent(seen)
         written = range(first, self.subproblem.next_handle)
         # It must meet the model's own constraints, however many nodes that takes.
         for nodes in (budgets.STEP_NODES, None):
@@ -70,7 +66,8 @@ class Neighbourhood:
         if not self._has_continuous:
             return False
         first = self.subproblem.next_handle
-        self._write_tangents(seen, _NOISE)
+        for each in self.secants:
+            each.write_tangent(seen, _NOISE)
         self._write_cutoff()
         with self.subproblem.holding(self.problem.model.integer, seen.x):
             solution = self.loop.proposer.elastic(0).solution
@@ -83,26 +80,36 @@ class Neighbourhood:
         """A plan near this one that is new, and cheaper than the best. None if there is none."""
         first = self.subproblem.next_handle
         self.moves.start_at(seen.x)
-        self._write_secants(seen)
+        for each in self.secants:
+            each.write(seen)
         self._write_cutoff()
+        if self.best.x is not None and not self.secants:
+            # Cuts may be wrong, but are believed where they miss by more than a spread.
+            most = (seen.spread / self.problem.units).max()
+            self.subproblem.add_row(np.array([self.subproblem.elastic, 0]), np.array([1, -most]))
         written = range(first, self.subproblem.next_handle)
-        if self.best.x is None:  # Seek room, and not a low cost, until some plan holds.
-            radius, room = 4 * self._radius, 1.0 if idle > 2 else None
+        self.size = self.subproblem.size
+        # One large item may beat five small ones, so a walk that gains nothing looks further.
+        is_stuck = idle >= budgets.NEAR_STEPS
+        radius = budgets.RADIUS * (4 if self.best.x is None else 2 if is_stuck else 1)
+        if self.best.x is None:
+            room = 1.0 if is_stuck else None  # Seek room, and not a low cost, until a plan holds.
         else:
-            radius, room = self._radius, 0.0 if idle and self._was_elastic else None
+            room = 0.0 if idle and self._was_elastic else None
         while True:
             limit = self.moves.limit(radius)
             proposal = self._propose(room)
             self.subproblem.retire([limit])
             if proposal.solution.x is not None or radius >= self.moves.most:
                 break
-            radius *= 2  # One large item may beat five small ones.
+            radius *= 4
         self.subproblem.retire(written)
         return self._judged(proposal)
 
     def _propose(self, room: float | None) -> Proposal:
         """The cheapest plan that the rows allow. Else, or if asked, the one that fails least."""
         proposer = self.loop.proposer
+        self.loop.tracking.shed_margins()
         proposal = proposer.propose() if room is None else proposer.elastic(-room)
         if proposal.solution.x is None and proposal.kind is not Kind.ELASTIC:
             proposal = proposer.elastic(0)
@@ -116,36 +123,6 @@ class Neighbourhood:
         self.learn(seen)
         self.subproblem.is_elastic = False
         return seen
-
-    def _level(self, number: int, seen: Assessment) -> float:
-        """The quantile at a point: from the law, where that is smooth and has been worked out."""
-        guess, x = self.estimates[number], seen.x[self.estimates[number].columns]
-        guess.rescale(x, 1)
-        is_known = seen.excess[number] > -NEAR * seen.spread[number]
-        if is_known and guess.law.continuous and len(guess.scales) == 1:
-            return float(seen.excess[number] / guess.scales[0])
-        return float(guess.after_moves(x, np.zeros(1, int), np.zeros(1))[0])
-
-    def _write_tangents(self, seen: Assessment, doubt: float = 0.0) -> None:
-        for number, guess in self.estimates.items():
-            level, x = self._level(number, seen), seen.x[guess.columns]
-            slopes = guess.tangent(x, _WINDOW)[1]
-            slopes[0] += level - doubt - slopes @ x
-            self._write(guess.columns, slopes)
-
-    def _write_secants(self, seen: Assessment) -> None:
-        for number, guess in self.estimates.items():
-            level, x = self._level(number, seen), seen.x[guess.columns]
-            slopes = guess.tangent(x, _WINDOW)[1] * ~self.problem.model.integer[guess.columns]
-            slopes[0] += level - slopes @ x
-            chosen, places = self.moves.among(guess.columns)
-            levels = guess.after_moves(x, np.r_[0, places], np.r_[0, self.moves.steps[chosen]])
-            columns, values = self.moves.weighted(chosen, levels[1:] - levels[0])
-            self._write(np.r_[guess.columns, columns], np.r_[slopes, values])
-
-    def _write(self, columns: Array, values: Array) -> None:
-        """A row that gives way if the program has no other solution."""
-        self.subproblem.add_sum(np.r_[columns, self.subproblem.elastic], np.r_[values, -1])
 
     def _write_cutoff(self) -> None:
         model = self.problem.model

@@ -12,6 +12,7 @@ from .. import budgets
 from ..engines.choice import Setup
 from ..loop.incumbent import Incumbent
 from ..loop.outcome import Outcome, Stop
+from ..loop.refinement import Refinement
 from ..reading.problem import Problem
 from ..reading.requirement import NEAR
 from . import descent, smoothing
@@ -22,6 +23,8 @@ Trial = Callable[[Array, Bounds], tuple[float, Array]]
 
 # Shares of the cost: ends closer than this are one optimum, and draws misjudge one by at most that.
 _SAME, _MISJUDGED = 3e-4, 5e-3
+# The share of its size by which a Var may move as an end is refined.
+_REACH = 0.15
 
 
 def applies(problem: Problem, best: Incumbent) -> bool:
@@ -46,8 +49,9 @@ def run(problem: Problem, setup: Setup, best: Incumbent) -> Outcome:
     trial, count = _trials(problem, setup, best, first)
     if not count:
         return Outcome(Stop.TOO_LARGE)
+    columns = _favoured(problem, setup, best, first)
     lowest, centre = trial(first, (model.lower, model.upper))
-    ends, starts = [(lowest, centre)], _starts(problem, first)
+    ends, starts = [(lowest, centre)], _starts(problem, first, columns)
     for _ in range(count):
         best.journal.check_time()
         if (start := next(starts, None)) is None:
@@ -55,13 +59,26 @@ def run(problem: Problem, setup: Setup, best: Incumbent) -> Outcome:
         cost, end = trial(*start)
         ends.append((cost, end))
         if cost < math.inf and cost < lowest - _share(problem, cost, _SAME):
-            lowest, starts = cost, _joined(starts, _starts(problem, end, alone=False))
+            lowest, starts = cost, _joined(starts, _starts(problem, end, columns, alone=False))
     for cost, end in _finalists(problem, ends):
         if end is centre or cost > best.cost + _share(problem, cost, _MISJUDGED):
             continue
-        if descent.finish(problem, setup, best.within(), end).stop is Stop.UNBOUNDED:
+        if _refine(problem, setup, best, end) is Stop.UNBOUNDED:
             return Outcome(Stop.UNBOUNDED)
     return Outcome(Stop.STALLED)
+
+
+def _refine(problem: Problem, setup: Setup, best: Incumbent, x: Array) -> Stop:
+    """In a box around the point at first, since one cut alone would send it anywhere."""
+    model, is_risky = problem.model, problem.is_risky
+    reach = _REACH * np.maximum(np.abs(x), np.abs(x[is_risky]).mean())
+    reach[~is_risky] = np.inf
+    lower, upper = np.maximum(model.lower, x - reach), np.minimum(model.upper, x + reach)
+    found = best.within()
+    stop = descent.finish(problem.within(lower, upper), setup, found, x).stop
+    if found.x is not None and (np.abs(found.x - x) <= 0.99 * reach).all():
+        return stop
+    return descent.finish(problem, setup, best.within(), x if found.x is None else found.x).stop
 
 
 def _joined(first: Iterator, second: Iterator) -> Iterator:
@@ -84,7 +101,8 @@ def _finalists(problem: Problem, ends: list[tuple[float, Array]]) -> list[tuple[
 def _trials(problem: Problem, setup: Setup, best: Incumbent, near: Array) -> tuple[Trial, int]:
     """How to try a start, and how many can be afforded."""
     if smoothing.fits(problem):
-        smoothed, windows = smoothing.Smoothed(problem, near), budgets.RESTART_WINDOWS
+        smoothed = smoothing.Smoothed(problem, near, budgets.RESTART_POINTS)
+        windows = budgets.RESTART_WINDOWS
 
         def by_smoothing(start: Array, bounds: Bounds) -> tuple[float, Array]:
             held = smoothed.descend(start, windows[:-1], bounds)[1]
@@ -101,10 +119,24 @@ def _trials(problem: Problem, setup: Setup, best: Incumbent, near: Array) -> tup
     return by_refining, budgets.SPARSE_STARTS.at(problem.matrix.nnz)
 
 
-def _starts(problem: Problem, x: Array, alone: bool = True) -> Iterator[tuple[Array, Bounds]]:
-    """Points, each with the bounds that hold it at first. Only Vars that carry risk are forced."""
+def _favoured(problem: Problem, setup: Setup, best: Incumbent, x: Array) -> Array:
+    """The Vars that carry risk, by their reduced costs for each spread that they add."""
+    risky, loop = np.flatnonzero(problem.is_risky), Refinement(problem, setup, best.within())
+    loop.subproblem.wants_duals = True
+    loop.tracking.hold_points()
+    loop.begin(x)
+    loop.run(1)
+    if (duals := loop.solution.duals()) is None:
+        return risky
+    return risky[np.argsort(np.abs(duals.columns[risky]) / problem.spreads[risky], kind="stable")]
+
+
+def _starts(
+    problem: Problem, x: Array, risky: Array, alone: bool = True
+) -> Iterator[tuple[Array, Bounds]]:
+    """Points, each with the bounds that hold it at first."""
     lower, upper = problem.model.lower, problem.model.upper
-    risky, rest = np.flatnonzero(problem.is_risky), np.clip(0, lower, upper)
+    rest = np.clip(0, lower, upper)
     used = np.abs(x - rest)[risky]
     is_used = used > 1e-3 * used.max()
     usual = used[is_used].mean() if is_used.any() else 1.0

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 import warnings
 from collections.abc import Sequence
@@ -16,6 +17,10 @@ from .estimates import estimate
 
 # In spreads: a point that fails by less has the cost of one that holds, as far as draws can tell.
 _CLOSE = 3e-3
+
+
+class _Enough(Exception):
+    """SLSQP has no limit on the points that it tries, and on draws its line searches are long."""
 
 
 def fits(problem: Problem) -> bool:
@@ -33,15 +38,18 @@ def fits(problem: Problem) -> bool:
 class Smoothed:
     """The problem with estimates for its quantiles, in units that suit points like ``near``."""
 
-    def __init__(self, problem: Problem, near: Array) -> None:
+    def __init__(self, problem: Problem, near: Array, points: int) -> None:
         self.model = model = problem.model
+        self._points = points
         self.estimates = [estimate(problem, k) for k in range(len(problem.requirements))]
         sizes = np.abs(near[problem.is_risky])
         self._step = float(sizes.mean()) if sizes.any() else 1.0
         self._matrix = dense(model.matrix)
         self._hessian = None if model.hessian is None else dense(model.hessian)
         #: The numbers that one step handles.
-        self.size = sum(each.size for each in self.estimates) + len(near) ** 3 / 10
+        self.size = (
+            sum(each.size for each in self.estimates) + (model.lower < model.upper).sum() ** 3
+        )
 
     def descend(
         self, x: Array, windows: Sequence[float], bounds: tuple[Array, Array] | None = None
@@ -79,6 +87,7 @@ class Smoothed:
     ) -> tuple[float, Array]:
         model, free = self.model, lower < upper
         units, lowest = self._units(start)[free], (math.inf, start)
+        latest, points = start, 0
         known: dict[bytes, tuple[Array, Array]] = {}
 
         def point(moves: Array) -> Array:
@@ -87,9 +96,11 @@ class Smoothed:
             return np.clip(x, lower, upper)
 
         def chance_rows(moves: Array) -> tuple[Array, Array]:
-            nonlocal lowest
+            nonlocal lowest, latest, points
             if moves.tobytes() not in known:
-                x = point(moves)
+                if (points := points + 1) > self._points:
+                    raise _Enough
+                latest = x = point(moves)
                 levels, slopes = self.tangents(x, window)
                 known.clear()
                 known[moves.tobytes()] = -levels, -slopes[:, free] * units
@@ -109,19 +120,19 @@ class Smoothed:
             "fun": lambda moves: chance_rows(moves)[0],
             "jac": lambda moves: chance_rows(moves)[1],
         }
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), contextlib.suppress(_Enough):
             warnings.simplefilter("ignore", RuntimeWarning)  # It tells when it clips to a bound.
-            found = scipy.optimize.minimize(
+            scipy.optimize.minimize(
                 lambda moves: weight * (model.objective_at(point(moves)) - first),
                 moves,
                 jac=lambda moves: weight * self._gradient(point(moves))[free] * units,
                 method="SLSQP",
                 bounds=scipy.optimize.Bounds(*((x - start)[free] / units for x in (lower, upper))),
                 constraints=[chance, *self._own_rows(start, free, units)],
-                options={"maxiter": budgets.SMOOTH_STEPS, "ftol": 1e-4},
+                options={"ftol": 1e-4},
             )
-        is_lost = lowest[0] == math.inf and np.isfinite(found.x).all()
-        return (math.inf, point(found.x)) if is_lost else lowest
+        is_lost = lowest[0] == math.inf and np.isfinite(latest).all()
+        return (math.inf, latest) if is_lost else lowest
 
     def _own_rows(self, start: Array, free: Array, units: Array) -> list[dict]:
         """The model's linear constraints, in the form that SLSQP takes."""

@@ -19,8 +19,8 @@ def run(problem: Problem, setup: Setup, best: Incumbent, patience: int | None = 
     """It goes to each plan, feasible or not, so a poor model delays a good plan and bars none."""
     near = Neighbourhood(problem, setup, best)
     seen: Assessment | None
-    if best.x is not None:
-        near.learn(seen := problem.assess(best.x))
+    if (first := best.hint if best.x is None else best.x) is not None:
+        near.learn(seen := problem.assess(first))
     else:
         relaxed = problem.with_integers(None)
         start = descent.approach(relaxed, setup.for_continuous(), best.aside(), None)

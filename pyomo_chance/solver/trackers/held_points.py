@@ -15,7 +15,7 @@ from ..reading.problem import Problem
 from ..reading.requirement import Assessment, Shape
 from .base import Relation, Tracker
 
-# Rows written at a time, beyond one for each column.
+# Rows written at a time, beyond those that are likely to bind.
 _SPARE_ROWS = 5
 
 
@@ -44,16 +44,27 @@ class HeldPoints(Tracker):
                 prices[point] += abs(duals.get(handle, 0)) / masses[point]
         return prices
 
-    def choose(self, seen: Assessment, first: int | None = None) -> None:
-        """Give up the point ``first``, and those that are worst at this solution."""
+    def choose(self, seen: Assessment, first: int | None = None) -> bool:
+        """Give up the point ``first``, and those that are worst here. False if nothing changed."""
         rows = self._scaled(seen)
         values = largest_row(rows, self.atoms.points)
         if first is not None:
             values[first] = np.inf
-        self._kept = ~self.atoms.tail(self.p).worst(values)
+        before, self._kept = self._kept, ~self.atoms.tail(self.p).worst(values)
+        if self._held and np.array_equal(before, self._kept):
+            return False
         for key in [key for key in self._held if not self._kept[key[0]]]:
             self.subproblem.retire([self._held.pop(key)])
-        self._hold(rows, values, 2 * len(self.columns) + _SPARE_ROWS)
+        self._hold(rows, values, self._likely_to_bind(seen) + _SPARE_ROWS * self.shape.count)
+        return True
+
+    def _likely_to_bind(self, seen: Assessment) -> int:
+        """No more rows bind than there are columns off their bounds. Twice that leaves a reserve."""
+        model, columns = self.problem.model, self.columns
+        x, hair = seen.x[columns], 1e-5 * np.abs(seen.x[columns[1:]]).max(initial=0)
+        return 2 * int(
+            ((x > model.lower[columns] + hair) & (x < model.upper[columns] - hair)).sum()
+        )
 
     def _scaled(self, seen: Assessment) -> Array:
         rows = self.requirement.rows(seen.coefficients)

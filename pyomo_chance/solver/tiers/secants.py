@@ -1,0 +1,93 @@
+"""Rows that model a requirement by its true change under each move of one integer Var.
+
+At an integer point the gradient of a quantile misleads. It does not see the spread of an item that
+is not yet chosen, and on atoms it means nothing.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ...arrays import Array
+from ...lazy import scipy
+from ..reading.problem import Problem
+from ..reading.requirement import NEAR, Assessment
+from .estimates import estimate
+from .moves import Moves
+
+# The window of a gradient in the continuous Vars, as a share of the risk.
+_WINDOW = 0.3
+# In spreads, by how much a row falls as its risk falls by a factor e: least for rows that fail
+# together, and most for independent ones.
+_DECAYS = np.geomspace(0.1, 0.6, 12)
+# The logarithms of the shares of the risk at which a row's share is matched by a tangent.
+_KNOTS = np.array([0, -0.5, -1.2, -2.2, -3.5])
+
+
+class Secants:
+    """Its rows are in spreads, and give way if the program has no other solution."""
+
+    def __init__(self, problem: Problem, number: int, moves: Moves) -> None:
+        self.number, self.moves, self.subproblem = number, moves, moves.subproblem
+        self.estimate = estimate(problem, number)
+        self.columns, self.count = self.estimate.columns, len(self.estimate.scales)
+        self._is_continuous = ~problem.model.integer[self.columns] & (self.columns > 0)
+        if self.count > 1:
+            self._logs = self.subproblem.add_columns(self.count, -np.inf, 0)
+            self._shares = self.subproblem.add_columns(self.count, 0, 1)
+
+    def write_tangent(self, seen: Assessment, doubt: float = 0.0) -> None:
+        """The gradient after all, for a point that is not whole or whose integers are held."""
+        x, level = seen.x[self.columns], self._level(seen)
+        slopes = self.estimate.tangent(x, _WINDOW)[1]
+        slopes[0] += level - doubt - slopes @ x
+        self.subproblem.add_row(np.r_[self.columns, self.subproblem.elastic], np.r_[slopes, -1])
+
+    def write(self, seen: Assessment) -> None:
+        x, level = seen.x[self.columns], self._level(seen)
+        chosen, places = self.moves.among(self.columns)
+        # The first move is none at all.
+        places, steps = np.r_[0, places], np.r_[0, self.moves.steps[chosen]]
+        levels = self.estimate.after_moves(x, places, steps)
+        levels += level - levels[0]
+        if self.count == 1:
+            self._write_row(x, 0, chosen, levels)
+        else:
+            self._write_shares(x, chosen, levels, self.estimate.rows_after_moves(x, places, steps))
+
+    def _write_shares(self, x: Array, chosen: Array, levels: Array, alone: Array) -> None:
+        """Moves add up in each row, but not in the largest. So the rows share out the risk."""
+        misses = [abs(_soft_maximum(alone[:, 0], decay) - levels[0]) for decay in _DECAYS]
+        decay = _DECAYS[np.argmin(misses)]
+        # The model is made true for each single move.
+        alone = alone + levels - _soft_maximum(alone, decay)
+        for k, (log, share) in enumerate(zip(self._logs, self._shares)):
+            self._write_row(x, k, chosen, alone[k], (log, -decay))
+            for knot in _KNOTS:
+                tangent = np.array([1, -np.exp(-knot), 1 - knot])
+                self.subproblem.add_row(np.array([log, share, 0]), tangent)
+        self.subproblem.add_row(np.r_[self._shares, 0], np.r_[np.ones(self.count), -1])
+
+    def _write_row(
+        self, x: Array, row: int, chosen: Array, levels: Array, extra: tuple[int, float] = (0, 0.0)
+    ) -> None:
+        slopes = np.zeros(len(x))
+        if self._is_continuous.any():
+            slopes = self.estimate.tangent(x, _WINDOW, [row])[1] * self._is_continuous
+        slopes[0] = levels[0] - slopes @ x
+        switches, changes = self.moves.weighted(chosen, levels[1:] - levels[0])
+        columns = np.concatenate([self.columns, switches, [self.subproblem.elastic, extra[0]]])
+        self.subproblem.add_sum(columns, np.concatenate([slopes, changes, [-1, extra[1]]]))
+
+    def _level(self, seen: Assessment) -> float:
+        """The quantile at a point: from the law, where that is smooth and has been worked out."""
+        x, excess = seen.x[self.columns], seen.excess[self.number]
+        self.estimate.rescale(x, 1)
+        is_known = excess > -NEAR * seen.spread[self.number]
+        if is_known and self.estimate.law.continuous and self.count == 1:
+            return float(excess / self.estimate.scales[0])
+        return float(self.estimate.after_moves(x, np.zeros(1, int), np.zeros(1))[0])
+
+
+def _soft_maximum(levels: Array, decay: float) -> Array:
+    return decay * scipy.special.logsumexp(levels / decay, axis=0)
