@@ -23,8 +23,8 @@ class Budget(NamedTuple):
 
 #: Rounds of one run. Cuts in rank 3 need about fifty.
 ROUNDS = 300
-#: Rounds in a row with no gain, by the number of inequalities that each round has to mend.
-IDLE_ROUNDS = Budget(300, 1, 30)
+#: Rounds in a row with no gain. Past ten, gains are noise, but a convex problem may yet be proved.
+IDLE_ROUNDS, IDLE_CONVEX_ROUNDS = 10, 30
 #: Infeasible rounds in a row, where the rows may be wrong and so prove nothing.
 INFEASIBLE_ROUNDS = 30
 #: Rounds that only have to come close: for one smoothing window, or to try out a start.
@@ -51,8 +51,10 @@ SMOOTH_POINTS, RESTART_POINTS = 100, 25
 DENSE_COLUMNS, DENSE_ROWS, DENSE_REQUIREMENTS = 150, 300, 30
 #: Starts for SLSQP, by the numbers that one of its steps handles.
 DENSE_STARTS = Budget(3e6, 0, 50)
-#: Starts for the refinement, by the coefficients of the chance constraints.
-SPARSE_STARTS = Budget(1e4, 0, 20)
+#: Starts for the refinement, by the numbers that one of its rounds handles.
+SPARSE_STARTS = Budget(1e6, 0, 20)
+#: The Vars at a bound that restarts may move. Those with higher reduced costs seldom help.
+FAVOURED = 20
 #: The best ends of restarts that are refined. Draws cannot tell close ones apart.
 FINALISTS = 3
 #: Times that the scenarios to give up are chosen anew. Two or three usually settle it.
@@ -70,6 +72,8 @@ NEAR_STEPS = 3
 STEP_NODES = 30
 #: Steps in a row with no gain, by the coefficients of a step's program.
 IDLE_STEPS = Budget(3e4, 2, 20)
+#: How many of those a step counts for, if the model rules out a gain by more than it ever erred.
+CONVINCING = 3
 #: The same, when the exact tier comes next and needs only a first point.
 BRIEF_IDLE_STEPS = 2
 #: Steps while no plan is verified, and steps in all.

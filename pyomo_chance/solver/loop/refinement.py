@@ -45,7 +45,7 @@ class Refinement:
         self.solution = Solution(Status.INFEASIBLE)
         self.cost = math.inf
         self._idle_rounds = self._elastic_rounds = 0
-        self._was_at_box = False
+        self._was_at_box = self._is_level = False
 
     def begin(self, start: Array | None = None) -> None:
         """Write the first rows, at a point if there is one."""
@@ -104,7 +104,8 @@ class Refinement:
             elif solution.status is Status.OPTIMAL:
                 self.best.offer_bound(problem.model.objective_at(solution.x[: len(seen.x)]))
         cost = self.best.offer(problem, seen)
-        if cost < math.inf and cost < self.cost - self.best.allowance(self.setup.tol / 5):
+        self._is_level = abs(self.cost - cost) <= self.best.allowance(self.setup.tol / 5)
+        if cost < math.inf and cost < self.cost - self.best.allowance(self.setup.tol):
             self._idle_rounds = 0
         elif self.cost < math.inf:
             self._idle_rounds += 1
@@ -125,8 +126,10 @@ class Refinement:
         if is_done:
             return Stop.SETTLED
         # A convex problem is followed to the end, for the proof.
-        size = 0 if self.tracking.is_outer else self.tracking.inequalities
-        return Stop.STALLED if self._idle_rounds >= budgets.IDLE_ROUNDS.at(size) else None
+        if self.tracking.is_outer:
+            return Stop.STALLED if self._idle_rounds > budgets.IDLE_CONVEX_ROUNDS else None
+        is_level = self._is_level and not self.tracking.limits_steps
+        return Stop.STALLED if is_level or self._idle_rounds > budgets.IDLE_ROUNDS else None
 
     def _after_boxed(self, seen: Assessment, is_done: bool, is_verified: bool) -> Stop | None:
         self._elastic_rounds = 0

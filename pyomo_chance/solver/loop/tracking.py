@@ -180,11 +180,6 @@ class Tracking:
     def limits_steps(self) -> bool:
         return any(tracker.limits_steps for tracker in self.trackers.values())
 
-    @property
-    def inequalities(self) -> int:
-        """How many are mended in each round."""
-        return sum(each.shape.count for each in self.trackers.values() if not each.is_passive)
-
     def is_relaxation_at(self, seen: Assessment) -> bool:
         """Whether the rows that gave this point exclude no true solution."""
         is_relaxed = all(tracker.is_relaxation for tracker in self.trackers.values())

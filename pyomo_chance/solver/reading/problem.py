@@ -177,7 +177,17 @@ class Problem:
         return np.array([requirement.start for requirement in self.requirements], int)
 
     def shape(self, number: int) -> Shape:
-        return Shape(self.requirements[number], self.matrix, self.model.lower, self.model.upper)
+        if number in self._joint_shapes:
+            return self._joint_shapes[number]
+        shape = Shape(self.requirements[number], self.matrix, self.model.lower, self.model.upper)
+        if shape.count > 1:
+            self._joint_shapes[number] = shape
+        return shape
+
+    @cached_property
+    def _joint_shapes(self) -> dict[int, Shape]:
+        """These are few, and slow to read."""
+        return {}
 
     @cached_property
     def batches(self) -> list[tuple[Law, float, Array, Array]]:

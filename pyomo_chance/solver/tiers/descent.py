@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 
 from ...arrays import Array
 from .. import budgets
@@ -21,7 +22,7 @@ def run(problem: Problem, setup: Setup, best: Incumbent) -> Outcome:
     loop.begin()
     stop = _until_on_points(loop)
     if loop.tracking.on_points and stop is not Stop.UNBOUNDED:
-        stop = exchanges.run(loop, _smoothed(loop))
+        stop = exchanges.run(loop, *_smoothed(loop, budgets.WINDOWS, budgets.SMOOTH_POINTS))
     return loop.outcome(stop)
 
 
@@ -41,7 +42,7 @@ def approach(problem: Problem, setup: Setup, best: Incumbent, start: Array | Non
     loop.begin(start)
     stop = _until_on_points(loop, 3 * budgets.ROUGH_ROUNDS)
     if loop.tracking.on_points and stop is not Stop.UNBOUNDED:
-        return Outcome(stop, _smoothed(loop))
+        return Outcome(stop, _smoothed(loop, budgets.WINDOWS[1:3], budgets.RESTART_POINTS)[-1])
     return Outcome(stop, loop.seen)
 
 
@@ -58,24 +59,21 @@ def _until_on_points(loop: Refinement, rounds: int = budgets.ROUNDS) -> Stop:
     return loop.run(rounds) if is_short else stop
 
 
-def _smoothed(loop: Refinement) -> Assessment:
-    """The optimum under quantiles that are averaged over ever narrower windows."""
-    problem, seen = loop.problem, loop.seen
-    assert seen is not None
+def _smoothed(loop: Refinement, windows: Sequence[float], points: int) -> list[Assessment]:
+    """The optima under quantiles that are averaged over ever narrower windows."""
+    problem, ends = loop.problem, []
+    assert loop.seen is not None
     if smoothing.fits(problem):
-        smoothed = smoothing.Smoothed(problem, seen.x, budgets.SMOOTH_POINTS)
-        cost, x = smoothed.descend(seen.x, budgets.WINDOWS)
-        if cost < math.inf:
-            return problem.assess(x)
-    lowest = math.inf
-    for window in budgets.WINDOWS:
+        x = loop.seen.x
+        smoothed = smoothing.Smoothed(problem, x, points)
+        for window in windows if smoothed.sees_every_point else ():
+            cost, x = smoothed.descend(x, [window])
+            ends += [problem.assess(x)] if cost < math.inf else []
+        if ends:
+            return ends
+    for window in windows:
         for tracker in loop.tracking.on_points:
             tracker.restart(window, loop.seen)
-        for _ in range(budgets.ROUGH_ROUNDS):
-            stop = loop.run(1, needs_verified=False)
-            if loop.cost <= lowest:
-                lowest, seen = loop.cost, loop.seen
-            if stop is not Stop.OUT_OF_ROUNDS:
-                break
-    assert seen is not None
-    return seen
+        loop.run(budgets.ROUGH_ROUNDS, needs_verified=False)
+        ends.append(loop.seen)
+    return ends

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -35,9 +36,13 @@ class Estimate:
 
     #: The numbers that it handles to judge one point.
     size: int
+    #: Whether it has only a sample of a law that is itself a list of points.
+    is_thinned = False
 
     def __init__(self, shape: Shape) -> None:
         self.law, self.p, self.columns = shape.law, shape.p, shape.columns
+        #: The law that it follows.
+        self.sample: Any = self.law
         centre = self.law.frame.centre
         #: For each inequality: its row with ξ at the centre, and the spread that each column adds.
         self.centres = np.array([shape.row_at(centre, k) for k in range(shape.count)])
@@ -99,6 +104,7 @@ class OnDraws(Estimate):
         wanted = min(default_sample_size(law, max(self.p, 1 - self.p), budgets.FAILING_DRAWS), most)
         is_listed = law.atoms is not None and len(law.atoms.points) <= most
         self.sample = law.atoms if is_listed else drawn(law, 2 ** int(np.log2(wanted)), seed)
+        self.is_thinned = law.atoms is not None and not is_listed
         offsets = (self.sample.points - law.frame.centre).T
         #: For each inequality: its random columns, and their errors in each draw.
         self._places = [np.flatnonzero(spreads) for spreads in self.spreads]

@@ -11,10 +11,13 @@ from ..reading.requirement import Assessment
 from ..trackers.held_points import HeldPoints
 
 
-def run(loop: Refinement, seen: Assessment) -> Stop:
+def run(loop: Refinement, *starts: Assessment) -> Stop:
     """Give up the kept scenario with the largest dual, and take back the nearest of the others."""
     loop.subproblem.wants_duals = True
-    stop, cost, seen = settle(loop, seen)
+    ends = [settle(loop, start) for start in starts[-budgets.FINALISTS :]]
+    stop, cost, seen = min(reversed(ends), key=lambda end: end[1])
+    if seen is not loop.seen:
+        stop, cost, seen = settle(loop, seen)
     patience = budgets.IDLE_EXCHANGES.at(loop.subproblem.size)
     candidates = _binding(loop)[:patience]
     while candidates and cost < math.inf and stop not in (Stop.UNBOUNDED, Stop.CLOSED):

@@ -41,6 +41,15 @@ class Neighbourhood:
         self._was_elastic = False
         #: The coefficients of the last step's program.
         self.size = 0
+        #: Whether the last step was foreseen to fail by more than the secants have ever erred.
+        self.is_convincing, self._errors = False, list[float]()
+
+    def on_draws(self) -> Problem:
+        """The problem with the secants' own draws for laws, which is much quicker to judge."""
+        requirements = list(self.problem.requirements)
+        for each in self.secants:
+            requirements[each.number] = replace(requirements[each.number], law=each.estimate.sample)
+        return self.problem.changed(requirements=requirements)
 
     def learn(self, seen: Assessment) -> None:
         self.loop.tracking.update(seen)
@@ -120,6 +129,12 @@ class Neighbourhood:
             return None
         seen = self.loop.judge(proposal)[0]
         self._was_elastic = seen.give > 0
+        if self.secants and self._was_elastic:
+            level = max(each.level(seen) for each in self.secants)
+            self._errors.append(seen.give - level)
+        self.is_convincing = len(self._errors) >= budgets.NEAR_STEPS and seen.give > 2 * max(
+            map(abs, self._errors)
+        )
         self.learn(seen)
         self.subproblem.is_elastic = False
         return seen

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Callable, Iterator
 
@@ -46,33 +47,56 @@ def run(problem: Problem, setup: Setup, best: Incumbent) -> Outcome:
         problem, setup = problem.with_integers(best.x), setup.for_continuous()
     model = problem.model
     first = best.x if best.x is not None else np.clip(0, model.lower, model.upper)
-    trial, count = _trials(problem, setup, best, first)
-    if not count:
-        return Outcome(Stop.TOO_LARGE)
     columns = _favoured(problem, setup, best, first)
-    lowest, centre = trial(first, (model.lower, model.upper))
-    ends, starts = [(lowest, centre)], _starts(problem, first, columns)
+    room = np.minimum(first - model.lower, model.upper - first)
+    is_inside = room > _reach(problem, first) / 100
+    is_held = np.isin(np.arange(len(first)), columns[~is_inside[columns]][budgets.FAVOURED :])
+    smaller = problem.within(*(np.where(is_held, first, x) for x in (model.lower, model.upper)))
+    ends = _ends(smaller, setup, best, first, columns[~is_held[columns]])
+    refined = [] if best.x is None else [best.x]
+    for cost, end in sorted(ends, key=lambda each: each[0]):
+        is_poor = cost == math.inf or cost > best.cost + _share(problem, cost, _MISJUDGED)
+        if is_poor or len(refined) > budgets.FINALISTS:
+            break
+        is_new = all((np.abs(end - x) > _reach(problem, x) / 2).any() for x in refined)
+        if is_new or (len(refined) == 1 and cost < ends[0][0] - _share(problem, cost, _SAME)):
+            refined.append(end)
+            if _refine(problem, setup, best, end) is Stop.UNBOUNDED:
+                return Outcome(Stop.UNBOUNDED)
+    return Outcome(Stop.STALLED if ends else Stop.TOO_LARGE)
+
+
+def _ends(
+    problem: Problem, setup: Setup, best: Incumbent, first: Array, columns: Array
+) -> list[tuple[float, Array]]:
+    """The estimated cost and the end of each quick descent, beginning with that from ``first``."""
+    trial, count = _trials(problem, setup, best, first)
+    if count < 2:
+        return []
+    ends = [trial(first, (problem.model.lower, problem.model.upper))]
+    lowest, starts = ends[0][0], _starts(problem, first, columns)
     for _ in range(count):
         best.journal.check_time()
         if (start := next(starts, None)) is None:
             break
         cost, end = trial(*start)
-        ends.append((cost, end))
-        if cost < math.inf and cost < lowest - _share(problem, cost, _SAME):
-            lowest, starts = cost, _joined(starts, _starts(problem, end, columns, alone=False))
-    for cost, end in _finalists(problem, ends):
-        if end is centre or cost > best.cost + _share(problem, cost, _MISJUDGED):
-            continue
-        if _refine(problem, setup, best, end) is Stop.UNBOUNDED:
-            return Outcome(Stop.UNBOUNDED)
-    return Outcome(Stop.STALLED)
+        if cost < math.inf:
+            ends.append((cost, end))
+            if cost < lowest - _share(problem, cost, _SAME):
+                lowest = cost
+                starts = itertools.chain(_starts(problem, end, columns, alone=False), starts)
+    return ends
+
+
+def _reach(problem: Problem, x: Array) -> Array:
+    """How far each Var may move for a point to count as near this one."""
+    sizes = np.maximum(np.abs(x), np.abs(x[problem.is_risky]).mean())
+    return np.where(problem.is_risky, _REACH * sizes, np.inf)
 
 
 def _refine(problem: Problem, setup: Setup, best: Incumbent, x: Array) -> Stop:
     """In a box around the point at first, since one cut alone would send it anywhere."""
-    model, is_risky = problem.model, problem.is_risky
-    reach = _REACH * np.maximum(np.abs(x), np.abs(x[is_risky]).mean())
-    reach[~is_risky] = np.inf
+    model, reach = problem.model, _reach(problem, x)
     lower, upper = np.maximum(model.lower, x - reach), np.minimum(model.upper, x + reach)
     found = best.within()
     stop = descent.finish(problem.within(lower, upper), setup, found, x).stop
@@ -81,21 +105,8 @@ def _refine(problem: Problem, setup: Setup, best: Incumbent, x: Array) -> Stop:
     return descent.finish(problem, setup, best.within(), x if found.x is None else found.x).stop
 
 
-def _joined(first: Iterator, second: Iterator) -> Iterator:
-    yield from second
-    yield from first
-
-
 def _share(problem: Problem, cost: float, share: float) -> float:
     return share * abs(cost - problem.model.cost[0])
-
-
-def _finalists(problem: Problem, ends: list[tuple[float, Array]]) -> list[tuple[float, Array]]:
-    chosen: list[tuple[float, Array]] = []
-    for cost, end in sorted(ends, key=lambda each: each[0]):
-        if cost < math.inf and all(cost - x > _share(problem, cost, _SAME) for x, _ in chosen):
-            chosen.append((cost, end))
-    return chosen[: budgets.FINALISTS]
 
 
 def _trials(problem: Problem, setup: Setup, best: Incumbent, near: Array) -> tuple[Trial, int]:
@@ -116,7 +127,9 @@ def _trials(problem: Problem, setup: Setup, best: Incumbent, near: Array) -> tup
         descent.approach(problem, setup, found, start if held is None else held.x)
         return (math.inf, start) if found.x is None else (found.cost, found.x)
 
-    return by_refining, budgets.SPARSE_STARTS.at(problem.matrix.nnz)
+    are_exact = (r.count == 1 and r.law.method == "formula" for r in problem.requirements)
+    draws = 1 if all(are_exact) else budgets.DRAWS.most
+    return by_refining, budgets.SPARSE_STARTS.at(problem.matrix.nnz * draws)
 
 
 def _favoured(problem: Problem, setup: Setup, best: Incumbent, x: Array) -> Array:

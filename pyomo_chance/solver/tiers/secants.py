@@ -38,13 +38,13 @@ class Secants:
 
     def write_tangent(self, seen: Assessment, doubt: float = 0.0) -> None:
         """The gradient after all, for a point that is not whole or whose integers are held."""
-        x, level = seen.x[self.columns], self._level(seen)
+        x, level = seen.x[self.columns], self.level(seen)
         slopes = self.estimate.tangent(x, _WINDOW)[1]
         slopes[0] += level - doubt - slopes @ x
         self.subproblem.add_row(np.r_[self.columns, self.subproblem.elastic], np.r_[slopes, -1])
 
     def write(self, seen: Assessment) -> None:
-        x, level = seen.x[self.columns], self._level(seen)
+        x, level = seen.x[self.columns], self.level(seen)
         chosen, places = self.moves.among(self.columns)
         # The first move is none at all.
         places, steps = np.r_[0, places], np.r_[0, self.moves.steps[chosen]]
@@ -79,7 +79,7 @@ class Secants:
         columns = np.concatenate([self.columns, switches, [self.subproblem.elastic, extra[0]]])
         self.subproblem.add_sum(columns, np.concatenate([slopes, changes, [-1, extra[1]]]))
 
-    def _level(self, seen: Assessment) -> float:
+    def level(self, seen: Assessment) -> float:
         """The quantile at a point: from the law, where that is smooth and has been worked out."""
         x, excess = seen.x[self.columns], seen.excess[self.number]
         self.estimate.rescale(x, 1)

@@ -46,6 +46,7 @@ class Smoothed:
         self._step = float(sizes.mean()) if sizes.any() else 1.0
         self._matrix = dense(model.matrix)
         self._hessian = None if model.hessian is None else dense(model.hessian)
+        self.sees_every_point = not any(each.is_thinned for each in self.estimates)
         #: The numbers that one step handles.
         self.size = (
             sum(each.size for each in self.estimates) + (model.lower < model.upper).sum() ** 3

@@ -22,11 +22,11 @@ def run(problem: Problem, setup: Setup, best: Incumbent, patience: int | None = 
     if (first := best.hint if best.x is None else best.x) is not None:
         near.learn(seen := problem.assess(first))
     else:
-        relaxed = problem.with_integers(None)
+        relaxed = near.on_draws().with_integers(None)
         start = descent.approach(relaxed, setup.for_continuous(), best.aside(), None)
         if start.stop is Stop.UNBOUNDED:  # Only the refinement can tell if the integers are too.
             return descent.run(problem, setup, best)
-        seen = None if start.last is None else near.rounded(problem.assess(start.last.x))
+        seen = None if start.last is None else near.rounded(start.last)
     closest, idle, to_beat = None, 0, best.to_beat(setup.tol / 10)
     for _ in range(budgets.STEPS):
         if seen is None:
@@ -36,7 +36,11 @@ def run(problem: Problem, setup: Setup, best: Incumbent, patience: int | None = 
             near.learn(seen)
         if _shortfall(problem, seen) < _shortfall(problem, closest):
             closest = seen
-        idle = 0 if best.cost < to_beat else idle + 1
+        idle = (
+            0
+            if best.cost < to_beat
+            else idle + (budgets.CONVINCING if near.is_convincing and best.x is not None else 1)
+        )
         to_beat = best.to_beat(setup.tol / 10)
         if best.x is None and idle > budgets.LOST_STEPS:
             return Outcome(Stop.NO_POINT, closest)

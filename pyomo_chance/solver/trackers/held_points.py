@@ -59,7 +59,7 @@ class HeldPoints(Tracker):
         return True
 
     def _likely_to_bind(self, seen: Assessment) -> int:
-        """No more rows bind than there are columns off their bounds. Twice that leaves a reserve."""
+        """No more rows bind than columns are off their bounds. Twice that leaves a reserve."""
         model, columns = self.problem.model, self.columns
         x, hair = seen.x[columns], 1e-5 * np.abs(seen.x[columns[1:]]).max(initial=0)
         return 2 * int(
