@@ -71,14 +71,16 @@ def _tiers(problem: Problem, setup: Setup, best: Incumbent) -> Iterator[tuple[st
                 yield "exact", convex.run
         return
 
-    has_exact_model = scenario_model.applies(problem, setup)
+    has_exact_model = not setup.is_hasty and scenario_model.applies(problem, setup)
     if has_exact_model and not scenario_model.needs_first_point(problem):
         yield "exact", scenario_model.run
         has_exact_model = False
     if not has_integers:
         yield "descent", descent.run
-    elif has_exact_model:
+    elif has_exact_model or setup.is_hasty:
         yield "walk", partial(walk.run, patience=budgets.BRIEF_IDLE_STEPS)
+    if setup.is_hasty:
+        return
     if has_exact_model:
         yield "exact", scenario_model.run
     if has_integers:

@@ -40,6 +40,8 @@ class Setup:
     max_scenarios: int = 0
     #: Given for a solve that is only a step to something else, and needs no proof.
     node_limit: int | None = None
+    #: Whether any local optimum will do, since a full search follows.
+    is_hasty: bool = False
     #: Whether the user has left the engine open, so that Clarabel may take what has no integers.
     is_open: bool = False
 

@@ -1,12 +1,14 @@
 """A ProbabilityObjective, by Dinkelbach's method.
 
 Each step finds the plan with the most room at the probability of the last. A plan with room to
-spare has a higher probability, and one with none is the likeliest.
+spare has a higher probability, and one with none is the likeliest. Only a step that may be the last
+needs a full search.
 """
 
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 
 from ...components.chance.probability_objective import ProbabilityBound
 from ..engines.choice import Setup
@@ -58,14 +60,17 @@ def run(problem: Problem, setup: Setup, best: Incumbent, solve: Solve) -> Outcom
     room = problem.model.column(requirement.constraint.objective.bound)
     highest = _highest(requirement)
     # Levels that are known to have endless room, and to be out of reach.
-    endless, beyond = 0.0, 1.0
+    endless, beyond, is_hasty = 0.0, 1.0, True
     for _ in range(_STEPS):
         step, found = problem.at_level(number, level), best.aside()
         found.hint = best.x
-        outcome = solve(step, setup, found)
+        outcome = solve(step, replace(setup, is_hasty=is_hasty), found)
         if outcome.stop is Stop.UNBOUNDED and level < highest:
             endless = level
             level = min((level + beyond) / 2 if beyond < 1 else 1 - (1 - level) / 30, highest)
+            continue
+        if found.x is None and is_hasty and not found.is_infeasible:
+            is_hasty = False
             continue
         if found.x is None or outcome.stop is Stop.UNBOUNDED:
             if found.is_infeasible:
@@ -83,8 +88,9 @@ def run(problem: Problem, setup: Setup, best: Incumbent, solve: Solve) -> Outcom
         wanted = min(max(most + 1e-9 * (not requirement.law.continuous), _LOWEST_LEVEL), highest)
         wanted = wanted if wanted > endless else (endless + beyond) / 2
         is_level = gain <= _GAIN * (1 - most) and most > endless
-        if is_level or math.isclose(wanted, level, abs_tol=1e-12) or most >= 1:
-            is_optimal = most >= 1 or outcome.is_optimal or found.is_closed(setup.tol)
+        is_last = is_level or math.isclose(wanted, level, abs_tol=1e-12) or most >= 1
+        is_optimal = most >= 1 or outcome.is_optimal or found.is_closed(setup.tol)
+        if is_last and (is_optimal or not is_hasty):
             return Outcome(Stop.SETTLED, is_optimal=is_optimal, priced=priced)
-        level = wanted
+        level, is_hasty = wanted, not is_last
     return Outcome(Stop.OUT_OF_ROUNDS, priced=priced)
