@@ -69,7 +69,7 @@ RADIUS = 4
 #: Steps in a row with no gain, after which the radius doubles.
 NEAR_STEPS = 3
 #: Nodes for one step. Its program is only a model, so it need not be solved to the end.
-STEP_NODES = 30
+STEP_NODES = 100
 #: Steps in a row with no gain, by the coefficients of a step's program.
 IDLE_STEPS = Budget(3e4, 2, 20)
 #: How many of those a step counts for, if the model rules out a gain by more than it ever erred.

@@ -25,9 +25,16 @@ _OPTIONS = {
 # A boxed round only shows which way the model runs off, so it is solved roughly.
 _ROUGH_GAP, _BOXED_NODES = 0.1, 100
 # These heuristics solve integer programs of their own, which costs more than a small tree does.
-_SEARCHES = {
-    f"mip_heuristic_run_{name}"
+_SMALL_TREE = {
+    f"mip_heuristic_run_{name}": False
     for name in ("rens", "rins", "root_reduced_cost", "feasibility_jump")
+}
+# A rough program gets few nodes, too few to repay work that makes later ones cheaper.
+_ROUGH = {
+    **_SMALL_TREE,
+    "mip_pscost_minreliable": 0,
+    "mip_allow_restart": False,
+    "mip_allow_cut_separation_at_nodes": False,
 }
 _FEW_INTEGERS = 20
 _GAP, _ENDLESS_NODES = 1e-6, 2**31 - 1
@@ -105,9 +112,13 @@ class HighsEngine:
             gap = max(gap, _ROUGH_GAP if subproblem.is_elastic else 1e-4)
             self.highs.setOptionValue("mip_abs_gap", 1e-2 if subproblem.is_elastic else 1e-9)
         self.highs.setOptionValue("mip_rel_gap", gap if box is None else max(gap, _ROUGH_GAP))
-        if subproblem.is_rough or sum(subproblem.integer) <= _FEW_INTEGERS:
-            for name in _SEARCHES - self.options.keys():
-                self.highs.setOptionValue(name, False)  # An older HiGHS ignores them.
+        is_small = sum(subproblem.integer) <= _FEW_INTEGERS
+        for name, value in (
+            _ROUGH if subproblem.is_rough else _SMALL_TREE if is_small else {}
+        ).items():
+            self.highs.setOptionValue(
+                name, self.options.get(name, value)
+            )  # Or refused, if too new.
         self.highs.setOptionValue(
             "mip_max_nodes", min(int(self.options.get("mip_max_nodes", nodes)), nodes)
         )

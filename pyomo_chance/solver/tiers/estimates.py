@@ -68,6 +68,13 @@ class Estimate:
         """The quantile of the largest row after each of some moves of one column."""
         raise NotImplementedError
 
+    def spreads_after_moves(self, x: Array, row: int, places: Array, steps: Array) -> Array:
+        factor = self._factors[row]
+        now = x @ factor
+        variances = now @ now + 2 * steps * (factor @ now)[places]
+        variances += (steps * self.spreads[row, places]) ** 2
+        return np.sqrt(np.maximum(variances, 0)) / self.scales[row]
+
     def rows_after_moves(self, x: Array, places: Array, steps: Array) -> Array:
         """The same for each row by itself. The first move must be of no size."""
         found = np.empty((len(self.scales), len(places)))

@@ -34,7 +34,7 @@ class Neighbourhood:
         self.loop = Refinement(problem, rough, best.within(), skipped=numbers)
         self.loop.begin()
         self.subproblem = self.loop.subproblem
-        self.subproblem.is_rough = True
+        self.subproblem.is_rough = bool(numbers)
         self.moves = Moves(self.subproblem, problem.is_risky)
         self.secants = [Secants(problem, number, self.moves) for number in numbers]
         self._has_continuous = ((model.lower < model.upper) & ~model.integer).any()

@@ -9,7 +9,6 @@ from __future__ import annotations
 import numpy as np
 
 from ...arrays import Array
-from ...lazy import scipy
 from ..reading.problem import Problem
 from ..reading.requirement import NEAR, Assessment
 from .estimates import estimate
@@ -51,16 +50,31 @@ class Secants:
         levels = self.estimate.after_moves(x, places, steps)
         levels += level - levels[0]
         if self.count == 1:
-            self._write_row(x, 0, chosen, levels)
-        else:
-            self._write_shares(x, chosen, levels, self.estimate.rows_after_moves(x, places, steps))
+            self._write_row(x, 0, chosen, levels + self._bias(x, 0, levels[0], places, steps))
+            return
+        alone = self.estimate.rows_after_moves(x, places, steps)
+        biases = [self._bias(x, k, row[0], places, steps) for k, row in enumerate(alone)]
+        self._write_shares(x, chosen, levels, alone, np.array(biases))
 
-    def _write_shares(self, x: Array, chosen: Array, levels: Array, alone: Array) -> None:
+    def _bias(self, x: Array, row: int, level: float, places: Array, steps: Array) -> Array:
+        """Variances add up and spreads do not, so secants alone make every swap look like a gain.
+
+        A tangent in the variance hides the gain from pooling risk. This goes half way to it.
+        """
+        estimate = self.estimate
+        spreads = estimate.spreads_after_moves(x, row, places, steps)
+        if spreads[0] < 1e-6:
+            return np.zeros(len(places))
+        radius = (level - estimate.centres[row] @ x / estimate.scales[row]) / spreads[0]
+        return radius * (spreads - spreads[0]) ** 2 / (spreads + spreads[0]) / 2
+
+    def _write_shares(
+        self, x: Array, chosen: Array, levels: Array, alone: Array, biases: Array
+    ) -> None:
         """Moves add up in each row, but not in the largest. So the rows share out the risk."""
-        misses = [abs(_soft_maximum(alone[:, 0], decay) - levels[0]) for decay in _DECAYS]
-        decay = _DECAYS[np.argmin(misses)]
+        decay = _DECAYS[np.argmin(np.abs(_soft_maximum(alone[:, :1], _DECAYS) - levels[0]))]
         # The model is made true for each single move.
-        alone = alone + levels - _soft_maximum(alone, decay)
+        alone = alone + levels - _soft_maximum(alone, decay) + biases
         for k, (log, share) in enumerate(zip(self._logs, self._shares)):
             self._write_row(x, k, chosen, alone[k], (log, -decay))
             for knot in _KNOTS:
@@ -89,5 +103,5 @@ class Secants:
         return float(self.estimate.after_moves(x, np.zeros(1, int), np.zeros(1))[0])
 
 
-def _soft_maximum(levels: Array, decay: float) -> Array:
-    return decay * scipy.special.logsumexp(levels / decay, axis=0)
+def _soft_maximum(levels: Array, decay: Array | float) -> Array:
+    return decay * np.logaddexp.reduce(levels / decay, axis=0)
