@@ -76,6 +76,8 @@ IDLE_STEPS = Budget(3e4, 2, 20)
 CONVINCING = 3
 #: The same, when the exact tier comes next and needs only a first point.
 BRIEF_IDLE_STEPS = 2
+#: The most coefficients for which plans are tried that cuts, which may be wrong, rule out.
+DOUBTED_SIZE = 3000
 #: Steps while no plan is verified, and steps in all.
 LOST_STEPS, STEPS = 60, 400
 

@@ -51,7 +51,7 @@ class Proposer:
         self._box += not is_widest
         return not is_widest
 
-    def propose(self) -> Proposal:
+    def propose(self, may_give_way: bool = True) -> Proposal:
         if self.tracking.only is not None:
             return self.elastic(-_MOST_ROOM * self.subproblem.model.size)
         solution, count = self._solve(), len(self.tracking.is_linear)
@@ -59,7 +59,8 @@ class Proposer:
             solution = self._solve() if self.tracking.seed(range(count)) else solution
         if solution.status is Status.INFEASIBLE and self.tracking.shed_margins():
             solution = self._solve()
-        if solution.status not in (Status.INFEASIBLE, Status.UNBOUNDED):
+        is_stuck = solution.status is Status.INFEASIBLE and may_give_way
+        if not is_stuck and solution.status is not Status.UNBOUNDED:
             return Proposal(solution, Kind.PLAIN)
         return (solution.status is Status.UNBOUNDED and self._boxed()) or self.elastic(0)
 

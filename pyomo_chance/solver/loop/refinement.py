@@ -43,7 +43,7 @@ class Refinement:
         #: The latest point, the engine's answer behind it, and the run's lowest verified cost.
         self.seen: Assessment | None = None
         self.solution = Solution(Status.INFEASIBLE)
-        self.cost = math.inf
+        self.cost = self._lowest = math.inf
         self._idle_rounds = self._elastic_rounds = 0
         self._was_at_box = self._is_level = False
 
@@ -104,7 +104,12 @@ class Refinement:
             elif solution.status is Status.OPTIMAL:
                 self.best.offer_bound(problem.model.objective_at(solution.x[: len(seen.x)]))
         cost = self.best.offer(problem, seen)
-        self._is_level = abs(self.cost - cost) <= self.best.allowance(self.setup.tol / 5)
+        self._lowest = min(self._lowest, problem.model.objective_at(seen.x))
+        # What safety costs may be a small part of the whole, and a gain is measured against both.
+        small = min(
+            self.best.allowance(self.setup.tol / 5), 10 * self.setup.tol * (cost - self._lowest)
+        )
+        self._is_level = abs(self.cost - cost) <= small
         if cost < math.inf and cost < self.cost - self.best.allowance(self.setup.tol):
             self._idle_rounds = 0
         elif self.cost < math.inf:

@@ -119,6 +119,8 @@ class Neighbourhood:
         """The cheapest plan that the rows allow. Else, or if asked, the one that fails least."""
         proposer = self.loop.proposer
         self.loop.tracking.shed_margins()
+        if self.best.x is not None and not self.secants and self.size > budgets.DOUBTED_SIZE:
+            return proposer.propose(may_give_way=False)
         proposal = proposer.propose() if room is None else proposer.elastic(-room)
         if proposal.solution.x is None and proposal.kind is not Kind.ELASTIC:
             proposal = proposer.elastic(0)
