@@ -103,13 +103,14 @@ class Refinement:
                 self.best.offer_bound(solution.bound)
             elif solution.status is Status.OPTIMAL:
                 self.best.offer_bound(problem.model.objective_at(solution.x[: len(seen.x)]))
-        cost = self.best.offer(problem, seen)
-        self._lowest = min(self._lowest, problem.model.objective_at(seen.x))
+        cost, promised = self.best.offer(problem, seen), problem.model.objective_at(seen.x)
+        self._lowest = min(self._lowest, promised)
         # What safety costs may be a small part of the whole, and a gain is measured against both.
         small = min(
             self.best.allowance(self.setup.tol / 5), 10 * self.setup.tol * (cost - self._lowest)
         )
-        self._is_level = abs(self.cost - cost) <= small
+        is_as_promised = cost - promised <= self.best.allowance(10 * self.setup.tol)
+        self._is_level = is_as_promised and abs(self.cost - cost) <= small
         if cost < math.inf and cost < self.cost - self.best.allowance(self.setup.tol):
             self._idle_rounds = 0
         elif self.cost < math.inf:
