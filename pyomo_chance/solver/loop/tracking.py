@@ -13,15 +13,17 @@ from ..reading.problem import Problem
 from ..reading.requirement import NEAR, Assessment, Shape
 from ..trackers.base import Relation, Tracker
 from ..trackers.cone import Cone
+from ..trackers.curved import Curved
 from ..trackers.cuts import Cuts
 from ..trackers.held_points import HeldPoints
 from ..trackers.joint import Joint
+from ..trackers.lines import Lines
 from ..trackers.plain_rows import Rows, centre_rows, exact_rows
 from ..trackers.robust import Robust
 from ..trackers.squares import cut_squares
 
 #: A requirement gets the first of these that applies.
-TRACKERS: tuple[type[Tracker], ...] = (Robust, Joint, Cone, Cuts)
+TRACKERS: tuple[type[Tracker], ...] = (Robust, Joint, Lines, Cone, Curved, Cuts)
 
 
 def kind_for(
@@ -43,8 +45,8 @@ class Tracking:
     ) -> None:
         self.problem, self.subproblem, self.tol, self.only = problem, subproblem, tol, only
         # An active-set method for a quadratic objective loses its way in a lifted polytope.
-        self._takes_norms = subproblem.takes_cones or problem.model.hessian is None
-        self.kinds = [kind for kind in TRACKERS if self._takes_norms or kind is not Cone]
+        takes_norms = subproblem.takes_cones or problem.model.hessian is None
+        self.kinds = [kind for kind in TRACKERS if takes_norms or kind not in (Cone, Curved)]
         #: If given, the share of the risk that each sampled gradient averages over.
         self.window: float | None = None
         self.trackers: dict[int, Tracker] = {}
@@ -81,8 +83,6 @@ class Tracking:
         tracker = kind(
             problem, number, shape, self.subproblem, self.tol, self.only in (None, number)
         )
-        if not self._takes_norms:
-            tracker.relax()
         if isinstance(tracker, Cuts) and self.window is not None:
             tracker.window = self.window
         self.trackers[number], self._is_tracked[number] = tracker, True
@@ -117,12 +117,6 @@ class Tracking:
         """Model the requirements at a point, or only those near their limits there."""
         is_wanted = everywhere | (seen.excess > -NEAR * seen.spread - seen.rounding)
         for number in np.flatnonzero(is_wanted & ~self.is_linear & ~self._is_skipped).tolist():
-            self.track(number).update(seen)
-
-    def surround(self, seen: Assessment) -> None:
-        """Add cuts at a point and around it, for each requirement that is near its limit there."""
-        is_near = seen.excess > -NEAR * seen.spread - seen.rounding
-        for number in np.flatnonzero(is_near & ~self.is_linear).tolist():
             (self.trackers.get(number) or self.track(number)).update(seen)
 
     def update(self, seen: Assessment) -> bool:

@@ -97,7 +97,7 @@ def _add_cuts_at_optimum(
     inner = Refinement(continuous, loop.setup.for_continuous(), best)
     inner.begin(start)
     if inner.run() is not Stop.UNBOUNDED and inner.seen is not None:
-        loop.tracking.surround(loop.problem.assess(inner.seen.x))
+        loop.tracking.start_at(loop.problem.assess(inner.seen.x), everywhere=False)
 
 
 def _is_within_margin(loop: Refinement) -> bool:

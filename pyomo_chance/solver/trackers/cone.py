@@ -6,14 +6,14 @@ from ...distributions.laws.elliptical import Elliptical
 from ..reading.problem import Problem
 from ..reading.requirement import Assessment, Shape
 from .base import Relation, Tracker
-from .cuts import needs_curvature
+from .curved import needs_curvature
 
 
 class Cone(Tracker):
     @classmethod
     def applies(cls, problem: Problem, shape: Shape) -> bool:
         is_ball = isinstance(shape.law, Elliptical) and shape.law.is_known_regular(shape.p)
-        return is_ball and shape.count == 1 and needs_curvature(problem, shape)
+        return is_ball and needs_curvature(problem, shape)
 
     @classmethod
     def relation_to(cls, problem: Problem, shape: Shape) -> Relation:

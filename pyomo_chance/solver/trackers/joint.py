@@ -18,7 +18,7 @@ from ...lazy import scipy
 from ..reading.problem import Problem
 from ..reading.requirement import Assessment, Shape
 from ..reading.verifier import joint_window
-from .cuts import Cut, Cuts
+from .cuts import Cuts
 
 # Where the exponential and the square are matched by tangents: densest near the last point.
 _STEPS = 0.006 * 2.5 ** np.arange(8)
@@ -107,8 +107,8 @@ class Joint(Cuts):
         # A row that has gained a random term was held by a guess.
         return is_settled and not np.isin(was_flat, self._standard.varying).any()
 
-    def forget_curvature(self) -> None:
-        super().forget_curvature()
+    def forget_model(self) -> None:
+        super().forget_model()
         self._model = None
 
     def tangent(self, seen: Assessment) -> Array:
@@ -166,9 +166,9 @@ class Joint(Cuts):
                 self._stiffness = min(self._stiffness * 2, _MOST_STIFFNESS)
             elif value - modelled < max(noise, held_back) / 4:
                 self._stiffness = max(self._stiffness / 1.5, 1)
-        self.forget_curvature()
+        self.forget_model()
         self.withdraw_wrong_cuts(seen, value, noise)
-        self.cuts.append(Cut(self.add_row(tangent), tangent))
+        self.add_cut(tangent)
         if self._shares is not None:
             self._model = self._modelled_at(x, self._shares)
             self._write(self._model)
