@@ -14,6 +14,9 @@ from ...arrays import Array, Matrix
 from ...lazy import scipy
 from ..reading.deterministic import Deterministic
 
+# A value this close to a whole number is that number.
+_WHOLE = 1e-3
+
 
 class Row(NamedTuple):
     """``values @ x[columns] <= 0``, or ``== 0``."""
@@ -99,10 +102,11 @@ class Subproblem:
 
     @contextmanager
     def holding(self, is_held: Array, x: Array) -> Iterator[None]:
-        """With the marked columns of the model fixed at a point."""
+        """With the marked columns of the model between the whole numbers beside a point."""
         columns = np.flatnonzero(is_held).tolist()
         for column in columns:
-            self.fix(column, x[column])
+            self.lower[column] = max(self.lower[column], np.floor(x[column] + _WHOLE))
+            self.upper[column] = min(self.upper[column], np.ceil(x[column] - _WHOLE))
         try:
             yield
         finally:

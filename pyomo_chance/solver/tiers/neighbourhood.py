@@ -61,11 +61,14 @@ class Neighbourhood:
         for each in self.secants:
             each.write_tangent(seen)
         written = range(first, self.subproblem.next_handle)
-        # It must meet the model's own constraints, however many nodes that takes.
+        # A tangent is flat, so a plan far along it would look as good as one close by.
+        with self.subproblem.holding(self.problem.model.integer, seen.x):
+            proposal = self._propose(None)
+        # It must meet the model's own constraints, however far or many nodes that takes.
         for nodes in (budgets.STEP_NODES, None):
-            self.subproblem.node_limit = nodes
-            if (proposal := self._propose(None)).solution.x is not None:
-                break
+            if proposal.solution.x is None:
+                self.subproblem.node_limit = nodes
+                proposal = self._propose(None)
         self.subproblem.node_limit = budgets.STEP_NODES
         self.subproblem.retire(written)
         return self._judged(proposal)
