@@ -85,5 +85,7 @@ LOST_STEPS, STEPS = 60, 400
 
 #: The failures that common draws should show, so that a move's effect stands out from the noise.
 FAILING_DRAWS = 400
+#: The same for each random coefficient, since a search among many moves finds the luckiest.
+FAILING_DRAWS_EACH = 10
 #: Draws of one requirement, by its random coefficients, which are all held for each draw.
 DRAWS = Budget(1e7, 1024, 2**16)

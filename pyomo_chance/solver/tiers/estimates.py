@@ -107,8 +107,10 @@ class OnDraws(Estimate):
 
     def __init__(self, shape: Shape, seed: int) -> None:
         super().__init__(shape)
-        law, most = self.law, budgets.DRAWS.at(int(np.count_nonzero(self.spreads)))
-        wanted = min(default_sample_size(law, max(self.p, 1 - self.p), budgets.FAILING_DRAWS), most)
+        law, count = self.law, int(np.count_nonzero(self.spreads))
+        most = budgets.DRAWS.at(count)
+        failing = max(budgets.FAILING_DRAWS, budgets.FAILING_DRAWS_EACH * count)
+        wanted = min(default_sample_size(law, max(self.p, 1 - self.p), failing), most)
         is_listed = law.atoms is not None and len(law.atoms.points) <= most
         self.sample = law.atoms if is_listed else drawn(law, 2 ** int(np.log2(wanted)), seed)
         self.is_thinned = law.atoms is not None and not is_listed
