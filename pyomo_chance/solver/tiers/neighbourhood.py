@@ -39,6 +39,8 @@ class Neighbourhood:
         self.secants = [Secants(problem, number, self.moves) for number in numbers]
         self._has_continuous = ((model.lower < model.upper) & ~model.integer).any()
         self._was_elastic = False
+        #: In spreads: by how much the last step failed, if the secants foresaw that it would hold.
+        self._margin = 0.0
         #: The coefficients of the last step's program.
         self.size = 0
         #: Whether the last step was foreseen to fail by more than the secants have ever erred.
@@ -93,7 +95,7 @@ class Neighbourhood:
         first = self.subproblem.next_handle
         self.moves.start_at(seen.x)
         for each in self.secants:
-            each.write(seen)
+            each.write(seen, self._margin)
         self._write_cutoff()
         if self.best.x is not None and not self.secants:
             # Cuts may be wrong, but are believed where they miss by more than a spread.
@@ -134,12 +136,14 @@ class Neighbourhood:
             return None
         seen = self.loop.judge(proposal)[0]
         self._was_elastic = seen.give > 0
+        level = max((each.level(seen) for each in self.secants), default=0.0)
+        foreseen = seen.give - self._margin
         if self.secants and self._was_elastic:
-            level = max(each.level(seen) for each in self.secants)
-            self._errors.append(seen.give - level)
-        self.is_convincing = len(self._errors) >= budgets.NEAR_STEPS and seen.give > 2 * max(
-            map(abs, self._errors)
-        )
+            self._errors.append(abs(foreseen - level))
+        is_tested = len(self._errors) >= budgets.NEAR_STEPS
+        self.is_convincing = is_tested and foreseen > 2 * max(self._errors)
+        is_surprise = proposal.kind is Kind.PLAIN and self.best.x is not None
+        self._margin = max(level + self._margin, 0.0) if is_surprise and level > 0 else 0.0
         self.learn(seen)
         self.subproblem.is_elastic = False
         return seen

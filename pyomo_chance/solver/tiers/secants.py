@@ -42,8 +42,8 @@ class Secants:
         slopes[0] += level - doubt - slopes @ x
         self.subproblem.add_row(np.r_[self.columns, self.subproblem.elastic], np.r_[slopes, -1])
 
-    def write(self, seen: Assessment) -> None:
-        x, level = seen.x[self.columns], self.level(seen)
+    def write(self, seen: Assessment, margin: float) -> None:
+        x, level = seen.x[self.columns], self.level(seen) + margin
         chosen, places = self.moves.among(self.columns)
         # The first move is none at all.
         places, steps = np.r_[0, places], np.r_[0, self.moves.steps[chosen]]
