@@ -22,7 +22,10 @@ def run(problem: Problem, setup: Setup, best: Incumbent) -> Outcome:
     loop.begin()
     stop = _until_on_points(loop)
     if loop.tracking.on_points and stop is not Stop.UNBOUNDED:
-        stop = exchanges.run(loop, *_smoothed(loop, budgets.WINDOWS, budgets.SMOOTH_POINTS))
+        starts = _smoothed(loop, budgets.WINDOWS, budgets.SMOOTH_POINTS)[-budgets.FINALISTS :]
+        if best.x is not None:
+            starts.insert(0, problem.assess(best.x))
+        stop = exchanges.run(loop, *starts)
     return loop.outcome(stop)
 
 

@@ -14,7 +14,7 @@ from ..trackers.held_points import HeldPoints
 def run(loop: Refinement, *starts: Assessment) -> Stop:
     """Give up the kept scenario with the largest dual, and take back the nearest of the others."""
     loop.subproblem.wants_duals = True
-    ends = [settle(loop, start) for start in starts[-budgets.FINALISTS :]]
+    ends = [settle(loop, start) for start in starts]
     stop, cost, seen = min(reversed(ends), key=lambda end: end[1])
     if seen is not loop.seen:
         stop, cost, seen = settle(loop, seen)
