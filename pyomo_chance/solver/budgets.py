@@ -34,6 +34,8 @@ ROUGH_ROUNDS = 5
 
 #: Integer programs of an outer approximation. Each shows a new plan, and few are needed.
 PLANS = 100
+#: Rounds of cuts that only close the gap, by their coefficients. High rank needs the most.
+PROOF_ROUNDS = Budget(3e5, 2, 100)
 #: Nodes of an integer program whose proof can wait, or is of no use.
 BRIEF_NODES = 500
 #: Nodes of the scenario model, by its coefficients. It proves in few nodes or not at all.

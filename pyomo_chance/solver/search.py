@@ -54,7 +54,7 @@ def search(problem: Problem, setup: Setup, best: Incumbent) -> Outcome:
         found = _run(name, tier, problem, setup, best)
         if found.stop is not Stop.TOO_LARGE:
             outcome = found._replace(last=outcome.last or found.last)
-        is_proved = found.is_optimal or best.is_closed(setup.tol / 10) or best.is_infeasible
+        is_proved = best.is_optimal(setup.tol / 10) or best.is_infeasible
         if is_proved or found.stop is Stop.UNBOUNDED:
             break
     return outcome

@@ -21,8 +21,9 @@ from .subproblem import Engine, Subproblem
 #: What solvers call their limit in seconds, and their relative gap, in lower case.
 TIME_OPTIONS = ("time_limit", "timelimit", "limits/time", "sec", "seconds", "tmlim", "maxtime")
 _GAP_OPTIONS = ("mip_rel_gap", "mipgap", "limits/gap", "ratio", "ratiogap", "mip_tolerances_mipgap")
-# These prove a global optimum of a nonlinear model, and those take only a convex objective.
+# The solvers whose word is a proof: for any model, and for a linear one. No other's is.
 _GLOBAL = ("scip", "gurobi", "baron", "couenne", "maingo")
+_LINEAR = ("highs", "glpk", "cbc", "cplex", "xpress", "mosek", "copt")
 _NEEDING_CONVEXITY = ("highs", "mosek", "cbc", "glpk", "clarabel")
 
 
@@ -59,10 +60,11 @@ class Setup:
     def built_in(self, takes_cones: bool = False) -> Setup:
         """The same with an engine of our own, whose nodes can be counted and duals read."""
         if takes_cones and has_clarabel():
-            return replace(self, engine=ClarabelEngine, takes_cones=True)
+            return replace(self, engine=ClarabelEngine, takes_cones=True, is_global=True)
         if self.is_built_in and not self.takes_cones:
             return self
-        return replace(self, engine=partial(HighsEngine, options={}), takes_cones=False)
+        engine = partial(HighsEngine, options={})
+        return replace(self, engine=engine, takes_cones=False, is_global=True)
 
 
 def choose(model: Deterministic, solver: Any, options: Mapping[str, Any], tol: float) -> Setup:
@@ -84,8 +86,9 @@ def choose(model: Deterministic, solver: Any, options: Mapping[str, Any], tol: f
         _check_fits_highs(model)
     elif not model.is_objective_convex and any(each in name for each in _NEEDING_CONVEXITY):
         raise _beyond(f"the objective '{model.objective.name}' is not convex", "that solver")
-    engine = partial(PyomoEngine, solver=found, options=options)
-    is_global = model.is_linear or any(each in name for each in _GLOBAL)
+    known = (*_GLOBAL, *_LINEAR) if model.is_linear else _GLOBAL
+    is_global = any(each in name for each in known)
+    engine = partial(PyomoEngine, solver=found, options=options, is_global=is_global)
     return Setup(engine, False, tol, float(max(gaps or [0])), is_global)
 
 

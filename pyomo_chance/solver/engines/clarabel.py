@@ -73,7 +73,7 @@ class ClarabelEngine:
             if status == "DualInfeasible" and form.has_dropped_bounds:
                 break
             if status in _OUTCOMES:
-                return Solution(_OUTCOMES[status])
+                return Solution(_OUTCOMES[status], is_proved=status == str(found.status))
             x = lower.copy()
             x[form.free] = found.x
             # "Almost solved" can be far from the optimum, so the gap is judged here.

@@ -81,7 +81,7 @@ class HighsEngine:
             self.highs.setOptionValue("solver", "choose")
         if status is None and not self.subproblem.is_elastic and self.subproblem.rows:
             # HiGHS can fail to prove infeasibility. The elastic round that follows will tell.
-            status = Status.INFEASIBLE
+            return Solution(Status.INFEASIBLE, is_proved=False)
         if status is None:
             cause = self.highs.modelStatusToString(self.highs.getModelStatus())
             raise ChanceError(

@@ -33,11 +33,16 @@ _STATUSES = {
     Condition.userInterrupt: Status.INTERRUPTED,
     Condition.resourceInterrupt: Status.INTERRUPTED,
 }
+# What Pyomo calls a limit that it has no word for, such as one on the number of solutions.
+_VAGUE = Condition.unknown, Condition.other, Condition.minFunctionValue, Condition.minStepLength
 
 
 class PyomoEngine:
-    def __init__(self, subproblem: Subproblem, solver: Any, options: Mapping[str, Any]) -> None:
+    def __init__(
+        self, subproblem: Subproblem, solver: Any, options: Mapping[str, Any], is_global: bool
+    ) -> None:
         self.subproblem, self.solver, self.options = subproblem, solver, options
+        self.is_global = is_global
         model = subproblem.model
         self.copy, self.terms = model.nonlinear.copy, list(model.nonlinear.columns)
         self.columns = Columns([(), *((term,) for term in self.terms[1:])])
@@ -70,8 +75,9 @@ class PyomoEngine:
         try:
             answer = interfaces.call(self.solver, self.copy, self.options, seconds)
             status = self._status(answer, box, is_late=time.monotonic() > deadline)
+            is_proved = self.is_global and answer.condition in _STATUSES
             if answer.load is None or status in (Status.INFEASIBLE, Status.UNBOUNDED):
-                return Solution(status)
+                return Solution(status, is_proved=is_proved)
             answer.load()
         finally:
             self.block.deactivate()
@@ -79,13 +85,15 @@ class PyomoEngine:
         is_known = isinstance(answer.bound, (int, float)) and math.isfinite(answer.bound)
         is_ours = self.subproblem.model.nonlinear.objective is None and any(self.subproblem.integer)
         bound = self.subproblem.in_cost_units(answer.bound or 0) if is_known and is_ours else None
-        return Solution(status, x, bound, self._duals)
+        return Solution(status, x, bound, self._duals, is_proved)
 
     @staticmethod
     def _status(answer: interfaces.Answer, box: float | None, is_late: bool) -> Status:
         status = _STATUSES.get(answer.condition)
         if status is not Status.OPTIMAL and is_late:
             return Status.OUT_OF_TIME
+        if status is None and answer.load is not None and answer.condition in _VAGUE:
+            return Status.OUT_OF_WORK
         if status is None and box is not None and answer.condition != Condition.other:
             raise ChanceError(
                 f"the solver ended with '{answer.condition}'. Check its options and the model."

@@ -58,10 +58,12 @@ class Solution(NamedTuple):
 
     status: Status
     x: Array | None = None
-    #: The best possible cost, if the engine knows one apart from the cost of x.
+    #: The least possible cost, if the engine knows one apart from the cost of x.
     bound: float | None = None
     #: Works out the duals, if there are any, until the engine is next used.
     duals: Callable[[], Duals | None] = lambda: None
+    #: Whether the status and the bound are those of a global method, and no guess.
+    is_proved: bool = True
 
 
 class Subproblem:

@@ -9,6 +9,10 @@ from ..reading.problem import Problem
 from ..reading.requirement import Assessment
 from .journal import Journal
 
+# Shares of the cost: what an engine's own gap leaves open, and by how much a bound may pass a
+# verified point before it is known to be wrong.
+_ENGINE_GAP, _CONTRADICTION = 2e-6, 1e-4
+
 
 class Incumbent:
     """Both are costs to be minimised. A bound that is infinite proves that there is no point."""
@@ -20,6 +24,8 @@ class Incumbent:
         self._wider: Incumbent | None = None
         self.x: Array | None = None
         self.cost, self.bound = math.inf, -math.inf
+        #: A bound on the points that are inside each limit by the tolerance, as answers may be.
+        self._inner_bound = -math.inf
         #: Where to start while no point is verified, if a like problem has shown a good place.
         self.hint: Array | None = None
         #: The share of the cost that the user lets an answer miss by.
@@ -52,14 +58,20 @@ class Incumbent:
         if cost < self.cost:
             self.x, self.cost = x, cost
             self._constant, self._unit = problem.model.cost[0], problem.model.cost_unit
-            if self.bound == math.inf:
-                self.bound = -math.inf
+            if self._contradicts(self.bound):
+                self.bound = self._inner_bound = -math.inf
         if self._wider is not None:
             self._wider.keep(problem, x, cost)
 
     def offer_bound(self, bound: float) -> None:
-        if bound < math.inf or self.x is None:
+        if not self._contradicts(bound):
             self.bound = max(self.bound, bound)
+
+    def offer_inner_bound(self, bound: float) -> None:
+        self._inner_bound = max(self._inner_bound, bound)
+
+    def _contradicts(self, bound: float) -> bool:
+        return bound > self.cost + self.allowance(_CONTRADICTION) + 1e-6 * self._unit
 
     def allowance(self, tol: float) -> float:
         """The difference in cost that counts for nothing at this tolerance."""
@@ -71,8 +83,18 @@ class Incumbent:
         return math.inf if self.x is None else self.cost - self.allowance(tol)
 
     def is_closed(self, tol: float) -> bool:
-        """Whether the bound proves the best point optimal."""
-        return self.x is not None and self.bound >= self.to_beat(tol)
+        """Whether the bound is this close to the best point, with the constant or without."""
+        return self._is_met_by(self.bound, tol)
+
+    def is_optimal(self, tol: float) -> bool:
+        """Whether no point is better by more than the tolerance, in cost or in room."""
+        return self._is_met_by(max(self.bound, self._inner_bound), tol)
+
+    def _is_met_by(self, bound: float, tol: float) -> bool:
+        if self.x is None:
+            return False
+        of_whole = tol * abs(self.cost) + self.allowance(_ENGINE_GAP)
+        return self.cost - bound <= min(self.allowance(tol), of_whole)
 
     @property
     def is_infeasible(self) -> bool:

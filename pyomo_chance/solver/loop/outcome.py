@@ -29,8 +29,6 @@ class Outcome(NamedTuple):
     stop: Stop
     #: The last point that was judged. If none is verified, it is one that fails by little.
     last: Assessment | None = None
-    #: Whether the best point is where the rows of a convex problem are right, and so its optimum.
-    is_optimal: bool = False
     #: The problem whose duals are the prices, if another stood in for the one that was posed.
     priced: Problem | None = None
     #: For each constraint in a conflict: the probability asked for, and the most found.

@@ -31,6 +31,8 @@ class Kind(Enum):
 class Proposal(NamedTuple):
     solution: Solution
     kind: Kind
+    #: Whether rows that exclude no true solution were proved to have none.
+    is_ruled_out: bool = False
 
 
 class Proposer:
@@ -59,10 +61,13 @@ class Proposer:
             solution = self._solve() if self.tracking.seed(range(count)) else solution
         if solution.status is Status.INFEASIBLE and self.tracking.shed_margins():
             solution = self._solve()
-        is_stuck = solution.status is Status.INFEASIBLE and may_give_way
-        if not is_stuck and solution.status is not Status.UNBOUNDED:
+        if solution.status is Status.UNBOUNDED:
+            return self._boxed() or self.elastic(0)
+        if solution.status is not Status.INFEASIBLE:
             return Proposal(solution, Kind.PLAIN)
-        return (solution.status is Status.UNBOUNDED and self._boxed()) or self.elastic(0)
+        is_ruled_out = solution.is_proved and self.tracking.is_relaxation()
+        proposal = self.elastic(0) if may_give_way else Proposal(solution, Kind.PLAIN)
+        return proposal._replace(is_ruled_out=is_ruled_out)
 
     def _boxed(self) -> Proposal | None:
         while True:

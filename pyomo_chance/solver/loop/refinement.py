@@ -18,6 +18,9 @@ from .outcome import Outcome, Stop
 from .proposer import Kind, Proposal, Proposer, stop_if_told
 from .tracking import Tracking
 
+# In tolerances: the most room that the margins may ask of a point that is called optimal.
+_MOST_ROOM = 2
+
 
 class Refinement:
     """One subproblem and its trackers.
@@ -62,6 +65,8 @@ class Refinement:
         self.cost, self._idle_rounds = math.inf, 0
         for _ in range(rounds):
             proposal, before = self.proposer.propose(), self.seen
+            if proposal.is_ruled_out:
+                self.best.offer_bound(math.inf)
             if proposal.solution.x is None:
                 is_cut_short = proposal.solution.status is Status.OUT_OF_WORK
                 return Stop.OUT_OF_NODES if is_cut_short else Stop.NO_POINT
@@ -82,27 +87,18 @@ class Refinement:
         return Stop.OUT_OF_ROUNDS
 
     def outcome(self, stop: Stop) -> Outcome:
-        """What a run that ended so has shown."""
-        model, tracking, is_global = self.problem.model, self.tracking, self.setup.is_global
-        if stop is Stop.NO_POINT and tracking.is_outer and (is_global or self.seen is None):
-            self.best.offer_bound(math.inf)
-        is_convex = tracking.is_convex and model.is_linear and not any(self.subproblem.integer)
-        is_optimal = is_convex and stop is Stop.SETTLED and self.cost < math.inf
-        return Outcome(stop, self.seen, is_optimal)
+        return Outcome(stop, self.seen)
 
     def judge(self, proposal: Proposal) -> tuple[Assessment, bool]:
         """Assess a point, and offer it and any bound. Also says whether it is verified."""
-        problem, (solution, kind) = self.problem, proposal
+        problem, solution, kind = self.problem, proposal.solution, proposal.kind
         assert solution.x is not None
         give = float(solution.x[self.subproblem.elastic]) if kind is Kind.ELASTIC else 0.0
         seen = problem.assess(problem.model.cleaned(solution.x))
         seen = seen._replace(give=give if abs(give) > 1e-8 else 0.0, columns=solution.x)
         self.seen, self.solution = seen, solution
-        if kind is Kind.PLAIN and self.setup.is_global and self.tracking.is_relaxation_at(seen):
-            if solution.bound is not None:
-                self.best.offer_bound(solution.bound)
-            elif solution.status is Status.OPTIMAL:
-                self.best.offer_bound(problem.model.objective_at(solution.x[: len(seen.x)]))
+        if kind is Kind.PLAIN:
+            self._offer_bound(solution, seen)
         cost, promised = self.best.offer(problem, seen), problem.model.objective_at(seen.x)
         self._lowest = min(self._lowest, promised)
         # What safety costs may be a small part of the whole, and a gain is measured against both.
@@ -119,6 +115,19 @@ class Refinement:
         self.best.log(problem, seen, len(self.tracking.trackers), kind.value)
         stop_if_told(solution)
         return seen, cost < math.inf
+
+    def _offer_bound(self, solution: Solution, seen: Assessment) -> None:
+        """Every finite bound comes from here: a global solve of rows that are all outer."""
+        assert solution.x is not None
+        bound = solution.bound
+        if bound is None and solution.status is Status.OPTIMAL:
+            bound = self.problem.model.objective_at(solution.x[: len(seen.x)])
+        if bound is None or not solution.is_proved:
+            return
+        if self.tracking.is_relaxation(seen):
+            self.best.offer_bound(bound)
+        elif self.tracking.is_relaxation(seen, _MOST_ROOM * self.setup.tol):
+            self.best.offer_inner_bound(bound)
 
     def _is_held_back(self, before: Assessment | None, seen: Assessment) -> bool:
         """Rows that limit the step can agree with the laws while the cost still falls."""

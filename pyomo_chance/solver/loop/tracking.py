@@ -24,6 +24,8 @@ from ..trackers.squares import cut_squares
 
 #: A requirement gets the first of these that applies.
 TRACKERS: tuple[type[Tracker], ...] = (Robust, Joint, Lines, Cone, Curved, Cuts)
+# A margin also covers an engine's tolerance, which counts as a spread of this many units.
+_ENGINE_ROOM = 0.01
 
 
 def kind_for(
@@ -150,6 +152,8 @@ class Tracking:
 
     def relax(self) -> None:
         """Take out all that could exclude a true solution, so the next round gives a bound."""
+        self.subproblem.retire(self._centre_rows.values())
+        self._centre_rows.clear()
         for tracker in self.trackers.values():
             tracker.relax()
             tracker.margin = 0
@@ -167,14 +171,19 @@ class Tracking:
         return all(Relation.OUTER in tracker.relation for tracker in self.trackers.values())
 
     @property
-    def is_convex(self) -> bool:
-        return all(tracker.is_convex for tracker in self.trackers.values())
-
-    @property
     def limits_steps(self) -> bool:
         return any(tracker.limits_steps for tracker in self.trackers.values())
 
-    def is_relaxation_at(self, seen: Assessment) -> bool:
-        """Whether the rows that gave this point exclude no true solution."""
-        is_relaxed = all(tracker.is_relaxation for tracker in self.trackers.values())
-        return is_relaxed and not self._held_at_centre(seen).any()
+    def is_relaxation(self, seen: Assessment | None = None, tol: float = 0.0) -> bool:
+        """Whether the rows exclude no true solution that has ``tol`` spreads of room.
+
+        Rows at the centre may, but count for nothing if they do not bind at the optimum ``seen``.
+        """
+        if self._centre_rows and (seen is None or self._held_at_centre(seen).any()):
+            return False
+        for number, tracker in self.trackers.items():
+            spread = 0.0 if seen is None else seen.spread[number]
+            allowed = tol * spread + (1e-8 + _ENGINE_ROOM * tol) * tracker.unit
+            if not tracker.is_relaxation or tracker.margin > allowed:
+                return False
+        return True

@@ -42,7 +42,7 @@ def ending_of(outcome: Outcome, best: Incumbent, tol: float) -> Ending:
         return Ending.UNBOUNDED
     if best.x is None:
         return Ending.INFEASIBLE if best.is_infeasible else Ending.NOT_FOUND
-    if outcome.is_optimal or best.is_closed(tol):
+    if best.is_optimal(tol):
         return Ending.OPTIMAL
     return Ending.UNFINISHED if outcome.stop is Stop.OUT_OF_ROUNDS else Ending.LOCAL
 

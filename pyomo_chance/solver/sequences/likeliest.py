@@ -61,6 +61,7 @@ def run(problem: Problem, setup: Setup, best: Incumbent, solve: Solve) -> Outcom
     highest = _highest(requirement)
     # Levels that are known to have endless room, and to be out of reach.
     endless, beyond, is_hasty = 0.0, 1.0, True
+    best.offer_bound(-1)
     for _ in range(_STEPS):
         step, found = problem.at_level(number, level), best.aside()
         found.hint = best.x
@@ -89,8 +90,10 @@ def run(problem: Problem, setup: Setup, best: Incumbent, solve: Solve) -> Outcom
         wanted = wanted if wanted > endless else (endless + beyond) / 2
         is_level = gain <= _GAIN * (1 - most) and most > endless
         is_last = is_level or math.isclose(wanted, level, abs_tol=1e-12) or most >= 1
-        is_optimal = most >= 1 or outcome.is_optimal or found.is_closed(setup.tol)
-        if is_last and (is_optimal or not is_hasty):
-            return Outcome(Stop.SETTLED, is_optimal=is_optimal, priced=priced)
+        has_no_room = reached < level + _GAIN * (1 - level) * requirement.law.continuous
+        if has_no_room and found.is_optimal(setup.tol):
+            best.offer_bound(-max(level, most))
+        if is_last and (best.is_optimal(setup.tol) or not is_hasty):
+            return Outcome(Stop.SETTLED, priced=priced)
         level, is_hasty = wanted, not is_last
     return Outcome(Stop.OUT_OF_ROUNDS, priced=priced)

@@ -45,18 +45,27 @@ def run(problem: Problem, setup: Setup, best: Incumbent, nodes: int | None = Non
         outcome = loop.outcome(by_plans(loop))
     else:
         outcome = loop.outcome(loop.run())
-        if best.x is not None and setup.is_global and setup.node_limit is None:
-            _bound_by_cuts(loop, outcome.stop)
-    # The margin that verifies a point costs a little, so the gap need not close all the way.
-    return outcome._replace(is_optimal=outcome.is_optimal or best.is_closed(10 * setup.tol))
+    is_wanted = setup.node_limit is None or best.x is None
+    if is_wanted and outcome.stop not in (Stop.UNBOUNDED, Stop.OUT_OF_NODES):
+        _prove(loop)
+    return outcome
 
 
-def _bound_by_cuts(loop: Refinement, stop: Stop) -> None:
-    for _ in range(1 if loop.problem.model.is_linear else budgets.PLANS):
-        if stop is Stop.UNBOUNDED or loop.best.is_closed(loop.setup.tol / 10):
+def _prove(loop: Refinement) -> None:
+    """Go on with the cuts alone, until they meet the best point or rule out all points."""
+    best, tol, model = loop.best, loop.setup.tol, loop.problem.model
+    if not loop.setup.is_global:
+        if not model.is_linear:
+            return
+        loop.proposer.engine = loop.setup.built_in().engine(loop.subproblem)
+    elif model.integer.any() and best.x is not None:
+        return  # The plans were chosen by the cuts alone.
+    for number in range(budgets.PROOF_ROUNDS.at(loop.subproblem.size)):
+        # One round is spent on the gap, even if the point is known to be optimal.
+        if best.is_infeasible or best.is_closed(tol / 10) or (number and best.is_optimal(tol)):
             return
         loop.tracking.relax()
-        if loop.run(1) is not Stop.OUT_OF_ROUNDS or _is_within_margin(loop):
+        if loop.run(1) is not Stop.OUT_OF_ROUNDS:
             return
 
 
@@ -82,7 +91,7 @@ def by_plans(loop: Refinement) -> Stop:
             return Stop.OUT_OF_NODES
         if stop is not Stop.OUT_OF_ROUNDS or _is_within_margin(loop):
             # Only the margin stands between this point and the bound.
-            return stop if best.is_closed(10 * tol) else loop.run()
+            return stop if best.is_optimal(tol) else loop.run()
     return stop
 
 

@@ -66,11 +66,6 @@ class Tracker:
     def relation(self) -> Relation:
         return self.relation_to(self.problem, self.shape)
 
-    @property
-    def is_convex(self) -> bool:
-        """Whether the points that meet the requirement are known to form a convex set."""
-        return Relation.OUTER in self.relation
-
     def seed(self) -> None:
         """Write first rows, when there is no point yet to learn from."""
 
@@ -107,8 +102,8 @@ class Tracker:
 
     @property
     def is_relaxation(self) -> bool:
-        """Whether its rows, as they stand, exclude no point that truly holds."""
-        return Relation.OUTER in self.relation and self.margin <= 1e-8 * self.unit
+        """Whether its rows as they stand, but for the margin, exclude no point that truly holds."""
+        return Relation.OUTER in self.relation
 
     def add_row(self, values: Array, *extra: tuple[int, float]) -> int:
         """Require ``values @ x[columns] <= -margin``, with ``extra`` terms (column, value)."""

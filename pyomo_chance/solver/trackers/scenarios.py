@@ -43,10 +43,6 @@ class Scenarios(Tracker):
         has_levels = shape.is_right_hand_side and shape.count > 1 and not shape.law.continuous
         return has_levels or shape.is_on_points
 
-    @property
-    def is_convex(self) -> bool:
-        return False
-
     def write(self, budget: int, box: tuple[Array, Array]) -> int:
         """Write the rows if they fit in a budget of binaries, and return how much they use."""
         atoms, self.relation = self.law.atoms, Relation.EXACT
