@@ -23,7 +23,8 @@ from ...components.forms.form import feature_expression, variables_in
 from ...errors import ChanceError, blaming, listing
 
 _EVERYWHERE = {"descend_into": (Block, Disjunct)}
-# A row that is switched off may still fail in this share of the risk that is allowed.
+# A row that is switched off may still fail in about this share of the risk that is allowed. It is
+# always less than all of it, so a big-M rules out no point.
 _SWITCHED_OFF = 1e-2
 # A solver lets a binary miss a whole number by a little, which a big-M multiplies.
 _LARGEST_BIG_M = 1e7
@@ -75,14 +76,12 @@ class Flattened:
 
 def _big_ms(member: ChanceConstraintData) -> list[float]:
     """For each inequality, the most that it can be over, in all but a few outcomes."""
-    form, law = member.form, standing(member).law
+    form, (law, p, _) = member.form, standing(member)
     ends = [compute_bounds_on_expr(feature_expression(f)) if f else (1, 1) for f in form.features]
     low, high = np.nan_to_num(np.array(ends, float).T, nan=np.inf, posinf=np.inf, neginf=-np.inf)
     low = np.where(low == np.inf, -np.inf, low)
-    level, axes = (
-        1 - _SWITCHED_OFF * max(1 - member.p, 1e-3) / (2 * law.dimension + 1),
-        np.eye(law.dimension),
-    )
+    risk = min(_SWITCHED_OFF * max(1 - p, 1e-3), (1 - p) / 2)
+    level, axes = 1 - risk / (2 * law.dimension + 1), np.eye(law.dimension)
     above, below = (law.quantiles(sign * axes, [level])[0] for sign in (1, -1))
     centre, reach, found = (above - below) / 2, np.maximum(above + below, 0) / 2, []
     for number in range(len(form.inequalities)):
