@@ -252,9 +252,10 @@ class Deterministic:
         return None if np.isnan(x).any() else self.cleaned(x / self.scales)
 
     def holds(self, x: Array) -> bool:
-        """Whether the linear rows hold. An engine's status alone is not to be trusted."""
+        """Whether the constraints hold. An engine's status alone is not to be trusted."""
         rows, allowed = self.matrix @ x, _ROW_TOLERANCE * (1 + abs(self.matrix) @ np.abs(x))
-        return bool(((rows >= self.row_lower - allowed) & (rows <= self.row_upper + allowed)).all())
+        is_inside = (rows >= self.row_lower - allowed) & (rows <= self.row_upper + allowed)
+        return bool(is_inside.all()) and self.nonlinear.holds(x)
 
     def objective_at(self, x: Array) -> float:
         """The objective as a cost to be minimised."""

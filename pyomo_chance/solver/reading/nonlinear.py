@@ -9,11 +9,14 @@ from functools import cached_property
 from typing import Any
 
 import pyomo.environ as pyo
-from pyomo.core.expr import replace_expressions
+from pyomo.core.expr import SumExpression, replace_expressions
 
 from ...arrays import Array
 from ...components.forms.columns import give_a_value
 from ...components.forms.reader import nodes_of
+
+# The share of its terms by which a constraint may be missed. Ipopt's own limit is this loose.
+_TOLERANCE = 1e-4
 
 
 class Nonlinear:
@@ -105,6 +108,32 @@ class Nonlinear:
         x[list(self.features)] = [pyo.value(self.columns[k]) for k in self.features]
         return x
 
+    def holds(self, x: Array) -> bool:
+        if not (self.constraints or self.ordered_sets):
+            return True
+        self._assign(x)
+        ordered_sets = self.copy.component_data_objects(pyo.SOSConstraint)
+        return all(map(_is_met, self.copy.constraints.values())) and all(
+            map(_is_kept, ordered_sets)
+        )
+
     def objective_at(self, x: Array) -> float:
         self._assign(x)
         return pyo.value(self.copied_objective)
+
+
+def _is_met(constraint: Any) -> bool:
+    low, body, high = constraint.to_bounded_expression(evaluate_bounds=True)
+    try:
+        parts = body.args if isinstance(body, SumExpression) else [body]
+        terms = [float(each() if callable(each) else each) for each in parts]
+    except (ArithmeticError, TypeError, ValueError):
+        return False
+    total, allowed = sum(terms), _TOLERANCE * (1 + sum(map(abs, terms)))
+    return (low is None or total >= low - allowed) and (high is None or total <= high + allowed)
+
+
+def _is_kept(ordered_set: Any) -> bool:
+    members = [member for member, _ in sorted(ordered_set.get_items(), key=lambda x: x[1])]
+    used = [k for k, member in enumerate(members) if abs(member.value or 0) > _TOLERANCE]
+    return not used or used[-1] - used[0] < ordered_set.level
