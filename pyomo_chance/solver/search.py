@@ -28,8 +28,8 @@ def optimise(problem: Problem, setup: Setup, best: Incumbent) -> Outcome:
     if best.x is None and outcome.last is not None and outcome.stop is not Stop.UNBOUNDED:
         found = _run("blame", partial(blame.run, seen=outcome.last), problem, setup, best)
         if best.x is not None:  # Looking for the most that one can reach has met them all.
-            return search(problem, setup, best)
-        return outcome._replace(culprits=found.culprits)
+            return _posed(problem, setup, best)
+        return outcome._replace(culprits=found.culprits, reachable=found.reachable)
     return outcome
 
 
@@ -45,7 +45,13 @@ def _posed(problem: Problem, setup: Setup, best: Incumbent) -> Outcome:
     if certify.applies(problem):
         brief = replace(setup, node_limit=budgets.BRIEF_NODES)
         return _run("certify", partial(certify.run, solve=search), problem, brief, best)
-    return search(problem, setup, best)
+    if not any(requirement.is_stricter for requirement in problem.requirements):
+        return search(problem, setup, best)
+    # What is proved of a stricter problem says nothing of the one that was posed.
+    outcome = search(problem, setup, best.restricted())
+    if outcome.stop is not Stop.UNBOUNDED and setup.node_limit is None:
+        _run("bound", convex.relax, problem, setup, best)
+    return outcome
 
 
 def search(problem: Problem, setup: Setup, best: Incumbent) -> Outcome:
@@ -87,7 +93,7 @@ def _tiers(problem: Problem, setup: Setup, best: Incumbent) -> Iterator[tuple[st
         yield "walk", walk.run
     if restarts.applies(problem, best):
         yield "restarts", restarts.run
-    if has_integers or best.x is None:
+    if (has_integers or best.x is None) and not best.is_part:
         yield "bound", convex.relax
 
 

@@ -44,6 +44,13 @@ class Incumbent:
         blank._wider, blank.allowed_gap = self, 0.0
         return blank
 
+    def restricted(self) -> Incumbent:
+        """The same with this one's point and gap, for a stricter problem that stands in whole."""
+        twin = self.within()
+        twin.x, twin.cost, twin.hint = self.x, self.cost, self.hint
+        twin.allowed_gap, twin._constant, twin._unit = self.allowed_gap, self._constant, self._unit
+        return twin
+
     def offer(self, problem: Problem, seen: Assessment) -> float:
         """Keep the point if it is verified and the best so far. Returns its cost if verified."""
         seen, model = problem.tightened(seen), problem.model
@@ -70,6 +77,10 @@ class Incumbent:
     def offer_inner_bound(self, bound: float) -> None:
         self._inner_bound = max(self._inner_bound, bound)
 
+    def offer_bounds_of(self, relaxation: Incumbent) -> None:
+        self.offer_bound(relaxation.bound)
+        self.offer_inner_bound(relaxation._inner_bound)
+
     def _contradicts(self, bound: float) -> bool:
         return bound > self.cost + self.allowance(_CONTRADICTION) + 1e-6 * self._unit
 
@@ -95,6 +106,11 @@ class Incumbent:
             return False
         of_whole = tol * abs(self.cost) + self.allowance(_ENGINE_GAP)
         return self.cost - bound <= min(self.allowance(tol), of_whole)
+
+    @property
+    def is_part(self) -> bool:
+        """Whether its problem is stricter than another, to which its bounds are of no use."""
+        return self._wider is not None
 
     @property
     def is_infeasible(self) -> bool:

@@ -33,3 +33,5 @@ class Outcome(NamedTuple):
     priced: Problem | None = None
     #: For each constraint in a conflict: the probability asked for, and the most found.
     culprits: Mapping[str, tuple[float, float]] = MappingProxyType({})
+    #: The highest probability that all chance constraints were seen to reach at one point.
+    reachable: float | None = None

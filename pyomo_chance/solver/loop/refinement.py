@@ -25,7 +25,7 @@ _MOST_ROOM = 2
 class Refinement:
     """One subproblem and its trackers.
 
-    With ``only``, it minimises the excess of that one requirement in place of the cost. It writes
+    With ``only``, it minimises the excess of those requirements in place of the cost. It writes
     no rows for the requirements in ``skipped``.
     """
 
@@ -34,7 +34,7 @@ class Refinement:
         problem: Problem,
         setup: Setup,
         best: Incumbent,
-        only: int | None = None,
+        only: Sequence[int] | None = None,
         skipped: Sequence[int] = (),
     ) -> None:
         self.problem, self.setup, self.best = problem, setup, best

@@ -35,17 +35,19 @@ def kind_for(
 
 
 class Tracking:
-    """With ``only``, that one requirement alone gives way in an elastic round."""
+    """With ``only``, those requirements alone give way in an elastic round."""
 
     def __init__(
         self,
         problem: Problem,
         subproblem: Subproblem,
         tol: float,
-        only: int | None,
+        only: Sequence[int] | None,
         skipped: Sequence[int],
     ) -> None:
         self.problem, self.subproblem, self.tol, self.only = problem, subproblem, tol, only
+        self._gives_way = np.full(len(problem.requirements), only is None)
+        self._gives_way[list(only or ())] = True
         # An active-set method for a quadratic objective loses its way in a lifted polytope.
         takes_norms = subproblem.takes_cones or problem.model.hessian is None
         self.kinds = [kind for kind in TRACKERS if takes_norms or kind not in (Cone, Curved)]
@@ -69,7 +71,7 @@ class Tracking:
     def _write(self, rows: Rows) -> list[int]:
         if not len(rows.numbers):
             return []
-        gives_way = np.ones(len(rows.numbers)) if self.only is None else rows.numbers == self.only
+        gives_way = self._gives_way[rows.numbers]
         columns = np.r_[np.arange(rows.matrix.shape[1]), self.subproblem.elastic]
         return self.subproblem.add_rows(columns, beside(rows.matrix, -1.0 * gives_way[:, None]))
 
@@ -83,7 +85,7 @@ class Tracking:
         shape = problem.shape(number)
         kind = kind or kind_for(problem, shape, self.kinds)
         tracker = kind(
-            problem, number, shape, self.subproblem, self.tol, self.only in (None, number)
+            problem, number, shape, self.subproblem, self.tol, bool(self._gives_way[number])
         )
         if isinstance(tracker, Cuts) and self.window is not None:
             tracker.window = self.window

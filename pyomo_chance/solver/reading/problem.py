@@ -55,10 +55,9 @@ class Problem:
             self.feature_rows[id(constraint)] = slice(first, first + len(form.features))
             with blaming(constraint):
                 law, level, confidence = standing(constraint)
-            for chosen, p in _parts(form, law, level):
-                self.requirements.append(
-                    Requirement(constraint, law, p, chosen, height, confidence)
-                )
+            for chosen, share in _parts(form, law, level):
+                whole = Requirement(constraint, law, level, chosen, height, confidence, share)
+                self.requirements.append(whole if share is None else whole.at_level(level))
                 for number in chosen:
                     entries.append(form.inequalities[number])
                     offsets.append((first, height))
@@ -80,6 +79,13 @@ class Problem:
             setattr(twin, name, parts.get(name, getattr(self, name)))
         return twin
 
+    def relaxed(self) -> Problem:
+        """A relaxation of what was posed, where some requirements are stricter than that."""
+        kept = [k for k, r in enumerate(self.requirements) if r.law.method != "sampling"]
+        problem = self.only(kept)
+        unsplit = [replace(r, p=r.asked, share=None) for r in problem.requirements]
+        return problem.changed(requirements=unsplit)
+
     def with_rows_apart(self) -> Problem:
         """A relaxation: each row of a joint requirement by itself."""
         rows = [r.row(k) for r in self.requirements for k in range(r.count)]
@@ -97,7 +103,7 @@ class Problem:
     def at_level(self, number: int, p: float) -> Problem:
         """The same problem with one requirement at another probability."""
         requirements = list(self.requirements)
-        requirements[number] = replace(requirements[number], p=p)
+        requirements[number] = requirements[number].at_level(p)
         return self.changed(requirements=requirements)
 
     def with_integers(self, fixed_at: Array | None) -> Problem:
@@ -202,6 +208,14 @@ class Problem:
         ]
 
     @cached_property
+    def parts(self) -> dict[int, list[Requirement]]:
+        """By the ``id`` of each chance constraint, the requirements that it became."""
+        found = defaultdict(list)
+        for requirement in self.requirements:
+            found[id(requirement.constraint)].append(requirement)
+        return found
+
+    @cached_property
     def joint(self) -> list[int]:
         return [k for k, requirement in enumerate(self.requirements) if requirement.count > 1]
 
@@ -300,16 +314,15 @@ class Problem:
         return seen._replace(x=x, excess=excess)
 
 
-def _parts(form: Form, law: Law, p: float) -> list[tuple[list[int], float]]:
-    """Which inequalities hold together, and with what probability."""
-    if len(form.inequalities) == 1:
-        return [([0], p)]
-    if isinstance(law, Support):
-        return [([number], p) for number in range(len(form.inequalities))]
+def _parts(form: Form, law: Law, p: float) -> list[tuple[list[int], float | None]]:
+    """Which inequalities hold together, and their share of the risk if it is split."""
+    if len(form.inequalities) == 1 or isinstance(law, Support):
+        return [([number], None) for number in range(len(form.inequalities))]
     risks = form.equal_risks(p)
-    if isinstance(law, WorstCase):
-        # Moments say too little of the dependence to improve on splitting the risk.
-        return [([number], 1 - risk if risk else p) for number, risk in enumerate(risks)]
     random = [number for number, risk in enumerate(risks) if risk]
-    certain = [([number], p) for number, risk in enumerate(risks) if not risk]
-    return certain + [(random, p)] * bool(random)
+    parts: list[tuple[list[int], float | None]]
+    parts = [([number], None) for number, risk in enumerate(risks) if not risk]
+    if isinstance(law, WorstCase) and len(random) > 1:
+        # Moments say too little of the dependence to improve on splitting the risk.
+        return parts + [([number], risks[number] / (1 - p)) for number in random]
+    return parts + [(random, None)] * bool(random)

@@ -34,6 +34,22 @@ class Requirement:
     start: int
     #: Given if it must be tested on observations that are held out.
     confidence: float | None = None
+    #: Given if it is one row of a joint constraint whose risk is split: its share of that risk.
+    share: float | None = None
+
+    @property
+    def is_stricter(self) -> bool:
+        """Whether it rules out points that truly hold: by a split, or by a margin on draws."""
+        return self.share is not None or self.law.method == "sampling"
+
+    def at_level(self, p: float) -> Requirement:
+        """The same when its constraint asks for another probability."""
+        return replace(self, p=p if self.share is None else 1 - self.share * (1 - p))
+
+    @property
+    def asked(self) -> float:
+        """The probability that its whole constraint is held to."""
+        return self.p if self.share is None else 1 - (1 - self.p) / self.share
 
     @property
     def count(self) -> int:

@@ -63,6 +63,7 @@ def results_of(
     if solver.status == SolverStatus.aborted and journal.tier:
         solver.stops[journal.tier] = ending.value[2].lower().rstrip(".")
     solver.blame = {name: reach for name, (_, reach) in outcome.culprits.items()}
+    solver.reachable = outcome.reachable
     bound = min(best.bound, best.cost)
     solver.gap = best.cost - bound if math.isfinite(best.cost - bound) else None
     results.problem.name = model.name
@@ -84,16 +85,30 @@ def _message(outcome: Outcome, best: Incumbent, ending: Ending) -> str:
     if ending is Ending.INFEASIBLE and outcome.last is None:
         return "The model is infeasible, even without its chance constraints."
     if ending in (Ending.INFEASIBLE, Ending.NOT_FOUND):
-        verb = "can reach" if ending is Ending.INFEASIBLE else "has reached"
-        reaches = [
-            f"'{name}' asks for {p:g} and {verb} {math.floor(reach * 1e4 + 1e-6) / 1e4:.4f}"
-            for name, (p, reach) in outcome.culprits.items()
-        ]
-        rest = f", and {len(reaches) - _MOST_BLAMED} more" * (len(reaches) > _MOST_BLAMED)
-        blamed = f" To blame: {'; '.join(reaches[:_MOST_BLAMED])}{rest}." * bool(reaches)
-        return f"{message}{blamed} Lower p, or loosen the model."
+        return message + _advice(
+            outcome, "can reach" if ending is Ending.INFEASIBLE else "has reached"
+        )
     if status == SolverStatus.ok or ending is Ending.UNBOUNDED:
         return message
     if best.x is None:
         return f"{message} No verified point was found."
     return f"{message} The best verified point is kept."
+
+
+def _advice(outcome: Outcome, verb: str) -> str:
+    reaches = [
+        f"'{name}' asks for {p:g} and {verb} {_rounded_down(reach)}"
+        for name, (p, reach) in outcome.culprits.items()
+    ]
+    rest = f", and {len(reaches) - _MOST_BLAMED} more" * (len(reaches) > _MOST_BLAMED)
+    blamed = f" To blame: {'; '.join(reaches[:_MOST_BLAMED])}{rest}." * bool(reaches)
+    if outcome.reachable is None or outcome.reachable < 1e-4:
+        return f"{blamed} Loosen the bounds or the constraints."
+    return (
+        f"{blamed} Lower p to {_rounded_down(outcome.reachable)}, which all chance constraints "
+        "reach together, or loosen the model."
+    )
+
+
+def _rounded_down(probability: float) -> str:
+    return f"{math.floor(probability * 1e4 + 1e-6) / 1e4:.4f}"

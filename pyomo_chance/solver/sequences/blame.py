@@ -1,13 +1,20 @@
-"""With no point found: which chance constraints conflict, and how near each can come."""
+"""With no point found: which chance constraints conflict, and how near they can come."""
 
 from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from ...distributions.inference.joint_probability import (
+    Achieved,
+    confidence_interval,
     exact_joint_probability,
     simulated_probabilities,
 )
+from ...distributions.laws.law import Law
+from ...distributions.laws.support import Support
 from .. import budgets
 from ..engines.choice import Setup
 from ..loop.incumbent import Incumbent
@@ -20,54 +27,127 @@ from ..reading.requirement import Assessment, Requirement
 _MOST_EXAMINED, _LEVELS, _ROUNDS = 5, 8, 40
 # A constraint is a culprit if its excess is at least this share of the worst.
 _SHARE = 0.8
-_DRAWS = 100_000
+_DRAWS, _CONFIDENCE = 100_000, 0.999
+_LOWEST_LEVEL, _GAIN = 0.01, 1e-5
 
 
 def run(problem: Problem, setup: Setup, best: Incumbent, seen: Assessment) -> Outcome:
-    culprits = {}
+    if not problem.model.holds(seen.x):
+        return Outcome(Stop.NO_POINT)
+    culprits: dict[str, tuple[float, float]] = {}
     # At the point that is least infeasible, the conflicting constraints share the worst excess.
     shares = seen.excess / problem.units
     worst = np.flatnonzero(
         (seen.excess > seen.rounding) & (shares >= _SHARE * shares.max(initial=0))
     )
     for rank, number in enumerate(worst[np.argsort(-shares[worst], kind="stable")].tolist()):
-        requirement = problem.requirements[number]
-        reach = probability(requirement, seen)
+        constraint = problem.requirements[number].constraint
+        if constraint.name in culprits:
+            continue
+        reach = _reached(problem, constraint, seen)
         if rank < _MOST_EXAMINED:
-            reach = _highest_probability(problem, setup, best, number, reach)
+            reach = _highest_alone(problem, setup, best, number, reach)
         if best.x is not None:
             return Outcome(Stop.SETTLED)
-        if reach < requirement.constraint.p:
-            culprits[requirement.constraint.name] = requirement.constraint.p, reach
-    return Outcome(Stop.NO_POINT, culprits=culprits)
+        if reach < constraint.p:
+            culprits[constraint.name] = constraint.p, reach
+    reachable = _highest_together(problem, setup, best, seen)
+    stop = Stop.NO_POINT if best.x is None else Stop.SETTLED
+    return Outcome(stop, culprits=culprits, reachable=reachable)
 
 
-def _highest_probability(
+def _highest_alone(
     problem: Problem, setup: Setup, best: Incumbent, number: int, compromise: float
 ) -> float:
     """With the others kept, by Dinkelbach's method; at the compromise if they cannot be kept."""
     highest, level = None, compromise
     requirement = problem.requirements[number]
     for _ in range(_LEVELS):
-        changed = problem.at_level(number, min(max(level, 0.01), requirement.p))
-        trial = Refinement(changed, setup, best.aside(), only=number)
-        trial.subproblem.node_limit = budgets.BRIEF_NODES
-        trial.tracking.seed([number])
-        trial.run(_ROUNDS)
-        if (seen := trial.seen) is None:
+        changed = problem.at_level(number, min(max(level, _LOWEST_LEVEL), requirement.asked))
+        if (seen := _roomiest(changed, setup, best, [number])) is None:
             break
         best.offer(problem, problem.assess(seen.x))
         others = np.delete(seen.excess - 0.01 * seen.spread - seen.rounding, number)
-        level = probability(requirement, seen)
-        if (others > 0).any() or (highest is not None and level < highest + 1e-5):
+        level = _reached(problem, requirement.constraint, seen)
+        if (others > 0).any() or (highest is not None and level < highest + _GAIN):
             break
         highest = level
     return compromise if highest is None else highest
 
 
+def _highest_together(problem: Problem, setup: Setup, best: Incumbent, seen: Assessment) -> float:
+    """The same for the least of all the probabilities."""
+    most, highest = _most_asked(problem), _least_reached(problem, seen)
+    # From one half up the problem is often convex, so that is the place to start.
+    level = max(highest, min(0.5, most))
+    for _ in range(_LEVELS):
+        everything = list(range(len(problem.requirements)))
+        found = _roomiest(_all_at(problem, level), setup, best, everything)
+        if found is None:
+            break
+        best.offer(problem, problem.assess(found.x))
+        highest, tried = max(highest, _least_reached(problem, found)), level
+        level = max(highest, _LOWEST_LEVEL)
+        if abs(level - tried) < _GAIN:
+            break
+    return highest
+
+
+def _roomiest(
+    problem: Problem, setup: Setup, best: Incumbent, numbers: list[int]
+) -> Assessment | None:
+    """The point that leaves some requirements the most room, and keeps the others."""
+    trial = Refinement(problem, setup, best.aside(), only=numbers)
+    trial.subproblem.node_limit = budgets.BRIEF_NODES
+    trial.tracking.seed([] if len(numbers) > 1 and problem.is_large else numbers)
+    trial.run(_ROUNDS)
+    return trial.seen if trial.seen is not None and problem.model.holds(trial.seen.x) else None
+
+
+def _all_at(problem: Problem, level: float) -> Problem:
+    requirements = [replace(r, law=_true_law(r)).at_level(level) for r in problem.requirements]
+    return problem.changed(requirements=requirements)
+
+
+def _true_law(requirement: Requirement) -> Law:
+    return requirement.law.law if isinstance(requirement.law, Support) else requirement.law
+
+
+def _least_reached(problem: Problem, seen: Assessment) -> float:
+    """Only a constraint that fails at the least probability so far can lower it."""
+    # At p=1 the rows of a constraint are judged apart, which says nothing of a lower level.
+    certain = [
+        parts[0].constraint for parts in problem.parts.values() if parts[0].constraint.p == 1
+    ]
+    least = min((_reached(problem, each, seen) for each in certain), default=1.0)
+    for _ in problem.requirements:
+        if least < _LOWEST_LEVEL / 100:
+            return 0.0
+        judged = _all_at(problem, min(least, _most_asked(problem))).assess(seen.x)
+        shares = (judged.excess - judged.rounding) / np.maximum(judged.spread, judged.rounding)
+        worst = problem.requirements[int(np.argmax(shares))].constraint
+        if (reach := _reached(problem, worst, seen)) >= least:
+            break
+        least = reach
+    return min(least, _most_asked(problem))
+
+
+def _most_asked(problem: Problem) -> float:
+    return max(min(r.constraint.p, 1 - _GAIN) for r in problem.requirements)
+
+
+def _reached(problem: Problem, constraint: Any, seen: Assessment) -> float:
+    """A probability that a whole constraint surely has at a point."""
+    return confidence_interval(_achieved(problem.parts[id(constraint)], seen), _CONFIDENCE)[0]
+
+
 def probability(requirement: Requirement, seen: Assessment) -> float:
-    """The probability that a requirement achieves at a point."""
-    rows = requirement.rows(seen.coefficients).copy()
+    """The probability that a requirement achieves at a point, or an estimate of it."""
+    return _achieved([requirement], seen).probability
+
+
+def _achieved(parts: list[Requirement], seen: Assessment) -> Achieved:
+    rows, law = np.vstack([each.rows(seen.coefficients) for each in parts]), _true_law(parts[0])
     rows[:, 0] -= seen.rounding.min()
-    exact = exact_joint_probability(requirement.law, rows)
-    return (exact or simulated_probabilities(requirement.law, [rows], _DRAWS, 0)[0]).probability
+    exact = exact_joint_probability(law, rows)
+    return exact or simulated_probabilities(law, [rows], _DRAWS, 0)[0]

@@ -11,6 +11,7 @@ import math
 from dataclasses import replace
 
 from ...components.chance.probability_objective import ProbabilityBound
+from ...errors import ChanceError
 from ..engines.choice import Setup
 from ..loop.incumbent import Incumbent
 from ..loop.outcome import Outcome, Stop
@@ -57,6 +58,11 @@ def run(problem: Problem, setup: Setup, best: Incumbent, solve: Solve) -> Outcom
     number = _number(problem)
     assert number is not None
     requirement, level, priced = problem.requirements[number], _FIRST_LEVEL, None
+    if requirement.share is not None:
+        raise ChanceError(
+            f"{requirement.constraint.title} has several inequalities under Moments, which do not "
+            "say how likely they are together. Give a distribution, or a single inequality."
+        )
     room = problem.model.column(requirement.constraint.objective.bound)
     highest = _highest(requirement)
     # Levels that are known to have endless room, and to be out of reach.

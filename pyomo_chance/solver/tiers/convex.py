@@ -117,13 +117,13 @@ def _is_within_margin(loop: Refinement) -> bool:
 def relax(problem: Problem, setup: Setup, best: Incumbent) -> Outcome:
     """A bound on any problem, from the constraints in it that are convex."""
     # Each row of a joint constraint must reach p by itself, which can prove infeasibility.
-    relaxed = problem.with_rows_apart() if best.x is None else problem
+    relaxed = problem.relaxed().with_rows_apart() if best.x is None else problem.relaxed()
     dropped = set(not_convex(relaxed))
     relaxed = relaxed.only([k for k in range(len(relaxed.requirements)) if k not in dropped])
     found = best.aside()
     brief = replace(setup, node_limit=budgets.BRIEF_NODES)
     outcome = run(relaxed, brief, found, budgets.BRIEF_NODES)
-    best.offer_bound(found.bound)
+    best.offer_bounds_of(found)
     if found.x is not None and outcome.stop is not Stop.UNBOUNDED:
         best.offer(problem, problem.assess(found.x))
     return Outcome(Stop.CLOSED if best.is_closed(setup.tol) else Stop.STALLED)
