@@ -103,7 +103,8 @@ def solve(model: Any, config: ConfigDict) -> SolverResults:
                 notices.add_cautions(back(each.constraint), each.constraint.p, law)
         notices.issue()
         timer.toc("The chance solver compiled the model")
-        best.allowed_gap = setup.gap if problem.model.integer.any() else 0
+        if problem.model.integer.any() or not problem.model.is_linear:
+            best.allowed_gap = setup.gap
         outcome, ending = _searched(problem, setup, best, config.warmstart)
         timer.toc("The chance solver ran %d rounds", best.journal.rounds)
         results = results_of(problem.model, outcome, best, ending)

@@ -14,13 +14,13 @@ from ...errors import ChanceError
 from ..reading.deterministic import Deterministic
 from . import interfaces
 from .clarabel import ClarabelEngine, has_clarabel
+from .gap import Gap
 from .highs import HighsEngine
 from .pyomo_solver import PyomoEngine
 from .subproblem import Engine, Subproblem
 
-#: What solvers call their limit in seconds, and their relative gap, in lower case.
+#: What solvers call their limit in seconds, in lower case.
 TIME_OPTIONS = ("time_limit", "timelimit", "limits/time", "sec", "seconds", "tmlim", "maxtime")
-_GAP_OPTIONS = ("mip_rel_gap", "mipgap", "limits/gap", "ratio", "ratiogap", "mip_tolerances_mipgap")
 # The solvers whose word is a proof: for any model, and for a linear one. No other's is.
 _GLOBAL = ("scip", "gurobi", "baron", "couenne", "maingo")
 _LINEAR = ("highs", "glpk", "cbc", "cplex", "xpress", "mosek", "copt")
@@ -34,8 +34,8 @@ class Setup:
     engine: Callable[[Subproblem], Engine]
     takes_cones: bool
     tol: float
-    #: The share of the cost by which the user lets an integer answer miss the optimum.
-    gap: float = 0.0
+    #: By how much the user lets branch and bound miss the optimum.
+    gap: Gap = Gap()  # noqa: RUF009
     #: Whether the engine's optimum of a round is a global one.
     is_global: bool = True
     max_scenarios: int = 0
@@ -69,10 +69,9 @@ class Setup:
 
 def choose(model: Deterministic, solver: Any, options: Mapping[str, Any], tol: float) -> Setup:
     """Linear and convex quadratic models go to the built-in engines, unless a solver is named."""
-    gaps = [value for name, value in options.items() if name.lower() in _GAP_OPTIONS]
     if solver is None or (isinstance(solver, str) and solver in ("highs", "appsi_highs")):
         _check_fits_highs(model)
-        setup = Setup(partial(HighsEngine, options=options), False, tol, float(max(gaps or [0])))
+        setup = Setup(partial(HighsEngine, options=options), False, tol, Gap.among(options))
         is_neutral = all(name == "threads" or name.startswith("mip_") for name in options)
         setup = replace(setup, is_open=solver is None and is_neutral)
         return setup if model.integer.any() else setup.for_continuous()
@@ -89,7 +88,8 @@ def choose(model: Deterministic, solver: Any, options: Mapping[str, Any], tol: f
     known = (*_GLOBAL, *_LINEAR) if model.is_linear else _GLOBAL
     is_global = any(each in name for each in known)
     engine = partial(PyomoEngine, solver=found, options=options, is_global=is_global)
-    return Setup(engine, False, tol, float(max(gaps or [0])), is_global)
+    gap = Gap.among({**interfaces.settings_of(found), **options})
+    return Setup(engine, False, tol, gap, is_global)
 
 
 def _check_fits_highs(model: Deterministic) -> None:

@@ -37,6 +37,10 @@ _ROUGH = {
     "mip_allow_cut_separation_at_nodes": False,
 }
 _FEW_INTEGERS = 20
+# The options that are values of the objective, with the values that switch them off.
+_TARGETS = {"objective_target": -np.inf, "objective_bound": np.inf}
+# What HiGHS adds to the diagonal of a Hessian, and how often that is centred anew.
+_REGULARISATION, _RECENTRINGS = 1e-7, 60
 _GAP, _ENDLESS_NODES = 1e-6, 2**31 - 1
 
 
@@ -66,6 +70,7 @@ class HighsEngine:
         self._update_rows()
         is_integer = any(self.subproblem.integer)
         self._update_hessian()
+        offset = self._refer_to_users_objective()
         if is_integer:
             self._limit_branching(box)
         status = self._run(seconds, is_integer)
@@ -90,11 +95,42 @@ class HighsEngine:
         info, status = self.highs.getInfo(), Status.INTERRUPTED if self.was_interrupted else status
         is_feasible = status is Status.OPTIMAL or info.primal_solution_status == 2
         if status in (Status.INFEASIBLE, Status.UNBOUNDED) or not is_feasible:
-            return Solution(status)
+            # Under a cut-off, "infeasible" only means that nothing is better than that.
+            return Solution(status, is_proved="objective_bound" not in self.options)
         x = np.array(self.highs.getSolution().col_value)
         if is_integer:
-            return Solution(status, x, self.subproblem.in_cost_units(info.mip_dual_bound))
+            return Solution(status, x, self.subproblem.in_cost_units(info.mip_dual_bound - offset))
+        if status is Status.OPTIMAL and self.subproblem.hessian() is not None:
+            return self._without_regularisation(x, deadline)
         return Solution(status, x, None, self._duals)
+
+    def _refer_to_users_objective(self) -> float:
+        """HiGHS's gaps and targets refer to the objective that it has. Returns its constant."""
+        model, is_elastic = self.subproblem.model, self.subproblem.is_elastic
+        is_referred_to = any(name in self.options for name in ("mip_rel_gap", *_TARGETS))
+        offset = model.cost[0] / model.cost_unit if is_referred_to and not is_elastic else 0.0
+        self.highs.changeObjectiveOffset(offset)
+        for name in _TARGETS.keys() & self.options.keys():
+            target = model.sign * float(self.options[name]) / model.cost_unit
+            self.highs.setOptionValue(name, _TARGETS[name] if is_elastic else target)
+        if "mip_abs_gap" in self.options:
+            gap = float(self.options["mip_abs_gap"]) / model.cost_unit
+            self.highs.setOptionValue("mip_abs_gap", _OPTIONS["mip_abs_gap"] if is_elastic else gap)
+        return offset
+
+    def _without_regularisation(self, x: Array, deadline: float) -> Solution:
+        """HiGHS adds a small square of each column. Centred on the optimum, that costs nothing."""
+        weight = float(self.options.get("qp_regularization_value", _REGULARISATION))
+        cost, centre = self.subproblem.cost(), np.zeros(len(x))
+        for _ in range(_RECENTRINGS):
+            if weight * np.abs(x - centre) @ np.abs(x) <= _GAP * abs(cost @ x) + 1e-12:
+                return Solution(Status.OPTIMAL, x, None, self._duals)
+            centre = x
+            self._update_columns(self.lower, self.upper, cost - weight * centre)
+            if self._run(deadline - time.monotonic(), False) is not Status.OPTIMAL:
+                break
+            x = np.array(self.highs.getSolution().col_value)
+        return Solution(Status.OPTIMAL, x, is_proved=False)
 
     def _duals(self) -> Duals:
         found, model = self.highs.getSolution(), self.subproblem.model
@@ -153,6 +189,8 @@ class HighsEngine:
             kinds.kTimeLimit: Status.OUT_OF_TIME,
             kinds.kIterationLimit: Status.OUT_OF_WORK,
             kinds.kSolutionLimit: Status.OUT_OF_WORK,
+            kinds.kObjectiveTarget: Status.OUT_OF_WORK,
+            kinds.kObjectiveBound: Status.OUT_OF_WORK,
             kinds.kInterrupt: Status.INTERRUPTED,
         }.get(self.highs.getModelStatus())
 

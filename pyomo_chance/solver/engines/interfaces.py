@@ -6,18 +6,22 @@ import math
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
+from pyomo.common.errors import PyomoException
 from pyomo.contrib.appsi import base as appsi
 from pyomo.contrib.solver.common import base as newest
 from pyomo.contrib.solver.common import results as newest_results
+from pyomo.core import Objective
 from pyomo.opt import TerminationCondition as Condition
 from pyomo.solvers.plugins.solvers.persistent_solver import PersistentSolver
 
 
 class Answer(NamedTuple):
     condition: Condition
-    #: Loads the point, and its duals if the model has a Suffix for them. None if there is none.
+    #: Loads the point. None if there is none.
     load: Callable[[], Any] | None
     bound: float | None
+    #: After loading, the dual of each Constraint. It is empty if the solver has none.
+    duals: Callable[[], Mapping[Any, float]]
 
 
 def name_of(solver: Any) -> str:
@@ -33,26 +37,55 @@ def is_available(solver: Any) -> bool:
 
 
 def _is_legacy(solver: Any) -> bool:
-    wrapped = isinstance(solver, (appsi.LegacySolverInterface, newest.LegacySolverWrapper))
-    return wrapped or not isinstance(solver, (appsi.Solver, newest.SolverBase))
+    return _unwrapped(solver) is not solver or not isinstance(
+        solver, (appsi.Solver, newest.SolverBase)
+    )
+
+
+def _unwrapped(solver: Any) -> Any:
+    """Pyomo's wrappers for the legacy interface keep the options of one solve for good."""
+    for wrapper in (appsi.LegacySolverInterface, newest.LegacySolverWrapper):
+        if isinstance(solver, wrapper):
+            return super(wrapper, solver)
+    return solver
+
+
+def _appsi_options(solver: Any) -> str | None:
+    names = (name for name in dir(type(solver)) if name.endswith("_options"))
+    return next((name for name in names if not callable(getattr(solver, name))), None)
+
+
+def options_of(solver: Any) -> dict[str, Any]:
+    """Those that the user has set on a solver object, in the solver's own words."""
+    if isinstance(solver, newest.SolverBase):
+        return dict(solver.config.solver_options.value())
+    name = _appsi_options(solver) if isinstance(solver, appsi.Solver) else "options"
+    return dict(getattr(solver, name or "options", {}))
+
+
+def settings_of(solver: Any) -> dict[str, Any]:
+    """The same, with the gaps that were given in Pyomo's words."""
+    config = getattr(solver, "config", None)
+    gaps = {name: getattr(config, name, None) for name in ("rel_gap", "abs_gap", "mip_gap")}
+    return {**{k: v for k, v in gaps.items() if v is not None}, **options_of(solver)}
 
 
 def call(solver: Any, model: Any, options: Mapping[str, Any], seconds: float) -> Answer:
-    """Solve without loading. The solver's own settings are left as they were."""
-    if _is_legacy(solver):
-        return _call_legacy(solver, model, options, seconds)
+    """Solve without loading. The solver's own settings are used, and left as they were."""
     if isinstance(solver, appsi.Solver):
         return _call_appsi(solver, model, options, seconds)
-    limit = {} if math.isinf(seconds) else {"time_limit": seconds}
-    results = solver.solve(
+    if not isinstance(solver, newest.SolverBase):
+        return _call_legacy(solver, model, options, seconds)
+    own_limit = solver.config.time_limit or math.inf
+    results = _unwrapped(solver).solve(
         model,
         load_solutions=False,
         raise_exception_on_nonoptimal_result=False,
-        solver_options=dict(options),
-        **limit,
+        solver_options={**options_of(solver), **options},
+        **({"time_limit": seconds} if seconds < own_limit else {}),
     )
     condition = newest_results.legacy_termination_condition_map[results.termination_condition]
-    return _answer(model, results, condition, results.incumbent_objective, results.objective_bound)
+    return _answer(results, condition, results.incumbent_objective, results.objective_bound)
 
 
 def _call_legacy(solver: Any, model: Any, options: Mapping[str, Any], seconds: float) -> Answer:
@@ -66,12 +99,21 @@ def _call_legacy(solver: Any, model: Any, options: Mapping[str, Any], seconds: f
         results.solver.status = "ok"  # Pyomo would log a warning for a point found at a limit.
         model.solutions.load_from(results)
 
+    (objective,) = model.component_data_objects(Objective, active=True)
+    bound = (
+        results.problem.lower_bound if objective.is_minimizing() else results.problem.upper_bound
+    )
     condition = results.solver.termination_condition
-    return Answer(condition, load if has_point else None, results.problem.lower_bound)
+    return Answer(condition, load if has_point else None, bound, lambda: model.component("dual"))
+
+
+def wants_suffix(solver: Any) -> bool:
+    """Whether it gives duals only to a model that has a Suffix for them."""
+    return not isinstance(solver, (appsi.Solver, newest.SolverBase))
 
 
 def _call_appsi(solver: Any, model: Any, options: Mapping[str, Any], seconds: float) -> Answer:
-    attribute = next((name for name in dir(type(solver)) if name.endswith("_options")), None)
+    attribute = _appsi_options(solver)
     config, own = solver.config, getattr(solver, attribute) if attribute else {}
     try:
         solver.config = config()
@@ -80,20 +122,25 @@ def _call_appsi(solver: Any, model: Any, options: Mapping[str, Any], seconds: fl
             solver.config.time_limit = min(seconds, config.time_limit or seconds)
         if attribute:
             setattr(solver, attribute, {**own, **options})
-        results = solver.solve(model)
+        results = _unwrapped(solver).solve(model)
     finally:
         solver.config = config
         if attribute:
             setattr(solver, attribute, own)
     condition = appsi.legacy_termination_condition_map[results.termination_condition]
     best, bound = results.best_feasible_objective, results.best_objective_bound
-    return _answer(model, results, condition, best, bound)
+    return _answer(results, condition, best, bound)
 
 
-def _answer(model: Any, results: Any, condition: Any, best: Any, bound: Any) -> Answer:
-    def load() -> None:
-        results.solution_loader.load_vars()
-        if model.component("dual") is not None:
-            model.dual.update(results.solution_loader.get_duals())
+def _answer(results: Any, condition: Any, best: Any, bound: Any) -> Answer:
+    def duals() -> Mapping[Any, float]:
+        try:
+            return results.solution_loader.get_duals()
+        except (
+            RuntimeError,
+            PyomoException,
+        ):  # Each interface says in its own way that it has none.
+            return {}
 
-    return Answer(condition, None if best is None else load, bound)
+    load = None if best is None else results.solution_loader.load_vars
+    return Answer(condition, load, bound, duals)

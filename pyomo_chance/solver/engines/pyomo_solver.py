@@ -5,10 +5,12 @@ from __future__ import annotations
 import math
 import time
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
+from pyomo.common.collections import ComponentMap
 from pyomo.common.modeling import unique_component_name
 from pyomo.opt import TerminationCondition as Condition
 
@@ -16,6 +18,7 @@ from ...arrays import Array
 from ...components.forms.columns import Columns, give_a_value
 from ...errors import ChanceError
 from . import interfaces
+from .gap import Gap
 from .subproblem import Duals, Solution, Status, Subproblem
 
 _STATUSES = {
@@ -43,6 +46,7 @@ class PyomoEngine:
     ) -> None:
         self.subproblem, self.solver, self.options = subproblem, solver, options
         self.is_global = is_global
+        self._settings = {**interfaces.settings_of(solver), **options}
         model = subproblem.model
         self.copy, self.terms = model.nonlinear.copy, list(model.nonlinear.columns)
         self.columns = Columns([(), *((term,) for term in self.terms[1:])])
@@ -55,7 +59,7 @@ class PyomoEngine:
         self._add_columns()
         self.written: set[int] = set()
         # Solvers differ on a row with no variable, so each gets one that is zero.
-        zero = self.terms[int(self._zero_column())]
+        self._zero = zero = self.terms[int(self._zero_column())]
         sides = zip(self.columns.sums(model.matrix), model.row_lower, model.row_upper)
         for k, (body, low, high) in enumerate(sides):
             body = body if body.nargs() else zero
@@ -70,7 +74,8 @@ class PyomoEngine:
         self._update(box)
         deadline = time.monotonic() + seconds
         self.block.activate()
-        if self.subproblem.wants_duals and self.copy.component("dual") is None:
+        wants_duals = self.subproblem.wants_duals
+        if wants_duals and interfaces.wants_suffix(self.solver) and not hasattr(self.copy, "dual"):
             self.copy.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
         try:
             answer = interfaces.call(self.solver, self.copy, self.options, seconds)
@@ -79,13 +84,27 @@ class PyomoEngine:
             if answer.load is None or status in (Status.INFEASIBLE, Status.UNBOUNDED):
                 return Solution(status, is_proved=is_proved)
             answer.load()
+            duals = ComponentMap(answer.duals().items() if wants_duals else ())
         finally:
             self.block.deactivate()
         x = np.array([pyo.value(term, exception=False) or 0.0 for term in self.terms], float)
-        is_known = isinstance(answer.bound, (int, float)) and math.isfinite(answer.bound)
-        is_ours = self.subproblem.model.nonlinear.objective is None and any(self.subproblem.integer)
-        bound = self.subproblem.in_cost_units(answer.bound or 0) if is_known and is_ours else None
-        return Solution(status, x, bound, self._duals, is_proved)
+        bound, (weight, offset) = None, self._as_given()
+        if any(self.subproblem.integer) or not self.subproblem.model.is_linear:
+            if isinstance(answer.bound, (int, float)) and math.isfinite(answer.bound):
+                bound = self.subproblem.in_cost_units((answer.bound - offset) / weight)
+            elif any(Gap.among(self._settings)):
+                is_proved = False
+        return Solution(status, x, bound, partial(self._duals, duals, weight), is_proved)
+
+    def _as_given(self) -> tuple[float, float]:
+        """What the solver's objective is times ours, and plus.
+
+        Any setting may be a gap or a target, so a solver that has some gets the user's objective.
+        """
+        model = self.subproblem.model
+        if not self._settings or self.subproblem.is_elastic:
+            return 1.0, 0.0
+        return model.sign * model.cost_unit, model.sign * float(model.cost[0])
 
     @staticmethod
     def _status(answer: interfaces.Answer, box: float | None, is_late: bool) -> Status:
@@ -101,9 +120,10 @@ class PyomoEngine:
         # Some solvers have no better word than "other" for a relaxation with no optimum.
         return status or (Status.UNBOUNDED if box is None else Status.INFEASIBLE)
 
-    def _duals(self) -> Duals | None:
+    def _duals(self, given: Mapping[Any, float], weight: float) -> Duals | None:
         """Only columns that no nonlinear term uses get a reduced cost."""
-        subproblem, model, found = self.subproblem, self.subproblem.model, self.copy.dual
+        subproblem, model = self.subproblem, self.subproblem.model
+        found = ComponentMap((row, dual / weight) for row, dual in given.items())
         if not len(found):
             return None
         own = np.array([found.get(row, 0) for row in self.block.own.values()], float)
@@ -144,9 +164,12 @@ class PyomoEngine:
         for handle in sorted(subproblem.rows.keys() - self.written):
             row = subproblem.rows[handle]
             body = self.columns.sum(row.columns.tolist(), row.values.tolist())
+            body = body if row.columns.any() else body + self._zero
             block.rows[handle] = body == 0 if row.is_equality else body <= 0
         self.written = set(subproblem.rows)
-        block.objective.set_value(self._objective())
+        weight, offset = self._as_given()
+        block.objective.set_value(weight * self._objective() + offset)
+        block.objective.set_sense(pyo.minimize if weight > 0 else pyo.maximize)
 
     def _set_domains(self, lower: Array, upper: Array) -> None:
         columns = zip(self.terms, lower.tolist(), upper.tolist(), self.subproblem.integer)

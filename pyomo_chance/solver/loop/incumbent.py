@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 
 from ...arrays import Array
+from ..engines.gap import Gap
 from ..reading.problem import Problem
 from ..reading.requirement import Assessment
 from .journal import Journal
@@ -28,8 +29,7 @@ class Incumbent:
         self._inner_bound = -math.inf
         #: Where to start while no point is verified, if a like problem has shown a good place.
         self.hint: Array | None = None
-        #: The share of the cost that the user lets an answer miss by.
-        self.allowed_gap = 0.0
+        self.allowed_gap = Gap()
         self._constant, self._unit = 0.0, 1.0
 
     def aside(self) -> Incumbent:
@@ -41,7 +41,7 @@ class Incumbent:
     def within(self) -> Incumbent:
         """A blank one for a part of the problem. Its points count here too, but no bound."""
         blank = self.aside()
-        blank._wider, blank.allowed_gap = self, 0.0
+        blank._wider, blank.allowed_gap = self, Gap()
         return blank
 
     def restricted(self) -> Incumbent:
@@ -86,7 +86,7 @@ class Incumbent:
 
     def allowance(self, tol: float) -> float:
         """The difference in cost that counts for nothing at this tolerance."""
-        share = max(tol * abs(self.cost - self._constant), self.allowed_gap * abs(self.cost))
+        share = max(tol * abs(self.cost - self._constant), self.allowed_gap.at(self.cost))
         return share + 1e-9 * self._unit + 1e-14 * abs(self.cost)
 
     def to_beat(self, tol: float) -> float:

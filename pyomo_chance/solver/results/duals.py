@@ -13,6 +13,7 @@ from ...arrays import Array
 from ...lazy import scipy
 from ..engines.choice import Setup
 from ..engines.clarabel import ConeFailure
+from ..engines.gap import Gap
 from ..engines.subproblem import Duals
 from ..loop.incumbent import Incumbent
 from ..loop.outcome import Stop
@@ -39,7 +40,7 @@ def price(problem: Problem, setup: Setup, x: Array) -> Prices | None:
     fixed = problem.changed(model=problem.with_integers(fixed_at=x).model)
     model, roomy = problem.model, _with_room(fixed)
     start = np.r_[x, np.zeros(len(roomy.model.cost) - len(x))]
-    setup = replace(setup, gap=0)
+    setup = replace(setup, gap=Gap())
     try:
         duals = _duals(roomy, setup.built_in(True) if model.is_linear else setup, start)
     except ConeFailure:
