@@ -16,6 +16,8 @@ from .moves import Moves
 
 # The window of a gradient in the continuous Vars, as a share of the risk.
 _WINDOW = 0.3
+# In spreads: this close to the limit, draws cannot tell on which side a joint constraint is.
+_CLOSE = 0.05
 # In spreads, by how much a row falls as its risk falls by a factor e: least for rows that fail
 # together, and most for independent ones.
 _DECAYS = np.geomspace(0.1, 0.6, 12)
@@ -89,7 +91,7 @@ class Secants:
         if self._is_continuous.any():
             slopes = self.estimate.tangent(x, _WINDOW, [row])[1] * self._is_continuous
         slopes[0] = levels[0] - slopes @ x
-        switches, changes = self.moves.weighted(chosen, levels[1:] - levels[0])
+        switches, changes = self.moves.effect(chosen, levels[1:] - levels[0])
         columns = np.concatenate([self.columns, switches, [self.subproblem.elastic, extra[0]]])
         self.subproblem.add_sum(columns, np.concatenate([slopes, changes, [-1, extra[1]]]))
 
@@ -97,9 +99,11 @@ class Secants:
         """The quantile at a point: from the law, where that is smooth and has been worked out."""
         x, excess = seen.x[self.columns], seen.excess[self.number]
         self.estimate.rescale(x, 1)
-        is_known = excess > -NEAR * seen.spread[self.number]
-        if is_known and self.estimate.law.continuous and self.count == 1:
+        spread, is_smooth = seen.spread[self.number], self.estimate.law.continuous
+        if is_smooth and self.count == 1 and excess > -NEAR * spread:
             return float(excess / self.estimate.scales[0])
+        if is_smooth and abs(excess) < _CLOSE * spread:
+            return float(excess / spread)
         return float(self.estimate.after_moves(x, np.zeros(1, int), np.zeros(1))[0])
 
 
