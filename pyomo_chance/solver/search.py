@@ -72,25 +72,26 @@ def _tiers(problem: Problem, setup: Setup, best: Incumbent) -> Iterator[tuple[st
     if convex.applies(problem):
         yield "exact", partial(convex.run, nodes=budgets.BRIEF_NODES)
         if has_integers and best.journal.stops["exact"] is Stop.OUT_OF_NODES:
-            yield "walk", walk.run
+            yield "walk", walk.resume
             if setup.node_limit is None:
                 yield "exact", convex.run
         return
 
     has_exact_model = not setup.is_hasty and scenario_model.applies(problem, setup)
-    if has_exact_model and not scenario_model.needs_first_point(problem):
+    if has_exact_model and not has_integers and scenario_model.is_quick(problem):
         yield "exact", scenario_model.run
         has_exact_model = False
     if not has_integers:
         yield "descent", descent.run
-    elif has_exact_model or setup.is_hasty:
-        yield "walk", partial(walk.run, patience=budgets.BRIEF_IDLE_STEPS)
+    else:
+        is_brief = has_exact_model or setup.is_hasty
+        yield "walk", partial(walk.run, patience=budgets.BRIEF_IDLE_STEPS if is_brief else None)
     if setup.is_hasty:
         return
     if has_exact_model:
         yield "exact", scenario_model.run
-    if has_integers:
-        yield "walk", walk.run
+        if has_integers:
+            yield "walk", walk.resume
     if restarts.applies(problem, best):
         yield "restarts", restarts.run
     if (has_integers or best.x is None) and not best.is_part:

@@ -119,22 +119,22 @@ def lineup(rng):
     return Trial(m, best, lambda: total(values(m.x)).sf(m.score.value) - 0.1)
 
 
-def batches(rng):
-    """Whole numbers in the hundreds, so that the optimum is many single moves from a poor start."""
+def batches(rng, demand=1000):
+    """Large whole numbers, so that the optimum is many single moves from a poor start."""
     cost, sd = rng.uniform(1, 1.1, 3), rng.uniform(0.2, 0.3, 3)
     m = pyo.ConcreteModel()
-    m.x = pyo.Var(range(3), within=pyo.Integers, bounds=(0, 2000))
+    m.x = pyo.Var(range(3), within=pyo.Integers, bounds=(0, 2 * demand))
     # SciPy's skewed normal of no skew is a normal law that the solver does not know to be one.
     m.share = RandomParam(range(3), distribution=stats.skewnorm(0, 1, sd))
-    m.enough = ChanceConstraint(expr=sum(m.share[j] * m.x[j] for j in m.x) >= 1000, p=0.95)
+    m.enough = ChanceConstraint(expr=sum(m.share[j] * m.x[j] for j in m.x) >= demand, p=0.95)
     m.cost = pyo.Objective(expr=dot(cost, m.x.values()))
 
     def room(x):
-        return special.ndtr((x.sum() - 1000) / np.linalg.norm(sd * x)) - 0.95
+        return special.ndtr((x.sum() - 1) / np.linalg.norm(sd * x)) - 0.95
 
-    limit = {"type": "ineq", "fun": lambda x: 1e3 * room(x)}
-    relaxed = optimize.minimize(lambda x: cost @ x, np.full(3, 450.0), constraints=limit)
-    return Trial(m, relaxed.fun, lambda: room(values(m.x)))
+    limit = {"type": "ineq", "fun": room}
+    relaxed = optimize.minimize(lambda x: cost @ x, np.full(3, 0.45), constraints=limit)
+    return Trial(m, demand * relaxed.fun, lambda: room(values(m.x) / demand))
 
 
 def packing(rng):

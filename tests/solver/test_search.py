@@ -20,6 +20,32 @@ def test_a_random_problem_is_solved_safely(kind, seed):
     assert trial.room() >= -1e-4
 
 
+@pytest.mark.parametrize("warmstart", [False, True])
+@pytest.mark.parametrize("demand", [10**4, 10**6])
+def test_large_integers_reach_the_optimum_from_any_start(demand, warmstart):
+    trial = batches(np.random.default_rng(5), demand)
+    trial.m.x.set_values(dict.fromkeys(range(3), 2 * demand))
+    assert refined(trial.m, warmstart=warmstart) == pytest.approx(trial.best, rel=1e-3)
+    assert trial.room() >= -1e-4
+
+
+def test_an_integer_total_does_not_hold_the_walk_back():
+    trial = packing(np.random.default_rng(5))
+    m = trial.m
+    m.total = pyo.Var(within=pyo.NonNegativeIntegers)
+    m.counted = pyo.Constraint(expr=m.total == sum((10 + 7 * j) * m.x[j] for j in m.x))
+    assert refined(m, max_scenarios=0) == pytest.approx(trial.best)
+
+
+def test_integers_without_limit_are_unbounded():
+    m = batches(np.random.default_rng(5)).m
+    m.x.setub(None)
+    m.cost.sense = pyo.maximize
+    with pytest.warns(ChanceWarning, match="unbounded"):
+        results = pyo.SolverFactory("chance").solve(m)
+    assert results.solver.termination_condition == "unbounded"
+
+
 def test_an_interrupted_walk_leaves_a_verified_point(monkeypatch):
     trial, log = packing(np.random.default_rng(0)), Incumbent.log
 

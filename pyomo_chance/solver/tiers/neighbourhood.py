@@ -10,6 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ...arrays import Array
 from .. import budgets
 from ..engines.choice import Setup
 from ..loop.incumbent import Incumbent
@@ -55,6 +56,11 @@ class Neighbourhood:
 
     def learn(self, seen: Assessment) -> None:
         self.loop.tracking.update(seen)
+
+    def started_at(self, x: Array) -> Assessment:
+        seen = self.problem.assess(x)
+        self.learn(seen)
+        return seen
 
     def rounded(self, seen: Assessment) -> Assessment | None:
         """A first plan, from the tangents at a point that is not whole."""

@@ -27,10 +27,10 @@ def applies(problem: Problem, setup: Setup) -> bool:
     return all(Scenarios.applies(problem, shape) for shape in shapes)
 
 
-def needs_first_point(problem: Problem) -> bool:
+def is_quick(problem: Problem) -> bool:
     """Random right-hand sides need no big-M, and their model is quicker than any descent."""
     shapes = map(problem.shape, range(len(problem.requirements)))
-    return not all(
+    return all(
         x.is_right_hand_side and (x.count == 1 or x.law.atoms is not None or separate_levels(x))
         for x in shapes
     )

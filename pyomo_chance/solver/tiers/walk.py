@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import math
 
+import numpy as np
+
 from ...arrays import Array
 from .. import budgets
 from ..engines.choice import Setup
@@ -14,19 +16,39 @@ from ..reading.requirement import Assessment
 from . import descent
 from .neighbourhood import Neighbourhood
 
+# A point this many times the model's largest number may be running off without limit.
+_FAR = 1e6
+
 
 def run(problem: Problem, setup: Setup, best: Incumbent, patience: int | None = None) -> Outcome:
-    """It goes to each plan, feasible or not, so a poor model delays a good plan and bars none."""
+    """From the hint if there is one, and else from the rounded optimum of the continuous Vars."""
     near = Neighbourhood(problem, setup, best)
-    seen: Assessment | None
-    if (first := best.hint if best.x is None else best.x) is not None:
-        near.learn(seen := problem.assess(first))
-    else:
-        relaxed = near.on_draws().with_integers(None)
-        start = descent.approach(relaxed, setup.for_continuous(), best.aside(), None)
-        if start.stop is Stop.UNBOUNDED:  # Only the refinement can tell if the integers are too.
-            return descent.run(problem, setup, best)
-        seen = None if start.last is None else near.rounded(start.last)
+    if best.hint is not None:
+        return _walk(near, near.started_at(best.hint), setup, patience)
+    relaxed = near.on_draws().with_integers(None)
+    start = descent.approach(relaxed, setup.for_continuous(), best.aside(), None)
+    is_far = start.last is not None and np.abs(start.last.x).max() > _FAR * problem.model.size
+    if start.stop is Stop.UNBOUNDED or is_far:
+        # Only the refinement can tell if the integers are unbounded too.
+        outcome = descent.run(problem, setup, best)
+        is_over = outcome.stop is Stop.UNBOUNDED or best.x is None
+        return outcome if is_over else resume(problem, setup, best, patience)
+    return _walk(near, None if start.last is None else near.rounded(start.last), setup, patience)
+
+
+def resume(problem: Problem, setup: Setup, best: Incumbent, patience: int | None = None) -> Outcome:
+    """From the best point that an earlier tier has found, if there is one."""
+    if best.x is None:
+        return run(problem, setup, best, patience)
+    near = Neighbourhood(problem, setup, best)
+    return _walk(near, near.started_at(best.x), setup, patience)
+
+
+def _walk(
+    near: Neighbourhood, seen: Assessment | None, setup: Setup, patience: int | None
+) -> Outcome:
+    """It goes to each plan, feasible or not, so a poor model delays a good plan and bars none."""
+    problem, best = near.problem, near.best
     closest, idle, to_beat = None, 0, best.to_beat(setup.tol / 10)
     for _ in range(budgets.STEPS):
         if seen is None:
@@ -36,20 +58,19 @@ def run(problem: Problem, setup: Setup, best: Incumbent, patience: int | None = 
             near.learn(seen)
         if _shortfall(problem, seen) < _shortfall(problem, closest):
             closest = seen
-        idle = (
-            0
-            if best.cost < to_beat
-            else idle + (budgets.CONVINCING if near.is_convincing and best.x is not None else 1)
-        )
+        if best.cost < to_beat:
+            idle = 0
+        else:
+            idle += budgets.CONVINCING if near.is_convincing and best.x is not None else 1
         to_beat = best.to_beat(setup.tol / 10)
         if best.x is None and idle > budgets.LOST_STEPS:
             return Outcome(Stop.NO_POINT, closest)
         if best.x is not None and idle > (patience or budgets.IDLE_STEPS.at(near.size)):
-            break
+            return Outcome(Stop.STALLED, closest)
         if best.is_closed(setup.tol / 10):
             return Outcome(Stop.CLOSED)
         seen = near.step(seen, idle)
-    return Outcome(Stop.STALLED, closest)
+    return Outcome(Stop.OUT_OF_ROUNDS, closest)
 
 
 def _completed(problem: Problem, setup: Setup, best: Incumbent, x: Array) -> Assessment | None:
