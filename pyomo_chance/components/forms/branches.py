@@ -56,7 +56,7 @@ def branches(pairs: Sequence[Pair]) -> list[Pair]:
         pending, first = [pair], len(found)
         while pending:
             smaller, larger = pending.pop()
-            kink = next((x for side in ((smaller, 1), (larger, -1)) for x in _kinks(*side)), None)
+            kink = next(_kinks(smaller, larger), None)
             if kink is None:
                 found.append((smaller, larger))
                 continue
@@ -76,9 +76,9 @@ def _with(side: Any, kink: Any, branch: Any) -> Any:
     return replace_expressions(side, {id(kink): branch})
 
 
-def _kinks(root: Any, sign: int) -> Iterator[Any]:
+def _kinks(smaller: Any, larger: Any) -> Iterator[Any]:
     """Those that are random, occur only where they raise the sum, and are convex there."""
-    pending, uses = [(root, sign)], dict[int, list[Any]]()
+    pending, uses = [(larger, -1), (smaller, 1)], dict[int, list[Any]]()
     while pending:
         node, sign = pending.pop()
         if type(node) in native_types or not node.is_expression_type():
@@ -96,7 +96,8 @@ def _kinks(root: Any, sign: int) -> Iterator[Any]:
                 pending += [(rest, sign * _sign(scale))] if _sign(scale) else []
     for same in uses.values():
         is_random = any(isinstance(each, RandomParamData) for each in nodes_of(same[0]))
-        if is_random and len(same) == sum(each is same[0] for each in nodes_of(root)):
+        count = sum(each is same[0] for side in (smaller, larger) for each in nodes_of(side))
+        if is_random and len(same) == count:
             yield same[0]
 
 
