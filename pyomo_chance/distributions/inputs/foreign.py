@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import sys
+from collections import Counter
 from collections.abc import Hashable, Sequence
 from typing import Any
 
@@ -35,12 +36,15 @@ def as_labelled(given: Any) -> Any:
     if _is(given, "polars", "DataFrame", "LazyFrame"):
         return {column.name: as_labelled(column) for column in given.lazy().collect().get_columns()}
     if _is(given, "pyarrow", "Table", "RecordBatch"):
-        return {
-            name: as_labelled(column) for name, column in zip(given.schema.names, given.columns)
-        }
+        names = given.schema.names
+        for name in (name for name, count in Counter(names).items() if count > 1):
+            raise ChanceError(f"the table has several columns named '{name}'. Keep one of them.")
+        return {name: as_labelled(column) for name, column in zip(names, given.columns)}
     if _is(given, "polars", "Series"):
         return given.to_numpy()
     if _is(given, "pyarrow", "Array", "ChunkedArray"):
+        if hasattr(given.type, "value_type") and hasattr(given.type, "index_type"):
+            given = given.cast(given.type.value_type)  # A dictionary's gap would become a value.
         return given.to_numpy(zero_copy_only=False)
     if isinstance(given, np.ndarray) and given.dtype.names:
         return {name: given[name] for name in given.dtype.names}
