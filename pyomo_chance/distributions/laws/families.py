@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import warnings
 from collections.abc import Hashable, Sequence
 from functools import cache, cached_property
@@ -16,7 +17,7 @@ from ...stored import Stored, mend_normal_pickling, stored_as
 from ..inputs.foreign import as_labelled
 from ..inputs.labels import labels_of, match_labels
 
-_NEW_NAMES = {"cdf": "cdf", "sf": "ccdf", "ppf": "icdf", "pmf": "pmf"}
+_NEW_NAMES = {"cdf": "cdf", "sf": "ccdf", "ppf": "icdf", "pmf": "pmf", "pdf": "pdf"}
 _NEW_TYPES = {"Normal": "norm", "Uniform": "uniform", "Logistic": "logistic"}
 # Families whose own hooks search or integrate, as the generic ones do.
 _SLOW_QUANTILES, _SLOW_MOMENTS = ("ksone", "kstwo"), ("kappa4", "studentized_range")
@@ -34,7 +35,7 @@ class Family(Stored):
     _DERIVED = ("_quantiles",)
 
     def call(self, method: str, points: Any, entries: Any) -> Array:
-        """``cdf``, ``sf``, ``ppf`` or ``pmf``, with points and entries broadcast together."""
+        """``cdf``, ``sf``, ``ppf``, ``pdf`` or ``pmf``, with points and entries broadcast."""
         raise NotImplementedError
 
     def describe(self, entry: int) -> str:
@@ -134,15 +135,30 @@ class NewFamily(Family):
         self.is_discrete = isinstance(variable, discrete)
 
     def call(self, method: str, points: Any, entries: Any) -> Array:
+        if self._can_be_narrowed:
+            return getattr(self._narrowed(entries), _NEW_NAMES[method])(np.asarray(points, float))
         points, entries = np.broadcast_arrays(points, entries)
         values = getattr(self.variable, _NEW_NAMES[method])(np.asarray(points, float)[..., None])
         return np.take_along_axis(values, entries[..., None], axis=-1)[..., 0]
 
-    def quantiles(self, levels: Sequence[float], entry: int) -> Array:
-        known = vars(self).setdefault("_quantiles", {})
-        if tuple(levels) not in known:
-            known[tuple(levels)] = self.variable.icdf(np.array(levels)[:, None])
-        return known[tuple(levels)][:, entry]
+    def _narrowed(self, entries: Any) -> Any:
+        """The variable for some entries alone. SciPy has no public way to index one."""
+        twin, given = copy.copy(self.variable), self.variable._original_parameters
+        twin._update_parameters(
+            **{name: np.broadcast_to(x, self.shape)[entries] for name, x in given.items()}
+        )
+        return twin
+
+    @cached_property
+    def _can_be_narrowed(self) -> bool:
+        """Otherwise each call works out every entry, which is right but takes quadratic time."""
+        if self.size == 1:
+            return False
+        try:
+            medians = self._narrowed(np.array([-1, 0])).icdf(0.3)
+        except (AttributeError, TypeError, ValueError):
+            return False
+        return np.allclose(medians, self.variable.icdf(0.3)[[-1, 0]], rtol=1e-9, atol=0)
 
     def _moments(self) -> Array:
         return np.array([self.variable.mean(), self.variable.variance()])
@@ -159,8 +175,21 @@ def _names_by_type() -> dict[type, str]:
 
 
 def scipy_name(generator: Any) -> str | None:
-    """The name of one of SciPy's own families, which are known by their type alone."""
-    return _names_by_type().get(type(generator))
+    """The name of one of SciPy's own families, if its type and parameters say all about it."""
+    name = _names_by_type().get(type(generator))
+    if name is None or _has_settings(name):
+        return None
+    usual = getattr(scipy.stats, name)
+    is_usual = (generator.a, generator.b) == (usual.a, usual.b)
+    return name if is_usual or name == "vonmises" else None
+
+
+@cache
+def _has_settings(name: str) -> bool:
+    """Such as the ``parameterization`` of ``levy_stable``, which each instance may change."""
+    kind = type(getattr(scipy.stats, name))
+    public = (value for key, value in vars(kind).items() if not key.startswith("_"))
+    return any(isinstance(value, (str, int, float)) for value in public)
 
 
 def is_variable(given: Any) -> bool:
