@@ -11,7 +11,7 @@ from pyomo.core.expr import identify_variables, value
 from pyomo.core.expr.numvalue import NumericConstant
 
 from ...arrays import Array, Matrix
-from ...distributions.laws.derived import derived_parts, mean_of
+from ...distributions.laws.derived import derived_hull, derived_parts, mean_of
 from ...distributions.laws.law import Law
 from ...distributions.laws.product import independent
 from ...distributions.laws.support import Support
@@ -104,7 +104,8 @@ class Form(Stored):
     def support(self, replaced: Mapping[int, Source] | None = None) -> Support:
         """The hull of all the outcomes, as a law."""
         law, laws = self.law(replaced), self.parts(replaced)
-        return law.remember("support", lambda: Support(law, *self._derived(laws)))
+        terms = self.terms or [("quantity", k) for k in range(self.size)]
+        return law.remember("support", lambda: Support(law, derived_hull(laws, terms)))
 
     def means(self, replaced: Mapping[int, Source] | None = None) -> Array:
         """The mean of each column; NaN where there is none."""

@@ -14,6 +14,9 @@ from ..numerics.order_statistics import Tail, neighbourhoods
 from .law import Law
 
 _BOTH_WAYS = np.array([[1.0], [-1.0]])
+_MOST_OUTCOMES = 2**21
+#: How far from the median one point stands for all of a power tail that is too long to list.
+REMOTE = 1e15
 
 
 @stored_as("atoms")
@@ -25,6 +28,8 @@ class Atoms(Law):
     #: For a SciPy law whose rarest atoms are left out: its true ends, and whether one is infinite.
     ends: Array | None = None
     is_truncated = False
+    #: That SciPy law itself, which knows its mean and its tails.
+    origin: Law | None = None
 
     def __init__(self, points: Array, weights: Array | None = None, like: Law | None = None):
         self.points, self.weights = points, weights
@@ -128,6 +133,36 @@ class Atoms(Law):
             if self.is_truncated
             else (self.points.min(axis=0), self.points.max(axis=0))
         )
+
+    @property
+    def outcomes(self) -> Array | None:
+        """All that are possible, with those that were left out; None if there are too many."""
+        if self.ends is None:
+            return None if self.is_truncated else self.points
+        if not self.ends[1] - self.ends[0] < _MOST_OUTCOMES:
+            return None
+        return np.arange(self.ends[0], self.ends[1] + 0.5)[:, None]
+
+    @cached_property
+    def mean(self) -> Array:
+        if self.origin is not None and self.is_truncated:
+            return self.origin.mean
+        return np.array([np.nan]) if self.remote_mass else self.moments.centre
+
+    @property
+    def remote_mass(self) -> float:
+        is_pooled = self.ends is not None and np.ptp(self.points) >= REMOTE / 2
+        return float(self.masses[np.argmax(self.points)]) if is_pooled else 0.0
+
+    def listed(self) -> Atoms:
+        """The same without the point that stands for a power tail."""
+        if not self.remote_mass:
+            return self
+        is_near = self.points[:, 0] < self.points.max()
+        return Atoms(self.points[is_near], self.masses[is_near], like=self)
+
+    def tail_bounds(self, risks: Array) -> Array:
+        return super().tail_bounds(risks) if self.origin is None else self.origin.tail_bounds(risks)
 
     def extreme_points(self) -> list[tuple[Array, Array]]:
         if self.dimension == 1 or self.is_truncated:

@@ -104,7 +104,7 @@ def _increasing(law: Law) -> Law:
     if isinstance(law, Atoms):
         order = np.argsort(law.points[:, 0])
         ordered = Atoms(law.points[order], law.masses[order], like=law)
-        ordered.ends = law.ends
+        ordered.ends, ordered.is_truncated, ordered.origin = law.ends, law.is_truncated, law.origin
         return ordered
     if isinstance(law, Marginal) or (type(law) is Elliptical and np.isinf(law.df)):
         return law

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Sequence
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from ...errors import ChanceError
 from ...lazy import scipy
 from ...stored import stored_as
 from ..numerics.terms import Term, evaluate_all, factors_of, moved, places_in
+from . import extremes
 from .atoms import Atoms
 from .elliptical import Elliptical, WorstCase
 from .law import Law
@@ -20,12 +21,35 @@ from .marginal import Marginal
 from .product import Product, independent
 from .tabulated import tabulated
 
-# The most quantities of a product whose support is found from the corners of their box.
-_MOST_CORNERS = 12
+
+class Group(NamedTuple):
+    """Terms that depend on each other, with the places of their quantities among ``inputs``."""
+
+    members: list[int]
+    inputs: list[Law]
+    terms: tuple[Term, ...]
 
 
 def derived_parts(laws: Sequence[Law], terms: Sequence[Term]) -> tuple[list[Law], Array]:
     """Independent laws of groups of the terms, and where in them each term is."""
+    groups = _groups(laws, terms)
+    order = [member for group in groups for member in group.members]
+    return [_image(group.inputs, group.terms) for group in groups], np.argsort(order)
+
+
+def derived_hull(laws: Sequence[Law], terms: Sequence[Term]) -> list[tuple[Array, Array]]:
+    """The hull of the terms' support as a product: places, each with points that span it."""
+    factors = []
+    for members, inputs, own in _groups(laws, terms):
+        if all(term[0] == "quantity" for term in own):
+            found = _image(inputs, own).extreme_points()
+            factors += [(np.array(members)[places], points) for places, points in found]
+        else:
+            factors.append((np.array(members), extremes.extreme_points(inputs, own)))
+    return factors
+
+
+def _groups(laws: Sequence[Law], terms: Sequence[Term]) -> list[Group]:
     pieces = independent_pieces(laws)
     owners = np.empty(sum(law.dimension for law in laws), int)
     for number, (_, places) in enumerate(pieces):
@@ -33,19 +57,16 @@ def derived_parts(laws: Sequence[Law], terms: Sequence[Term]) -> tuple[list[Law]
     links = [(k, len(terms) + owners[place]) for k, x in enumerate(terms) for place in places_in(x)]
     size = len(terms) + len(pieces)
     graph = scipy.sparse.coo_matrix((np.ones(len(links)), tuple(zip(*links))), (size, size))
-    groups = scipy.sparse.csgraph.connected_components(graph, directed=False)[1]
-    parts, order = [], []
-    for group in dict.fromkeys(groups[: len(terms)].tolist()):
-        members = np.flatnonzero(groups[: len(terms)] == group).tolist()
-        inputs = [pieces[k] for k in np.flatnonzero(groups[len(terms) :] == group)]
-        inner = {
-            place: k for k, place in enumerate(np.concatenate([x for _, x in inputs]).tolist())
-        }
-        parts.append(
-            _image([law for law, _ in inputs], tuple(moved(terms[k], inner) for k in members))
-        )
-        order += members
-    return parts, np.argsort(order)
+    labels = scipy.sparse.csgraph.connected_components(graph, directed=False)[1]
+    groups = []
+    for label in dict.fromkeys(labels[: len(terms)].tolist()):
+        members = np.flatnonzero(labels[: len(terms)] == label).tolist()
+        inputs = [pieces[k] for k in np.flatnonzero(labels[len(terms) :] == label)]
+        places = np.concatenate([x for _, x in inputs]).tolist()
+        inner = {place: k for k, place in enumerate(places)}
+        own = tuple(moved(terms[k], inner) for k in members)
+        groups.append(Group(members, [law for law, _ in inputs], own))
+    return groups
 
 
 def independent_pieces(laws: Sequence[Law]) -> list[tuple[Law, Array]]:
@@ -86,7 +107,7 @@ def _simplest_image(source: Law, inputs: Sequence[Law], terms: tuple[Term, ...])
         return Atoms(mapped.image(source.frame.centre[None]), like=source)
     if source.atoms is not None:
         law = Atoms(mapped.image(source.atoms.points), source.atoms.weights, like=source)
-        law.is_truncated = any(getattr(each, "is_truncated", False) for each in inputs)
+        law.is_truncated = any(getattr(each, "ends", None) is not None for each in inputs)
         return law
     if source.dimension == len(terms) == 1 and isinstance(source, (Marginal, Elliptical)):
         return tabulated(source, terms[0]) or mapped
@@ -122,36 +143,6 @@ class Mapped(Law):
     def from_uniform(self, uniforms: Array) -> Array:
         return self.image(self.source.from_uniform(uniforms))
 
-    def extreme_points(self) -> list[tuple[Array, Array]]:
-        """Products of functions of different quantities peak at the corners of their box."""
-        factors = [factors_of(term) for term in self.terms]
-        inner = {factor for each in factors for factor in each}
-        is_multilinear = all(len(set(each)) == len(each) for each in factors)
-        is_separate = (
-            len({tuple(set(places_in(factor))) for factor in inner})
-            == len(inner)
-            == len(self.inputs)
-        )
-        if (
-            not is_multilinear
-            or not is_separate
-            or self.source.dimension != len(inner)
-            or len(inner) > _MOST_CORNERS
-        ):
-            return super().extreme_points()
-        ends = {}
-        for factor in inner:
-            place = next(places_in(factor))
-            points = _image([self.inputs[place]], (moved(factor, {place: 0}),)).extreme_points()[0][
-                1
-            ]
-            ends[factor] = points.min(), points.max()
-        corners = [dict(zip(ends, corner)) for corner in itertools.product(*ends.values())]
-        points = np.array(
-            [[np.prod([corner[x] for x in each]) for each in factors] for corner in corners]
-        )
-        return [(np.arange(self.dimension), points)]
-
 
 def mean_of(laws: Sequence[Law], terms: Sequence[Term]) -> Array:
     """The mean of each term; NaN where it has none."""
@@ -170,6 +161,9 @@ def mean_of(laws: Sequence[Law], terms: Sequence[Term]) -> Array:
         owned = [{homes[place][0] for place in places_in(each)} for each in factors]
         if len(factors) > 1 and sum(map(len, owned)) == len(set().union(*owned)):
             return float(np.prod([mean(each) for each in factors]))
-        return float(derived_parts(laws, [term])[0][0].mean[0])
+        ((_, inputs, own),) = _groups(laws, [term])
+        image = _image([x.listed() if isinstance(x, Atoms) else x for x in inputs], own)
+        is_listed = all(isinstance(each, Atoms) and each.ends is None for each in inputs)
+        return float(image.mean[0]) if is_listed or extremes.has_mean(inputs, own[0]) else np.nan
 
     return np.array([mean(term) for term in terms])

@@ -101,6 +101,10 @@ class Elliptical(Law):
         reach = np.where(row_norms(self.frame.factor) > 0, np.inf, 0)
         return self.frame.centre - reach, self.frame.centre + reach
 
+    def tail_bounds(self, risks: Array) -> Array:
+        reach = -self.radius(risks) * self.frame.spread(np.ones(1))
+        return self.frame.centre + np.outer([-1, 1], np.where(reach >= 0, reach, np.nan))
+
     @property
     def elliptical_parts(self) -> Sequence[tuple[float, Any]]:
         return [(1.0, self)]

@@ -105,6 +105,18 @@ class Law(Stored, Distribution):
         """Bounds on each component, as far as they are known."""
         return np.full(self.dimension, -np.inf), np.full(self.dimension, np.inf)
 
+    def tail_bounds(self, risks: Array) -> Array:
+        """For one quantity: below and above, values that it passes with at most each probability.
+
+        They are NaN from where they are not known.
+        """
+        limits, found = np.ravel(self.limits), np.full((2, len(risks)), np.nan)
+        is_known = risks > 1e-15
+        if self.method != "sampling" and not np.isfinite(limits).all():
+            levels = (1 - risks[is_known]).tolist()
+            found[:, is_known] = (self.quantiles(np.array([[-1.0], [1.0]]), levels) * [-1, 1]).T
+        return np.where(np.isfinite(limits)[:, None], limits[:, None], found)
+
     def extreme_points(self) -> list[tuple[Array, Array]]:
         """The hull of its support as a product: places in ξ, each with points that span it."""
         if not np.isfinite(self.limits).all():

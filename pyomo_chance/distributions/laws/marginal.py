@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import warnings
 from collections.abc import Sequence
 from functools import cached_property, lru_cache, partial
 from typing import Any
@@ -15,10 +16,10 @@ from ...errors import ChanceError
 from ...stored import stored_as
 from ..numerics.cdf_table import CdfTable, table_without_quantiles
 from ..numerics.frame import Frame
-from .atoms import Atoms
+from .atoms import REMOTE, Atoms
 from .elliptical import Elliptical
 from .families import ClassicFamily, Family
-from .law import Law, has_moment
+from .law import Law
 
 _SYMMETRIC_LOG_CONCAVE = {"uniform", "laplace", "logistic", "hypsecant", "semicircular", "cosine"}
 _LOG_CONCAVE = {
@@ -29,6 +30,8 @@ _LOG_CONCAVE = {
 # Families that are log-concave when their shapes are at least this.
 _LOG_CONCAVE_FROM = {"beta": 1, "chi": 1, "chi2": 2, "erlang": 1, "gamma": 1, "weibull_min": 1}
 _NEGLIGIBLE_TAIL = 1e-14
+# In spreads from the median: where a tail is looked at, closely at first and then ever further.
+_DISTANCES = np.r_[np.geomspace(1, 1e3, 200), np.geomspace(1.5e3, 1e60, 400)]
 _LANDMARKS = (0.02, 0.25, 0.5, 0.75, 0.98)
 # One spectrum serves every location and scale, for as long as some law uses it.
 _SPECTRA: WeakValueDictionary[tuple, Array] = WeakValueDictionary()
@@ -54,7 +57,10 @@ class Marginal(Law):
     @cached_property
     def support(self) -> Array:
         """The least and the greatest value, which may be infinite."""
-        return self.family.quantiles((0.0, 1.0), self.entry)
+        ends = self.family.quantiles((0.0, 1.0), self.entry)
+        # The classic interface puts the lowest quantile of a discrete law one step too low.
+        is_low = self.family.is_discrete and isinstance(self.family, ClassicFamily)
+        return ends + np.array([is_low, 0])
 
     @cached_property
     def table(self) -> CdfTable:
@@ -117,8 +123,47 @@ class Marginal(Law):
     @cached_property
     def mean(self) -> Array:
         mean = self.family.moments[:1, self.entry]
-        exists = self.moments is not None or has_moment(self.table.ppf, 1, 1e-7)
-        return np.where(np.isfinite(mean) & exists, mean, np.nan)
+        if not np.isfinite(mean[0]):
+            return np.array([np.nan])
+        if np.isfinite(self.support).all() or (
+            self.family.has_moments and self.moments is not None
+        ):
+            return mean
+        # SciPy integrates where it has no formula, and some formulas hold only for light tails.
+        risks = np.array([1e-7, 1e-9, 1e-20, 1e-22])
+        shares = np.abs(self.tail_bounds(risks) - self.landmarks[2]).max(axis=0) * risks
+        near, far = shares[~np.isnan(shares)][-2:] if not np.isnan(shares[1]) else (0, 1)
+        return mean if far <= 0.98 * near else np.array([np.nan])
+
+    def tail_bounds(self, risks: Array) -> Array:
+        """From the density, since SciPy's quantiles seldom reach past 1e-16."""
+        return np.array([self._tail_bound(side, risks) for side in (0, 1)])
+
+    def _tail_bound(self, side: int, risks: Array) -> Array:
+        """The mass beyond a point is about its density times its way to the median or end."""
+        end, middle, sign = self.support[side], self.landmarks[2], 2 * side - 1
+        if np.isfinite(end) and self.family.is_discrete:
+            return np.full(len(risks), end)
+        if np.isfinite(end):
+            points = end - sign * (distances := abs(end - middle) * 10.0 ** -np.arange(300))
+        else:
+            distances = (np.ptp(self.landmarks) / 4 or 1) * _DISTANCES
+            distances = np.ceil(distances) if self.family.is_discrete else distances
+            points = middle + sign * distances
+        masses = np.zeros(len(points))
+        with np.errstate(all="ignore"), warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            for part in np.array_split(np.arange(len(points)), 30):
+                density = "pmf" if self.family.is_discrete else "pdf"
+                masses[part] = self.family.call(density, points[part], self.entry) * distances[part]
+                if not masses[part[-1]] > risks.min():
+                    break
+        is_known = np.cumprod((masses > 0) & np.isfinite(masses)) > 0
+        if not is_known.any():
+            return np.full(len(risks), end if np.isfinite(end) else np.nan)
+        logs = np.log(np.maximum.accumulate(masses[is_known][::-1]))
+        beyond = points[is_known][-1] if np.isfinite(end) else np.nan
+        return np.interp(np.log(risks), logs, points[is_known][::-1], left=beyond)
 
     @property
     def limits(self) -> tuple[Array, Array]:
@@ -231,8 +276,7 @@ def _discrete(law: Marginal) -> Law:
     if upper - lower >= 20_000:
         return law
     atoms = _enumerated(law, median, origin)
-    # SciPy puts the lowest quantile of a discrete law one step below its support.
-    atoms.ends = law.support + np.array([isinstance(family, ClassicFamily), 0])
+    atoms.ends, atoms.origin = law.support, law
     atoms.is_truncated = not np.isfinite(atoms.ends).all()
     return atoms
 
@@ -255,7 +299,7 @@ def _enumerated(law: Marginal, median: float, origin: float) -> Atoms:
     if left_out > 1e-9:
         # A power tail: pool distant atoms outward, and put the remainder farther still.
         pooled = np.ceil(1.0005 ** np.ceil(np.log(np.abs(steps) + 1e-9) / math.log(1.0005)))
-        steps = np.r_[np.where(np.abs(steps) > 4096, np.sign(steps) * pooled, steps), 1e15]
+        steps = np.r_[np.where(np.abs(steps) > 4096, np.sign(steps) * pooled, steps), REMOTE]
         steps, owners = np.unique(steps, return_inverse=True)
         masses = np.bincount(owners, np.r_[masses, left_out])
     return _atoms(median + steps, np.where(masses > _NEGLIGIBLE_TAIL / 100, masses, 0))

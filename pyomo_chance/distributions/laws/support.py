@@ -17,15 +17,10 @@ class Support(Law):
     #: The level that stands in for 1, so that no formula divides by a risk of zero.
     LEVEL = 0.999
 
-    def __init__(self, law: Law, parts: Sequence[Law], order: Array) -> None:
+    def __init__(self, law: Law, factors: Sequence[tuple[Array, Array]]) -> None:
         self.law, self.dimension, self.frame = law, law.dimension, law.frame
-        ends, places = np.cumsum([0, *(part.dimension for part in parts)]), np.argsort(order)
         #: The hull is a product: for each factor, its places in ξ and points that span it.
-        self.factors = [
-            (places[first + inner], points)
-            for part, first in zip(parts, ends)
-            for inner, points in part.extreme_points()
-        ]
+        self.factors = factors
 
     def sample(self, size: int, rng: np.random.Generator) -> Array:
         return self.law.sample(size, rng)

@@ -9,51 +9,69 @@ import numpy as np
 
 from ...arrays import Array
 from ...lazy import scipy
+from ..numerics.intervals import enclosure
 from ..numerics.terms import Term, evaluate
+from .extremes import NEGLIGIBLE
 from .families import family_of
 from .law import Law, has_moment
 from .marginal import Marginal
 
 # The grid is even in normal scores, out to where a tail holds about 1e-12.
 _SCORES = 7.0, 2**16 + 1
-# Outcomes in which the function is undefined are passed over if they are rarer than this.
-_NEGLIGIBLE = 1e-8
+# A cell is split while it holds more than this share of the tail beyond it, down to that tail.
+_COARSE, _THINNEST, _SPLITS, _PIECES = 2e-3, 1e-10, 12, 8
 
 
 def tabulated(source: Law, term: Term) -> Law | None:
     """None if the function is undefined in places, or flat and so has atoms."""
-    scores = np.linspace(-_SCORES[0], *_SCORES)
-    levels, frame = scipy.special.ndtr(scores), source.frame
-    if isinstance(source, Marginal):
-        points, ends = source.table.ppf(levels[:, None]), source.support
+    levels = scipy.special.ndtr(np.linspace(-_SCORES[0], *_SCORES))
+    low, high, masses, _ = _cells(source, term, levels)
+    if masses.sum() < 1 - NEGLIGIBLE or masses[low == high].sum() > 1e-3:
+        return None
+    if (low[1:] >= high[:-1]).all() or (high[1:] <= low[:-1]).all():
+        order = np.argsort(low, kind="stable")
+        knots, below = np.r_[low[order], high.max()], np.r_[0, np.cumsum(masses[order])]
     else:
-        points = frame.centre + source.radius(levels)[:, None] * frame.spread(np.ones((1, 1)))  # type: ignore[attr-defined]
-        ends = np.array([-np.inf, np.inf])
-    values, masses = evaluate(term, points), np.diff(levels)
+        knots, below = _folded(source, term, levels)
+    below /= below[-1]
+    limits = enclosure(term, *(end[None] for end in source.limits))
+    generator = _generator()(knots, below, *np.ravel(limits))
+    return Marginal(family_of(generator()), 0)
+
+
+def _cells(source: Law, term: Term, levels: Array) -> tuple[Array, Array, Array, Array]:
+    """For each cell in which it is defined: its least and greatest value, mass, and first level."""
+    if isinstance(source, Marginal):
+        points = source.table.ppf(levels[:, None])
+    else:
+        points = source.quantiles(np.ones((1, 1)), levels)  # type: ignore[arg-type]
+    values = evaluate(term, points)
     is_defined = np.isfinite(values[1:]) & np.isfinite(values[:-1])
     low, high = (f(values[1:], values[:-1])[is_defined] for f in (np.minimum, np.maximum))
-    masses, is_flat = masses[is_defined], low == high
-    if masses.sum() < 1 - _NEGLIGIBLE or masses[is_flat].sum() > 1e-3:
-        return None
-    if (np.diff(values[np.isfinite(values)]) >= 0).all() or (
-        np.diff(values[np.isfinite(values)]) <= 0
-    ).all():
-        knots = np.sort(values[np.isfinite(values)])
-        below = np.r_[0, np.cumsum(masses[np.argsort(low, kind="stable")])]
-    else:
-        # Each cell's mass sits at its middle, which is exact to within the mass of a cell.
+    return low, high, np.diff(levels)[is_defined], levels[:-1][is_defined]
+
+
+def _folded(source: Law, term: Term, grid: Array) -> tuple[Array, Array]:
+    """For a function that turns. A tail of it can lie in the thick of its quantity's outcomes."""
+    levels = grid
+    for _ in range(_SPLITS):
+        low, high, masses, starts = _cells(source, term, levels)
         order = np.argsort(low + high)
-        knots, below = (low + high)[order] / 2, np.cumsum(masses[order]) - masses[order] / 2
-        knots, below = np.r_[low.min(), knots, high.max()], np.r_[0, below, masses.sum()]
-        kept = np.unique(np.searchsorted(below / below[-1], levels[::8]).clip(0, len(below) - 1))
-        knots, below = knots[np.r_[0, kept, -1]], below[np.r_[0, kept, -1]]
-    below /= below[-1]
-    limits = np.r_[knots[[0, -1]], evaluate(term, ends[:, None])]
-    # A pole inside the support shows as a tail too heavy to have a mean.
-    if not has_moment(lambda q: np.interp(q, below, knots), 1, 1e-5):
-        limits = np.array([-np.inf, np.inf])
-    generator = _generator()(knots, below, np.nanmin(limits), np.nanmax(limits))
-    return Marginal(family_of(generator()), 0)
+        masses, starts = masses[order], starts[order]
+        # Each cell's mass sits at its middle, which is exact to within the mass of a cell.
+        below = np.cumsum(masses) - masses / 2
+        tails = np.maximum(np.minimum(below, masses.sum() - below), _THINNEST)
+        is_coarse = masses > _COARSE * tails
+        if not is_coarse.any():
+            break
+        added = starts[is_coarse, None] + masses[is_coarse, None] * np.arange(_PIECES) / _PIECES
+        levels = np.union1d(levels, added)
+    knots, below = (
+        np.r_[low.min(), (low + high)[order] / 2, high.max()],
+        np.r_[0, below, masses.sum()],
+    )
+    kept = np.unique(np.searchsorted(below / below[-1], grid[::8]).clip(0, len(below) - 1))
+    return knots[np.r_[0, kept, -1]], below[np.r_[0, kept, -1]]
 
 
 @lru_cache(maxsize=1)
