@@ -16,7 +16,6 @@ from .. import limits
 from ..components import lookup
 from ..components.chance.cautions import Notices
 from ..errors import ChanceError, blaming, require, warn
-from ..options import configured
 from ..progress import report_progress, showing_progress
 from ..result_table import ResultTable, shown_fields
 from ..solver.plugin import ChanceSolver
@@ -98,7 +97,7 @@ def frontier(
             limits.probability(level, or_one=True)
             for level in (p if isinstance(p, Iterable) else [p])
         ]
-        config = configured(ChanceSolver.CONFIG, options)
+        config = ChanceSolver().configuration(options)
         varied = lookup.enforced(model) if targets is None else lookup.targeted(model, targets)
         objectives = lookup.check_objectives(model)
         if not levels or not varied or len(objectives) != 1:
@@ -184,12 +183,14 @@ def _unpacked_point(parcel: bytes, level: float) -> FrontierPoint:
 def _point(model: Any, varied: list[Any], level: float, options: dict[str, Any]) -> FrontierPoint:
     for constraint in varied:
         constraint.set_probability(level)
-    results = solve(model, configured(ChanceSolver.CONFIG, {**options, "load_solutions": True}))
+    config = ChanceSolver().configuration(options)
+    config.load_solutions = True
+    results = solve(model, config)
     status, message = str(results.solver.termination_condition), results.solver.message
     if not results.solver.verified:
         return FrontierPoint(level, math.nan, math.nan, status, message)
     achieved = min(row.achieved for row in check(varied, progress=False))
     variables = model.component_data_objects(Var, descend_into=(Block, Disjunct))
     values = {variable.name: variable.value for variable in variables if variable.value is not None}
-    objective = value(lookup.check_objectives(model)[0].expr)
+    objective = value(lookup.check_objectives(model)[0])
     return FrontierPoint(level, objective, achieved, status, message, values)

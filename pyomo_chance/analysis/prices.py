@@ -48,6 +48,8 @@ def prices(model: Any) -> PriceTable:
         is_held = any(
             each.expansion and each.expansion.formulation in _HELD for each in constraints
         )
+        # The duals of a ProbabilityObjective's rows are not in probability.
+        is_held |= any(isinstance(each, ProbabilityBound) for each in constraints)
         if config is not None or found is None or integers or is_held:
             if (
                 config is None

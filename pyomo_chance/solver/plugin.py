@@ -23,6 +23,7 @@ _SYNONYMS = {
     "solver_options": "options",
     "load_solution": "load_solutions",
 }
+_MUST_BE_OPTIMAL = "raise_exception_on_nonoptimal_result"
 # Pyomo's usual keywords for solvers that go through files, or keep a model. They mean nothing here.
 _IDLE_KEYWORDS = {
     *("keepfiles", "symbolic_solver_labels", "file_determinism", "report_timing", "solver_io"),
@@ -110,15 +111,19 @@ class ChanceSolver:
     def solve(self, model: Any, **options: Any) -> SolverResults:
         """Solve the model and load the best verified point. The options are those of CONFIG."""
         with blaming("The chance solver"):
-            given = {_SYNONYMS.get(k, k): v for k, v in {**self.defaults, **options}.items()}
-            must_be_optimal = given.pop("raise_exception_on_nonoptimal_result", False)
-            config = configured(self.CONFIG, self._with_options_merged(given))
+            config = self.configuration(options)
         results = solve(model, config)
         if results.solver.status != SolverStatus.ok:
-            if must_be_optimal:
+            if {**self.defaults, **options}.get(_MUST_BE_OPTIMAL):
                 raise ChanceError(f"The chance solver: {results.solver.message}")
             warn(f"The chance solver: {results.solver.message}")
         return results
+
+    def configuration(self, options: dict[str, Any]) -> ConfigDict:
+        """The checked options, from the keywords of ``solve`` in any of Pyomo's spellings."""
+        given = {_SYNONYMS.get(k, k): v for k, v in {**self.defaults, **options}.items()}
+        given.pop(_MUST_BE_OPTIMAL, None)
+        return configured(self.CONFIG, self._with_options_merged(given))
 
     def _with_options_merged(self, given: dict[str, Any]) -> dict[str, Any]:
         """The keywords, with the sub-solver's options in one dict, and one time limit."""

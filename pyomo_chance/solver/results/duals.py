@@ -19,6 +19,7 @@ from ..loop.incumbent import Incumbent
 from ..loop.outcome import Stop
 from ..loop.refinement import Refinement
 from ..reading.problem import Problem
+from ..sequences.likeliest import worth_of_room
 from ..tiers.exchanges import settle
 
 _ROUNDS = 40
@@ -47,10 +48,11 @@ def price(problem: Problem, setup: Setup, x: Array) -> Prices | None:
         duals = _duals(roomy, setup.built_in(), start)
     if duals is None:
         return None
-    rows = model.sign * duals.rows
+    weight = model.sign * worth_of_room(problem, x)
+    rows = weight * duals.rows
     rows[: len(model.row_scales)] /= model.row_scales
-    costs = (model.sign * duals.columns[: len(x)] / model.scales).tolist()
-    rooms = iter((model.sign * duals.columns[len(x) : len(start)]).tolist())
+    costs = (weight * duals.columns[: len(x)] / model.scales).tolist()
+    rooms = iter((weight * duals.columns[len(x) : len(start)]).tolist())
     found: dict[int, dict[int, float]] = defaultdict(dict)
     for requirement in problem.requirements:
         found[id(requirement.constraint)].update(zip(requirement.inequalities, rooms))

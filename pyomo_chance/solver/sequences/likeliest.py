@@ -10,7 +10,9 @@ from __future__ import annotations
 import math
 from dataclasses import replace
 
+from ...arrays import Array
 from ...components.chance.probability_objective import ProbabilityBound
+from ...distributions.inference.joint_probability import exact_joint_probability
 from ...errors import ChanceError
 from ..engines.choice import Setup
 from ..loop.incumbent import Incumbent
@@ -25,6 +27,8 @@ _FIRST_LEVEL, _LOWEST_LEVEL, _STEPS = 0.75, 1e-3, 25
 _LEAST_RISKS = {"formula": 1e-10, "enumeration": 1e-10, "convolution": 1e-6, "sampling": 1e-4}
 # A gain below this share of the risk ends the steps.
 _GAIN = 2e-5
+# In spreads: the step of a difference on draws or atoms, and where the probability is smooth.
+_DIFFERENCES = 0.1, 1e-3
 
 
 def _number(problem: Problem) -> int | None:
@@ -48,6 +52,26 @@ def level_reached(problem: Problem, best: Incumbent) -> float | None:
     if number is None:
         return None
     return min(max(-best.cost, _LOWEST_LEVEL), _highest(problem.requirements[number]))
+
+
+def worth_of_room(problem: Problem, x: Array) -> float:
+    """What a unit of a step's objective is in the user's: the density at the limit, or else one."""
+    number = _number(problem)
+    if number is None:
+        return 1.0
+    requirement, x = problem.requirements[number], x.copy()
+    room = problem.model.column(requirement.constraint.objective.bound)
+    x[room] = 0
+    rows = requirement.rows(problem.matrix @ x)
+    spreads = requirement.law.frame.spread(rows[:, 1:])
+    if not spreads.any():
+        return 0.0
+    is_smooth = requirement.law.continuous and exact_joint_probability(requirement.law, rows)
+    step, found = _DIFFERENCES[bool(is_smooth)] * spreads[spreads > 0].min(), []
+    for sign in (-1, 1):
+        x[room] = sign * step / problem.model.scales[room]
+        found.append(probability(requirement, problem.assess(x)))
+    return (found[0] - found[1]) / (2 * step)
 
 
 def _highest(requirement: Requirement) -> float:
