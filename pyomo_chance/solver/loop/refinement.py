@@ -73,6 +73,8 @@ class Refinement:
             seen, is_verified = self.judge(proposal)
             if proposal.kind is Kind.PLAIN and self.best.is_closed(self.setup.tol / 100):
                 return Stop.CLOSED
+            if proposal.is_ruled_out and self.setup.node_limit is not None:
+                return Stop.NO_POINT  # Only the search for culprits wants the least violation.
             is_settled = self.tracking.update(seen)
             self.subproblem.is_elastic = False
             is_done = is_settled and (is_verified or not needs_verified)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -145,6 +146,10 @@ class Tracking:
             is_settled &= self.trackers[number].update(seen)
         return is_settled
 
+    @cached_property
+    def _are_centres_outer(self) -> bool:
+        return all(law.is_known_regular(p) for law, p, *_ in self.problem.batches)
+
     def _held_at_centre(self, seen: Assessment) -> Array:
         """Marks the requirements whose row at the centre binds."""
         held = np.zeros(len(self.is_linear), bool)
@@ -181,7 +186,8 @@ class Tracking:
 
         Rows at the centre may, but count for nothing if they do not bind at the optimum ``seen``.
         """
-        if self._centre_rows and (seen is None or self._held_at_centre(seen).any()):
+        is_doubtful = bool(self._centre_rows) and not self._are_centres_outer
+        if is_doubtful and (seen is None or self._held_at_centre(seen).any()):
             return False
         for number, tracker in self.trackers.items():
             spread = 0.0 if seen is None else seen.spread[number]

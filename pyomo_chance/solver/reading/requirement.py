@@ -36,6 +36,8 @@ class Requirement:
     confidence: float | None = None
     #: Given if it is one row of a joint constraint whose risk is split: its share of that risk.
     share: float | None = None
+    #: Whether its law is only a shape that was learnt, which rows need not follow closely.
+    is_rough: bool = False
 
     @property
     def is_stricter(self) -> bool:

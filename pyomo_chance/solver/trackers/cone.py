@@ -8,6 +8,9 @@ from ..reading.requirement import Assessment, Shape
 from .base import Relation, Tracker
 from .curved import needs_curvature
 
+# In spreads. A simplex method is several times faster on a lifted polytope that is this coarse.
+_ROUGH = 0.05
+
 
 class Cone(Tracker):
     @classmethod
@@ -22,6 +25,8 @@ class Cone(Tracker):
     def seed(self) -> None:
         assert isinstance(self.law, Elliptical)
         radius = float(self.law.radius(self.p))
+        if self.requirement.is_rough and not self.subproblem.takes_cones:
+            self.tol = max(self.tol, _ROUGH)
         norm = self.norm(self.tol / 4 / max(radius, 1))
         self.add_row(self.shape.row_at(self.law.frame.centre), (norm, radius))
 
