@@ -8,8 +8,9 @@ from typing import Any
 
 from .. import limits
 from ..components import lookup
-from ..components.chance.standing import sample_of
-from ..distributions.inference.holdout import LEAST_TO_LEARN, observations_needed, risk_bound
+from ..components.chance.observations import sample_of
+from ..distributions.inference.holdout import LEAST_TO_LEARN
+from ..distributions.numerics.binomial import observations_needed, risk_bound
 from ..errors import ChanceError, blaming
 from ..options import configured
 from ..result_table import ResultTable, shown_fields
@@ -127,7 +128,7 @@ def _tested(requirement: Requirement, confidence: float) -> Requirement:
     constraint = requirement.constraint
     if not requirement.law.observations or constraint.p == 1:
         return requirement
-    law, confidence = sample_of(constraint).whole(), constraint.confidence or confidence
+    law, confidence = sample_of(constraint.form).whole(), constraint.confidence or confidence
     if law.observations < (
         needed := observations_needed(constraint.p, confidence) + LEAST_TO_LEARN
     ):

@@ -17,6 +17,8 @@ from ..arrays import Array
 from ..components import lookup
 from ..components.chance.cautions import Notices
 from ..components.chance.chance_data import ChanceConstraintData
+from ..components.objective_uses import check_uses_of_objective
+from ..components.onlookers import warn_of_onlookers
 from ..errors import ChanceError, blaming
 from ..options import logger, timing_logger
 from ..progress import showing_progress
@@ -61,6 +63,7 @@ def prepare(
 def _prepared(model: Any, config: ConfigDict) -> tuple[Problem, Setup, Back]:
     """Also the way from what was compiled to the user's own components."""
     constraints = lookup.enforced(model)
+    check_uses_of_objective(model, constraints)
     if not has_disjuncts(model):
         return *prepare(model, constraints, config), lambda component: component
     for constraint in constraints:
@@ -102,6 +105,7 @@ def solve(model: Any, config: ConfigDict) -> SolverResults:
                 law = None if each.law.from_data or each.constraint.p == 1 else each.law
                 notices.add_cautions(back(each.constraint), each.constraint.p, law)
         notices.issue()
+        warn_of_onlookers(model, [back(parts[0].constraint) for parts in problem.parts.values()])
         timer.toc("The chance solver compiled the model")
         if problem.model.integer.any() or not problem.model.is_linear:
             best.allowed_gap = setup.gap

@@ -23,6 +23,8 @@ from ..components.chance.chance_constraint import ChanceConstraint
 from ..components.chance.chance_data import ChanceConstraintData
 from ..components.chance.probability_objective import ProbabilityBound
 from ..components.chance.standing import standing
+from ..components.objective_uses import check_uses_of_objective
+from ..components.onlookers import warn_of_onlookers
 from ..distributions.laws.law import Law
 from ..errors import ChanceError, blaming
 from ..options import configured, logger, option, timing_logger
@@ -140,9 +142,12 @@ class ChanceTransformation(Transformation):
             constraints = _chosen(model, config.targets)
             for component in [*lookup.check_objectives(model), *lookup.ordinary(model, Constraint)]:
                 lookup.check_deterministic(component)
+            check_uses_of_objective(model, constraints)
             planner = self.PLANNER(model, config, constraints)
             planned = list(self._planned(planner))
             planner.notices.issue()
+            if planner.preliminary.has_run:
+                warn_of_onlookers(model, constraints)
             planner.review(planned)
             timer.toc("%s planned %d chance constraints", self.NAME, len(constraints))
             _remove_leftovers(model)

@@ -10,8 +10,9 @@ from ..approximations.ellipsoid import lifted_plan
 from ..approximations.inequality import Inequality
 from ..approximations.plan import Plan
 from ..arrays import Array, dense, row_norms
-from ..distributions.inference.holdout import Sample, allowed_failures, learning_size, shrunk_frame
+from ..distributions.inference.holdout import Sample, learning_size, shrunk_frame
 from ..distributions.laws.elliptical import WorstCase
+from ..distributions.numerics.binomial import allowed_failures
 from ..errors import ChanceError
 from ..lazy import scipy
 

@@ -19,7 +19,8 @@ from ..approximations.touching import kept_plan, kept_points
 from ..approximations.vertices import Kernels, vertex_plan
 from ..arrays import Array
 from ..components.chance.chance_data import ChanceConstraintData
-from ..components.chance.standing import sample_of, standing
+from ..components.chance.observations import sample_of
+from ..components.chance.standing import standing
 from ..distributions.laws.elliptical import Elliptical, WorstCase
 from ..distributions.laws.law import Law
 from ..errors import ChanceError, IrregularKernelError, warn
@@ -104,7 +105,7 @@ class KernelPlanner(Planner):
             "no optimum is known that the held-out observations vouch for, so the rows cover an "
             f"ellipsoid that itself has probability p, which is conservative. {_SOLVER}",
         )
-        sample, config = sample_of(constraint), self.config
+        sample, config = sample_of(constraint.form), self.config
         plans = iter(enclosing_plans(together, sample, confidence, config.tol, config.seed))
         return owned(together, lambda _: next(plans))
 

@@ -17,8 +17,8 @@ from ..components.chance.standing import standing
 from ..components.forms.form import variables_in
 from ..distributions.laws.atoms import Atoms, drawn
 from ..distributions.laws.elliptical import WorstCase
+from ..distributions.numerics.binomial import allowed_failures
 from ..errors import ChanceError, listing
-from ..lazy import scipy
 from ..limits import check_scenarios
 from .base import ChanceTransformation, Planner, common_options, refuse_to_hold_out
 from .bounds import feature_bounds, implied_bounds, open_size, split_open
@@ -85,7 +85,7 @@ class ScenarioPlanner(Planner):
             scenarios = drawn(law, count, self.config.seed)
             # Fewer may fail than p allows: the sample may be mild, and the optimum leans on it.
             leaning = min(len(constraint.form.variables), law.dimension) - 1
-            failures = max(scipy.stats.binom.ppf(0.01, count, 1 - p) - 1 - max(leaning, 0), 0)
+            failures = max(allowed_failures(count, p, 0.99) - max(leaning, 0), 0)
             p = 1 - (failures + 0.5) / count
             self.notices.add(
                 constraint,

@@ -160,12 +160,12 @@ def test_the_plain_grid_in_one_call_matches_a_cone_program():
 
 @pytest.mark.parametrize("route", [refined, one_pass])
 def test_rules_from_observations_hold_on_their_law(route):
-    pytest.importorskip("clarabel")  # The path takes minutes on an old HiGHS alone.
     m, law = storage.deterministic(4), stats.norm(MEANS[:4], 80)
     past = lambda m, i, t: [m.demand[s] for s in range(t)]  # noqa: E731
     table = law.rvs((800, 4), random_state=0)
     pc.make_chance(m, 0.9, [(m.demand, table)], 0.99, recourse=[(m.make, past), m.stock])
-    route(m)
+    with pytest.warns(pc.ChanceWarning, match="Objective 'cost' depends on the observations"):
+        route(m)
     assert pc.check(m, {m.demand_random: law}, tolerance=1e-3).ok
 
 

@@ -11,7 +11,7 @@ from scipy import signal, stats
 from support import cover, one_pass, portfolio, refined, transform, values
 
 import pyomo_chance as pc
-from pyomo_chance.distributions.inference.holdout import allowed_failures
+from pyomo_chance.distributions.numerics.binomial import allowed_failures
 
 LAWS = {
     "lognormal": lambda rng, size: (

@@ -7,18 +7,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...distributions.inference.holdout import (
-    LEAST_TO_LEARN,
-    Sample,
-    allowed_failures,
-    observations_needed,
-)
+from ...distributions.inference.holdout import LEAST_TO_LEARN
 from ...distributions.laws.law import Law
 from ...distributions.laws.support import Support
+from ...distributions.numerics.binomial import allowed_failures, observations_needed
 from ...errors import ChanceError
 from ...geometry.span import spanning_rows
 from ..forms.form import Feature, Form
 from .chance_data import ChanceConstraintData
+from .observations import check_rows_are_draws, sample_of
 
 
 class Standing(NamedTuple):
@@ -32,11 +29,18 @@ def standing(constraint: ChanceConstraintData) -> Standing:
     """Its own law and ``p``, unless certainty or ``confidence`` asks for more."""
     form, p, confidence = constraint.form, constraint.p, constraint.confidence
     law = form.law()
+    if confidence is not None:
+        check_rows_are_draws(form)
+    if p < 1 and min(p, 1 - p) < law.least_risk * 0.99:
+        raise ChanceError(
+            f"p={p:.16g} lies further out than its quantiles can be computed, which is to a tail "
+            f"of {law.least_risk:g}. Give a less extreme p, or p=1 if the support is bounded."
+        )
     if confidence is None or not law.observations:
         return Standing(form.support(), Support.LEVEL) if p == 1 else Standing(law, p)
     if p == 1:
         raise ChanceError("no number of observations can vouch for p=1. Lower p.")
-    law, signs = law.remember("sample", lambda: sample_of(constraint).whole()), _signs(form)
+    law, signs = law.remember("sample", lambda: sample_of(form).whole()), _signs(form)
     # A direction that the data cannot influence needs no split: an order statistic bounds it.
     each = 1 - (1 - confidence) / (signs or 1)
     needed = observations_needed(p, each) + LEAST_TO_LEARN * (not signs)
@@ -49,11 +53,6 @@ def standing(constraint: ChanceConstraintData) -> Standing:
         return Standing(law, p, confidence)
     failures = law.remember((p, each), lambda: allowed_failures(law.observations, p, each))
     return Standing(law, 1 - (failures + 0.5) / law.observations)
-
-
-def sample_of(constraint: ChanceConstraintData) -> Sample:
-    """The observations behind a constraint."""
-    return Sample(constraint.form.parts(), constraint.form.terms)
 
 
 def _signs(form: Form) -> int:

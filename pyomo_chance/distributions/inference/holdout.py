@@ -11,6 +11,7 @@ from ...arrays import Array
 from ...lazy import scipy
 from ..laws.atoms import Atoms
 from ..laws.law import Law
+from ..numerics.binomial import allowed_failures, observations_needed
 from ..numerics.frame import Frame
 from ..numerics.terms import Term, evaluate_all
 
@@ -20,25 +21,6 @@ LEAST_TO_LEARN = 10
 _LEAST_SHARE, _MOST_SHARE = 0.15, 0.5
 # Remote values are drawn in to these percentiles, or one of them would set the whole shape.
 _CLIPPED = 0.5, 99.5
-
-
-def observations_needed(p: float, confidence: float) -> int:
-    """The fewest for which even the worst one bounds the p-quantile with this confidence."""
-    return math.ceil(math.log(1 - confidence) / math.log(p) - 1e-9)
-
-
-def allowed_failures(count: int, p: float, confidence: float) -> int:
-    """The most failures in ``count`` trials that still show the risk to be at most 1 - p."""
-    failures = int(scipy.stats.binom.ppf(1 - confidence, count, 1 - p))
-    is_allowed = scipy.special.bdtr(failures, count, 1 - p) <= (1 - confidence) * (1 + 1e-12)
-    return failures - (not is_allowed)
-
-
-def risk_bound(failures: int, count: int, confidence: float) -> float:
-    """Clopper and Pearson's upper bound on the risk."""
-    if failures >= count:
-        return 1.0
-    return float(scipy.special.betaincinv(failures + 1, count - failures, confidence))
 
 
 def learning_size(count: int, dimension: int, p: float, confidence: float) -> int:
@@ -56,10 +38,15 @@ def learning_size(count: int, dimension: int, p: float, confidence: float) -> in
 
 
 class Sample:
-    """Independent laws, some of them tables, as rows that are independent draws of them all."""
+    """Independent laws, some of them tables, as rows that are independent draws of them all.
 
-    def __init__(self, parts: Sequence[Law], terms: Sequence[Term] | None = None) -> None:
-        self.parts, self.terms = parts, terms
+    Tables that have the same number among ``shuffles`` keep their rows together.
+    """
+
+    def __init__(
+        self, parts: Sequence[Law], shuffles: Sequence[int], terms: Sequence[Term] | None
+    ) -> None:
+        self.parts, self.shuffles, self.terms = parts, shuffles, terms
         self.tables = {k: x.atoms.points for k, x in enumerate(parts) if x.observations}
         self.lengths = {len(table) for table in self.tables.values()}
 
@@ -70,10 +57,8 @@ class Sample:
     def _rows(self, chosen: Callable[[int], slice], seed: int, stream: int) -> Array:
         blocks = {}
         for number, table in self.tables.items():
-            order, copies = (
-                np.random.default_rng(seed).permutation(len(table)),
-                self._copies(number),
-            )
+            shuffle = np.random.default_rng([seed, 0, self.shuffles[number]])
+            order, copies = shuffle.permutation(len(table)), self._copies(number)
             blocks[number] = table[order[chosen(len(table))][copies.index(number) :: len(copies)]]
         count, rng = min(map(len, blocks.values())), np.random.default_rng([seed, stream])
         rows = np.hstack(
@@ -92,7 +77,7 @@ class Sample:
         return law
 
     def split(self, learnt: Callable[[int], int], seed: int) -> tuple[Array, Array]:
-        """Rows to learn from and rows to test on. Tables of one length are split alike."""
+        """Rows to learn from and rows to test on."""
         return (
             self._rows(lambda count: slice(learnt(count)), seed, 2),
             self._rows(lambda count: slice(learnt(count), None), seed, 3),

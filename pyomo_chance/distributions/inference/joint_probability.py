@@ -13,6 +13,7 @@ from ..laws.atoms import drawn
 from ..laws.elliptical import Elliptical, WorstCase
 from ..laws.law import Law, cautious_level, default_sample_size
 from ..laws.product import Product
+from ..numerics.binomial import risk_bound
 
 
 class Achieved(NamedTuple):
@@ -99,10 +100,8 @@ def confidence_interval(achieved: Achieved, confidence: float) -> tuple[float, f
     if not achieved.trials:
         return achieved.probability, achieved.probability
     successes = round(achieved.probability * achieved.trials)
-    failures, tail = achieved.trials - successes, (1 - confidence) / 2
-    low = scipy.special.betaincinv(successes, failures + 1, tail) if successes else 0
-    high = scipy.special.betaincinv(successes + 1, failures, 1 - tail) if failures else 1
-    return float(low), float(high)
+    count, each = achieved.trials, (1 + confidence) / 2
+    return 1 - risk_bound(count - successes, count, each), risk_bound(successes, count, each)
 
 
 def largest_quantile(law: Law, rows: Array, p: float) -> float:

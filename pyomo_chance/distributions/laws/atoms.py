@@ -150,6 +150,10 @@ class Atoms(Law):
         return np.array([np.nan]) if self.remote_mass else self.moments.centre
 
     @property
+    def least_risk(self) -> float:
+        return 0.0 if self.ends is None and not self.is_truncated else 1e-13
+
+    @property
     def remote_mass(self) -> float:
         is_pooled = self.ends is not None and np.ptp(self.points) >= REMOTE / 2
         return float(self.masses[np.argmax(self.points)]) if is_pooled else 0.0

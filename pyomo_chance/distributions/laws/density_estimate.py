@@ -9,6 +9,7 @@ import numpy as np
 
 from ...arrays import Array, chunks, square_factor
 from ...stored import stored_as
+from ..numerics.bisection import bisect
 from ..numerics.frame import Frame
 from .atoms import Atoms
 from .elliptical import Elliptical
@@ -43,15 +44,15 @@ class Blurred(Law):
         return found
 
     def quantiles(self, directions: Array, levels: Sequence[float]) -> Array:
-        values, found = directions @ self.centres.points.T, []
-        for level, shift in zip(levels, self.blur.quantiles(directions, levels)):
-            low, high = values.min(axis=1) + shift, values.max(axis=1) + shift
-            for _ in range(_BISECTIONS):
-                middle = (low + high) / 2
-                holds = self.probabilities(directions, middle) >= level
-                low, high = np.where(holds, (low, middle), (middle, high))
-            found.append(high)
-        return np.array(found)
+        values, shifts = directions @ self.centres.points.T, self.blur.quantiles(directions, levels)
+
+        def holds(limits: Array) -> Array:
+            return np.array(
+                [self.probabilities(directions, y) >= p for y, p in zip(limits, levels)]
+            )
+
+        low, high = values.min(axis=1) + shifts, values.max(axis=1) + shifts
+        return bisect(holds, low, high, _BISECTIONS)[1]
 
     def gradient(self, direction: Array, p: float) -> Array:
         whitened = direction @ self.blur.frame.factor

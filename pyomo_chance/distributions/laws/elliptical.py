@@ -26,6 +26,7 @@ class Elliptical(Law):
 
     method = "formula"
     continuous = is_quasi_concave = True
+    least_risk = 0.0
 
     def __init__(self, centre: Array, factor: Matrix, df: float = math.inf) -> None:
         self.frame, self.df = Frame(centre, factor), df

@@ -16,6 +16,7 @@ from ...limits import check_draws, probability
 from ...stored import Stored, stored_as
 from ..base import Distribution, as_directions
 from ..inputs.labels import match_labels
+from ..numerics.binomial import allowed_failures, observations_needed
 from ..numerics.frame import Frame, robust_frame, weighted_frame
 
 T = TypeVar("T")
@@ -42,6 +43,11 @@ class Law(Stored, Distribution):
     #: Whether it can be convolved with other laws at a bearable cost.
     suits_lattice = True
     _DERIVED = ("_memory",)
+
+    @property
+    def least_risk(self) -> float:
+        """The thinnest tail in which its quantiles can still be relied on."""
+        return 0.0 if self.method == "sampling" else 1e-13
 
     def quantile(self, directions: Any, p: float) -> Array:
         """For each row c of ``directions``, the least y with P(cᵀξ ≤ y) ≥ p."""
@@ -272,6 +278,10 @@ class Projected(Law):
         moments = self.source.moments
         return None if moments is None else moments.mapped(self.matrix, self.origin)
 
+    @property
+    def least_risk(self) -> float:
+        return self.source.least_risk
+
     def is_known_regular(self, p: float) -> bool:
         return self.source.is_known_regular(p)
 
@@ -299,10 +309,10 @@ def default_sample_size(law: Law, p: float, failures: int = 10_000) -> int:
 
 def cautious_level(p: float, size: int) -> float:
     """The level at which a sample's quantile covers the true p-quantile, but once in 10⁵."""
-    confidence = 1e-5
-    failures = int(scipy.stats.binom.ppf(confidence, size, 1 - p)) - 1
+    confidence = 1 - 1e-5
+    failures = allowed_failures(size, p, confidence)
     if failures < 0:
-        needed = math.ceil(math.log(confidence) / math.log(p))
+        needed = observations_needed(p, confidence)
         raise ChanceError(
             f"{size:,} draws cannot vouch for p={p:.10g}. Raise samples to at least {needed:,}."
         )

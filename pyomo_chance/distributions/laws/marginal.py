@@ -169,6 +169,12 @@ class Marginal(Law):
     def limits(self) -> tuple[Array, Array]:
         return self.support[:1], self.support[1:]
 
+    @property
+    def least_risk(self) -> float:
+        """A table, or a search along the cdf, does not reach as far as a formula."""
+        is_table = hasattr(getattr(self.family, "generator", None), "knots")
+        return 1e-9 if is_table else 0.0 if self.family.has_quantiles else 1e-10
+
     def quantile_bound(self, directions: Array, p: float) -> Array:
         return self.quantiles(directions, [p])[0]
 

@@ -13,6 +13,7 @@ from ...errors import ChanceError, blaming
 from ...stored import stored_as
 from ..inputs.foreign import as_labelled
 from ..inputs.labels import labels_of
+from ..numerics.bisection import bisect
 from ..numerics.frame import Frame
 from .elliptical import Elliptical, read_frame
 from .empirical import as_weights
@@ -55,12 +56,12 @@ class NormalMixture(Law):
         spreads = np.array([law.frame.spread(directions) for law in self.regimes])[:, None]
         targets = np.asarray(levels)[:, None]
         each = means + spreads * self.regimes[0].radius(targets)
-        low, high = each.min(axis=0), each.max(axis=0)
-        for _ in range(55):
-            middle = (low + high) / 2
-            held = np.tensordot(self.weights, self.regimes[0].cdf_of(middle - means, spreads), 1)
-            low, high = np.where(held >= targets, (low, middle), (middle, high))
-        return high
+
+        def holds(limits: Array) -> Array:
+            each = self.regimes[0].cdf_of(limits - means, spreads)
+            return np.tensordot(self.weights, each, 1) >= targets
+
+        return bisect(holds, each.min(axis=0), each.max(axis=0), 55)[1]
 
     def cell_means(self, directions: Array, start: Array, step: Array, count: int) -> Array:
         means = [law.cell_means(directions, start, step, count) for law in self.regimes]

@@ -138,6 +138,13 @@ class Product(Law):
             isinstance(part, Marginal) and part.family.name == "cauchy" for part in self.parts
         )
 
+    @cached_property
+    def least_risk(self) -> float:
+        """A convolution's rounding shows further out."""
+        is_convolved = self.method == "convolution" and not self._is_cauchy
+        is_convolved &= not all(isinstance(part, Atoms) for part in self.parts)
+        return max(1e-10 * is_convolved, *(part.least_risk for part in self.parts))
+
     def is_known_regular(self, p: float) -> bool:
         return p >= 0.5 and (self._is_cauchy or all(map(_is_symmetric_log_concave, self.parts)))
 

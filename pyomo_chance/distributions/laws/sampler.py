@@ -14,6 +14,7 @@ from ...stored import stored_as
 from ..base import Distribution
 from ..inputs.labels import column_labels
 from ..inputs.observations import Table
+from ..numerics.bisection import bisect
 from .law import Law
 
 _SIZE_NAMES = {"size", "n", "count", "k", "m", "num", "samples", "n_samples", "draws"}
@@ -108,15 +109,12 @@ class Custom(Sampler):
         if self._has_cdf or self.method == "sampling":
             found = self.distribution.cdf(directions, limits)
             return self._one_each("cdf", found, (len(directions),))
-        return np.array([self._inverted(row[None], y) for row, y in zip(directions, limits)])
 
-    def _inverted(self, direction: Array, limit: float) -> float:
-        low, high = 0.0, 1.0
-        for _ in range(40):
-            middle = (low + high) / 2
-            holds = self.quantiles(direction, [middle])[0, 0] <= limit
-            low, high = (middle, high) if holds else (low, middle)
-        return low
+        def fails(levels: Array) -> Array:
+            pairs = zip(directions, levels.tolist())
+            return np.array([self.quantiles(row[None], [p])[0, 0] for row, p in pairs]) > limits
+
+        return bisect(fails, np.zeros(len(limits)), np.ones(len(limits)), 40)[0]
 
     def _one_each(self, name: str, found: Any, shape: tuple[int, ...]) -> Array:
         values = finite_array(f"the result of {self}.{name}", found)

@@ -17,9 +17,10 @@ import numpy as np
 from ...approximations.cuts import largest_row
 from ...approximations.pinned import ROOM, pinned_rows
 from ...arrays import Array, stacked
-from ...components.chance.standing import sample_of
-from ...distributions.inference.holdout import allowed_failures, learning_size, shrunk_frame
+from ...components.chance.observations import Tables
+from ...distributions.inference.holdout import learning_size, shrunk_frame
 from ...distributions.laws.elliptical import WorstCase
+from ...distributions.numerics.binomial import allowed_failures, observations_needed
 from ...lazy import scipy
 from ..engines.choice import Setup
 from ..loop.incumbent import Incumbent
@@ -154,8 +155,8 @@ class Path:
         requirements = [r for k, r in enumerate(self.problem.requirements) if k not in self.riders]
         for number, (r, shape, *_) in self.riders.items():
             for k, radius in enumerate(scale * self._radii[number]):
-                row = r.row(k)
-                requirements.append(replace(row, law=shape, p=shape.level(radius), confidence=None))
+                row = replace(r.row(k), confidence=None, is_rough=True)
+                requirements.append(replace(row, law=shape, p=shape.level(radius)))
         requirements.sort(key=lambda requirement: requirement.start)
         problem, found = self.problem.changed(requirements=requirements), self.best.aside()
         outcome = self.solve(problem, self.setup, found)
@@ -196,7 +197,9 @@ class Path:
 def _riders(problem: Problem) -> dict[int, Rider]:
     """The requirements to be tested, and any other that may rest on the same rows."""
     requirements = problem.requirements
-    samples = {k: sample_of(r.constraint) for k, r in enumerate(requirements) if r.law.observations}
+    forms = {k: r.constraint.form for k, r in enumerate(requirements) if r.law.observations}
+    tables = Tables(forms.values())
+    samples = {k: tables.sample(form) for k, form in forms.items()}
     asked = {
         (n, r.law.dimension, r.p, r.confidence)
         for k, r in enumerate(requirements)
@@ -206,7 +209,7 @@ def _riders(problem: Problem) -> dict[int, Rider]:
     learnt: dict[int, int] = {}
     for count, *rest in sorted(asked):
         size, (_, p, confidence) = learning_size(count, *rest), rest  # type: ignore[arg-type]
-        can_test = count - learnt.get(count, 0) >= math.log(1 - confidence) / math.log(p)
+        can_test = count - learnt.get(count, 0) >= observations_needed(p, confidence)
         learnt[count] = max(learnt.get(count, 0), size) if can_test else size
     riders, splits = {}, {}
     for number, sample in samples.items():

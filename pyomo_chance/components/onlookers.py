@@ -1,0 +1,84 @@
+"""Components that see the observations which test an answer, and so fall outside its confidence."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+from pyomo.common.collections import ComponentSet
+from pyomo.core import Constraint, Objective, Param
+
+from ..errors import blaming
+from . import lookup
+from .chance.cautions import Notices
+from .chance.chance_data import ChanceConstraintData
+from .chance.observations import Tables
+from .chance.standing import standing
+from .forms.form import Form
+from .forms.reader import nodes_of
+from .random.means import Means
+
+
+def warn_of_onlookers(model: Any, constraints: Sequence[ChanceConstraintData]) -> None:
+    """Other chance constraints on a table do not count: the search hides the tested rows there."""
+    tested = [each for each in constraints if each.confidence and _is_tested(each)]
+    if not tested:
+        return
+    onlookers, notices = list(_onlookers(model)), Notices()
+    tables = Tables([*(each.form for each in tested), *(form for _, form, _ in onlookers)])
+    seen: dict[int, tuple[Any, str]] = {}
+    for component, form, remedy in reversed(onlookers):
+        seen.update(dict.fromkeys(tables.used_by(form), (component, remedy)))
+    for constraint in tested:
+        for number in sorted(tables.used_by(constraint.form) & seen.keys())[:1]:
+            component, remedy = seen[number]
+            notices.add(
+                constraint,
+                f"its confidence is not proved, since {lookup.Titled(component).title} depends on "
+                f"the observations that test the answer. {remedy}",
+            )
+    notices.issue()
+
+
+def _is_tested(constraint: ChanceConstraintData) -> bool:
+    with blaming(constraint):
+        return standing(constraint).confidence is not None
+
+
+def _onlookers(model: Any) -> Iterator[tuple[Any, Form, str]]:
+    """Each with a form that has the quantities it sees, and a remedy."""
+    constraints = lookup.enforced(model)
+    for constraint in constraints:
+        if constraint.p == 1:
+            yield constraint, constraint.form, "Give that a p below 1, or observations of its own."
+    if any(isinstance(each, Means) for each in model.model().component_objects(Param)):
+        for component in (*lookup.ordinary(model, Objective), *lookup.ordinary(model, Constraint)):
+            for means in _means_in(component.expr):
+                yield component, means.form, "Take its mean from other observations."
+        for constraint in constraints:
+            for means in _means_in(*(x for feature in constraint.form.features for x in feature)):
+                yield constraint, means.form, "Take its mean from other observations."
+    for declaration in lookup.declarations(model.model()):
+        for objective in _costs_at_the_mean(model, declaration):
+            for each in constraints:
+                if lookup.is_inside(each, declaration.block):
+                    yield (
+                        objective,
+                        each.form,
+                        "It uses only their mean. Run check() on other data.",
+                    )
+
+
+def _means_in(*expressions: Any) -> Iterator[Means]:
+    leaves = (x for expr in expressions for x in nodes_of(expr) if x.is_parameter_type())
+    owners = ComponentSet(x.parent_component() for x in leaves if x.is_component_type())
+    return (each for each in owners if isinstance(each, Means))
+
+
+def _costs_at_the_mean(model: Any, declaration: Any) -> Iterator[Any]:
+    """A reacting Var holds its value at the mean of all the observations."""
+    reacting = ComponentSet(x for each in declaration.recourse for x, _ in each.entries())
+    expectations = ComponentSet(declaration.generated.expectations())
+    for objective in lookup.ordinary(model, Objective):
+        if objective in expectations or any(x in reacting for x in nodes_of(objective.expr)):
+            yield objective
