@@ -81,7 +81,9 @@ class ClarabelEngine:
             is_close = gap <= 1e-6 * max(abs(found.obj_val) * scale, min(scale, 1))
             if status == "Solved" and is_close and found.r_dual < 1e-7 and self._keeps_model(x):
                 duals = partial(form.duals, x, scale * np.array(found.z))
-                return Solution(Status.OPTIMAL, x, None, duals)
+                model = subproblem.model
+                bound = model.objective_at(x[: len(model.cost)]) - gap * model.cost_unit
+                return Solution(Status.OPTIMAL, x, bound, duals)
         raise ConeFailure(status)
 
     def _keeps_model(self, x: Array) -> bool:

@@ -13,6 +13,7 @@ import numpy as np
 from ...arrays import Array, Matrix
 from ...errors import ChanceError
 from ...lazy import scipy
+from .duality import lagrangian_bound
 from .subproblem import Duals, Solution, Status, Subproblem
 
 _OPTIONS = {
@@ -36,11 +37,13 @@ _ROUGH = {
     "mip_allow_restart": False,
     "mip_allow_cut_separation_at_nodes": False,
 }
-_FEW_INTEGERS = 20
+_FEW_INTEGERS, _REMOTE = 20, 1e6
 # The options that are values of the objective, with the values that switch them off.
 _TARGETS = {"objective_target": -np.inf, "objective_bound": np.inf}
 # What HiGHS adds to the diagonal of a Hessian, and how often that is centred anew.
 _REGULARISATION, _RECENTRINGS = 1e-7, 60
+# Steps of its active-set method, for each row and column.
+_QP_STEPS = 100
 _GAP, _ENDLESS_NODES = 1e-6, 2**31 - 1
 
 
@@ -62,8 +65,24 @@ class HighsEngine:
         self.handles, self.slack, self.next_handle = np.empty(0, int), np.empty(0, bool), 0
 
     def solve(self, box: float | None, seconds: float) -> Solution:
-        is_new, deadline = not len(self.cost), time.monotonic() + seconds
-        self._update_columns(*self.subproblem.bounds(box), self.subproblem.cost())
+        lower, upper = self.subproblem.bounds(box)
+        deadline = time.monotonic() + seconds
+        if box is None and self.subproblem.hessian() is not None:
+            # Its active-set method starts at a bound, and loses all its digits to a remote one.
+            low, high = (
+                np.where(lower > -_REMOTE, lower, -np.inf),
+                np.where(upper < _REMOTE, upper, np.inf),
+            )
+            if (low < lower).any() or (high > upper).any():
+                found = self._solve(low, high, None, deadline)
+                is_inside = found.x is not None and np.allclose(found.x, found.x.clip(lower, upper))
+                if is_inside or found.status is Status.INFEASIBLE:
+                    return found
+        return self._solve(lower, upper, box, deadline)
+
+    def _solve(self, lower: Array, upper: Array, box: float | None, deadline: float) -> Solution:
+        is_new = not len(self.cost)
+        self._update_columns(lower, upper, self.subproblem.cost())
         if is_new:
             model = self.subproblem.model
             self._add_rows(model.matrix, model.row_lower, model.row_upper)
@@ -73,7 +92,7 @@ class HighsEngine:
         offset = self._refer_to_users_objective()
         if is_integer:
             self._limit_branching(box)
-        status = self._run(seconds, is_integer)
+        status = self._run(deadline - time.monotonic(), is_integer)
         if status is None:
             # A basis that has gone bad is the usual cause.
             self.highs.clearSolver()
@@ -124,7 +143,8 @@ class HighsEngine:
         cost, centre = self.subproblem.cost(), np.zeros(len(x))
         for _ in range(_RECENTRINGS):
             if weight * np.abs(x - centre) @ np.abs(x) <= _GAP * abs(cost @ x) + 1e-12:
-                return Solution(Status.OPTIMAL, x, None, self._duals)
+                bound = lagrangian_bound(self.subproblem, x, self._duals())
+                return Solution(Status.OPTIMAL, x, bound, self._duals)
             centre = x
             self._update_columns(self.lower, self.upper, cost - weight * centre)
             if self._run(deadline - time.monotonic(), False) is not Status.OPTIMAL:
@@ -166,6 +186,9 @@ class HighsEngine:
         if self.subproblem.model.hessian is None:
             return
         hessian, size = self.subproblem.hessian(), len(self.cost)
+        if "qp_iteration_limit" not in self.options:  # On a badly scaled model it can cycle.
+            most = _QP_STEPS * (size + self.highs.getNumRow())
+            self.highs.setOptionValue("qp_iteration_limit", min(most, _ENDLESS_NODES))
         lower = scipy.sparse.csc_array(
             (size, size) if hessian is None else scipy.sparse.tril(hessian)
         )

@@ -75,7 +75,8 @@ class Incumbent:
             self.bound = max(self.bound, bound)
 
     def offer_inner_bound(self, bound: float) -> None:
-        self._inner_bound = max(self._inner_bound, bound)
+        if bound <= self.cost + self.allowance(10 * _CONTRADICTION):
+            self._inner_bound = max(self._inner_bound, bound)
 
     def offer_bounds_of(self, relaxation: Incumbent) -> None:
         self.offer_bound(relaxation.bound)

@@ -1,0 +1,37 @@
+"""A bound from an engine's multipliers, for an engine whose word "optimal" is not enough."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ...arrays import Array
+from .subproblem import Duals, Subproblem
+
+# A column with no curvature and no near bound is taken to move by at most this many times its size.
+_REACH = 10
+
+
+def lagrangian_bound(subproblem: Subproblem, x: Array, duals: Duals) -> float:
+    """For a quadratic program: its cost at ``x``, less all that the multipliers leave open."""
+    model, hessian = subproblem.model, subproblem.hessian()
+    own, handles = x[: len(model.cost)], list(subproblem.rows)
+    added, added_lower = subproblem.stacked(handles)
+    weights = np.r_[duals.rows / model.cost_unit, [duals.added.get(each, 0) for each in handles]]
+    sides = np.where(
+        weights > 0,
+        np.r_[model.row_lower, added_lower],
+        np.r_[model.row_upper, np.zeros(len(handles))],
+    )
+    is_valid = np.isfinite(sides)
+    weights, values = weights * is_valid, np.r_[model.matrix @ own, added @ x]
+    gap = weights[is_valid] @ (values - sides)[is_valid]
+
+    slopes = subproblem.cost() + hessian @ x - weights[len(duals.rows) :] @ added
+    slopes[: len(own)] -= weights[: len(duals.rows)] @ model.matrix
+    lower, upper = subproblem.bounds(None)
+    curvature, sizes = hessian.diagonal(), np.abs(slopes)
+    # Each column goes downhill to its bound, or to where its curvature turns it.
+    furthest = np.divide(sizes, curvature, out=_REACH * (1 + np.abs(x)), where=curvature > 0)
+    moves = np.minimum(np.where(slopes > 0, x - lower, upper - x), furthest)
+    gap += sizes @ moves - curvature @ moves**2 / 2
+    return model.objective_at(own) - gap * model.cost_unit
