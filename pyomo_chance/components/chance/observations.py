@@ -54,7 +54,9 @@ def check_rows_are_draws(form: Form) -> None:
     for law in form.parts():
         marginals = getattr(law, "marginals", ())
         is_fitted = any(each.observations for each in marginals)
-        if is_fitted or (law.observations and not isinstance(law, Atoms)):
+        # Independent marginals become every pairing of their observations.
+        is_table = isinstance(law, Atoms) and len(law.points) == law.observations
+        if is_fitted or (law.observations and not is_table):
             raise ChanceError(
                 "confidence= needs whole rows of observations, but its copula has observations "
                 "only for marginals. Give the table itself as the distribution, or Empirical "

@@ -9,10 +9,10 @@ from typing import Any
 from ...arrays import Array, finite_array
 from ...errors import ChanceError
 from ...stored import stored_as
-from ..inference.holdout import observations_needed
 from ..inputs.foreign import with_observations_first
 from ..inputs.labels import labels_of, match_labels
 from ..inputs.observations import Table
+from ..numerics.binomial import observations_needed
 from .atoms import Atoms
 from .law import Law
 

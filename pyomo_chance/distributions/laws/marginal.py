@@ -125,8 +125,10 @@ class Marginal(Law):
         mean = self.family.moments[:1, self.entry]
         if not np.isfinite(mean[0]):
             return np.array([np.nan])
-        if np.isfinite(self.support).all() or (
-            self.family.has_moments and self.moments is not None
+        if (
+            np.isfinite(self.support).all()
+            or self._is_tabulated
+            or (self.family.has_moments and self.moments is not None)
         ):
             return mean
         # SciPy integrates where it has no formula, and some formulas hold only for light tails.
@@ -172,8 +174,12 @@ class Marginal(Law):
     @property
     def least_risk(self) -> float:
         """A table, or a search along the cdf, does not reach as far as a formula."""
-        is_table = hasattr(getattr(self.family, "generator", None), "knots")
-        return 1e-9 if is_table else 0.0 if self.family.has_quantiles else 1e-10
+        return 1e-9 if self._is_tabulated else 0.0 if self.family.has_quantiles else 1e-10
+
+    @property
+    def _is_tabulated(self) -> bool:
+        """Whether it is our own table of a function, whose tails are judged elsewhere."""
+        return hasattr(getattr(self.family, "generator", None), "knots")
 
     def quantile_bound(self, directions: Array, p: float) -> Array:
         return self.quantiles(directions, [p])[0]

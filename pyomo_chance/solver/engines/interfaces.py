@@ -76,6 +76,14 @@ def call(solver: Any, model: Any, options: Mapping[str, Any], seconds: float) ->
         return _call_appsi(solver, model, options, seconds)
     if not isinstance(solver, newest.SolverBase):
         return _call_legacy(solver, model, options, seconds)
+    settings = solver.config.value()
+    try:
+        return _call_newest(solver, model, options, seconds)
+    finally:
+        solver.config.set_value(settings)  # A wrapped persistent solver wipes them as it starts.
+
+
+def _call_newest(solver: Any, model: Any, options: Mapping[str, Any], seconds: float) -> Answer:
     own_limit = solver.config.time_limit or math.inf
     results = _unwrapped(solver).solve(
         model,
