@@ -125,3 +125,11 @@ def test_a_margin_does_not_outlast_a_start_near_the_limit(shift):
     m = least(stats.norm(), lambda x, a: abs(a - shift) <= x)
     m.other = pc.ChanceConstraint(expr=m.x >= m.xi[0], p=0.95)
     assert refined(m) == pytest.approx(stats.foldnorm(shift).ppf(0.95), rel=5e-4)
+
+
+def test_one_kink_on_both_sides_is_a_function_and_no_joint_constraint():
+    m = pyo.ConcreteModel()
+    m.xi, m.x = pc.RandomParam(distribution=stats.norm()), pyo.Var(bounds=(-10, 10))
+    m.miss, m.gain = pyo.Expression(expr=abs(m.xi)), pyo.Objective(expr=-m.x)
+    m.fits = pc.ChanceConstraint(expr=m.x + m.miss <= 3 * m.miss, p=0.9)
+    assert -refined(m) == pytest.approx(2 * stats.norm.ppf(0.55), rel=1e-2)

@@ -56,3 +56,36 @@ def test_what_is_no_inequality_is_refused_and_leaves_nothing():
         with pytest.raises(pc.ChanceError, match="ProbabilityObjective 'o'"):
             m.o = pc.ProbabilityObjective(expr=expr)
         assert list(m.component_map()) == ["x"]
+
+
+def budgeted(law):
+    m = pyo.ConcreteModel()
+    m.x, m.y = pyo.Var(bounds=(0, 100)), pyo.Var(bounds=(0, 100))
+    m.a, m.b = pc.RandomParam(distribution=law), pc.RandomParam(distribution=law)
+    m.budget = pyo.Constraint(expr=m.x + m.y <= 30)
+    m.covers = pc.ChanceConstraint(expr=m.b <= m.y, p=0.9)
+    m.likely = pc.ProbabilityObjective(expr=m.a <= m.x)
+    m.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
+    return m
+
+
+@pytest.mark.parametrize("law", [stats.norm(10, 5), stats.gamma(4, scale=2.5)])
+def test_duals_prices_and_frontiers_are_in_probability(law):
+    m, x = budgeted(law), 30 - law.ppf(0.9)
+    assert pc.frontier(m, [0.9], targets=m.covers)[0].objective == pytest.approx(law.cdf(x), 1e-3)
+    refined(m)
+    assert m.dual[m.budget] == pytest.approx(law.pdf(x), rel=1e-2)
+    transformed = budgeted(law)
+    one_pass(transformed)
+    for model in (m, transformed):
+        price = pc.prices(model)[model.covers].per_probability
+        assert price == pytest.approx(-law.pdf(x) / law.pdf(30 - x), rel=2e-2)
+
+
+def test_several_inequalities_under_moments_are_refused():
+    m = pyo.ConcreteModel()
+    m.xi = pc.RandomParam([0, 1], distribution=pc.Moments([0, 0], np.eye(2)))
+    m.x = pyo.Var([0, 1], bounds=(0, 10))
+    m.both = pc.ProbabilityObjective(expr=[m.xi[i] <= m.x[i] for i in m.x])
+    with pytest.raises(pc.ChanceError, match="'both'.*Moments"):
+        refined(m)

@@ -57,3 +57,16 @@ def test_in_an_abstract_model():
     m.xi = pc.RandomParam(distribution=stats.uniform())
     m.var = pc.QuantileObjective(rule=lambda m: m.u * m.xi, p=0.9)
     assert one_pass(m.create_instance()) == pytest.approx(0.9)
+
+
+@both_routes
+@pytest.mark.parametrize("sense", [pyo.minimize, pyo.maximize])
+def test_it_can_be_limited_only_on_the_side_that_it_pushes_against(route, sense):
+    m = pyo.ConcreteModel()
+    m.xi, m.x = pc.RandomParam(distribution=stats.norm(10, 1)), pyo.Var(bounds=(1, 2))
+    m.cost = pc.QuantileObjective(expr=m.xi * m.x, p=0.95, sense=sense)
+    m.limit = pyo.Constraint(expr=sense * m.cost <= sense * 14)
+    assert route(m) == pytest.approx(10 + Z95 if sense == pyo.minimize else 20 - 2 * Z95)
+    m.limit.set_value(sense * m.cost >= sense * 14)
+    with pytest.raises(pc.ChanceError, match="'limit' uses QuantileObjective 'cost'"):
+        route(m)

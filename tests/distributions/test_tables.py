@@ -140,3 +140,13 @@ def test_the_coordinates_of_parameters_are_followed():
     by_position = [CLEAN.to_numpy().mean(axis=0), CLEAN.to_numpy().std(axis=0)]
     assert answer(stats.norm(means, sds)) == pytest.approx(answer(stats.norm(*by_position)))
     assert answer(pc.Moments(means, sds)) == pytest.approx(answer(pc.Moments(*by_position)))
+
+
+def test_an_arrow_table_with_a_gap_in_a_dictionary_or_a_name_twice_is_refused():
+    pa = pytest.importorskip("pyarrow")
+    wind, sun = pa.array([None, 1.0, 2.0]), pa.array([1.0, 2.0, 3.0])
+    gap = pa.table({"wind": wind.dictionary_encode(), "sun": sun})
+    twice = pa.Table.from_arrays([sun, sun, sun], ["sun", "wind", "wind"])
+    for table in (gap, twice):
+        with pytest.raises(pc.ChanceError, match="'wind'"):
+            portfolio(table, ["wind", "sun"])

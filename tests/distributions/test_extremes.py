@@ -1,0 +1,136 @@
+"""Supports, far tails and means rest on the family, or on interval arithmetic."""
+
+import numpy as np
+import pyomo.environ as pyo
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import special, stats
+from support import both_routes, cover, refined
+
+from pyomo_chance import ChanceError, RandomParam, expected
+from pyomo_chance.distributions.numerics.intervals import enclosure
+from pyomo_chance.distributions.numerics.terms import FUNCTIONS, evaluate
+
+
+def under(law, function, p):
+    m = cover(law, p)
+    m.enough.set_value(function(m.demand) <= m.x)
+    return m
+
+
+def terms(inner):
+    arities = {"expr_if": 3, **dict.fromkeys(["sum", "product", "max", "min", "pow"], 2)}
+    arities.update(dict.fromkeys(["<", "<=", "=="], 2))
+    return st.one_of([st.tuples(st.just(x), *[inner] * arities.get(x, 1)) for x in FUNCTIONS])
+
+
+LEAVES = st.sampled_from(
+    [("quantity", 0), ("quantity", 1), *(("number", x) for x in (-2.0, -1.0, 0.5, 2.0, 3.0))]
+)
+
+
+@settings(max_examples=300)
+@given(term=st.recursive(LEAVES, terms, max_leaves=5), seed=st.integers(0, 1000))
+def test_an_enclosure_holds_every_value(term, seed):
+    rng = np.random.default_rng(seed)
+    low, high = np.sort(rng.integers(-8, 9, (2, 2)) / 2, axis=0)
+    points = np.vstack([low, high, rng.uniform(low, high, (200, 2))])
+    values = np.ravel(evaluate(term, points))
+    values = values[np.isfinite(values)]
+    least, most = enclosure(term, low[None], high[None])
+    slack = 1e-9 * (1 + np.abs(values))
+    assert (least - slack <= values).all() and (values <= most + slack).all()
+
+
+@both_routes
+@pytest.mark.parametrize(
+    ("law", "function", "largest"),
+    [
+        (stats.binom(100, 0.05), lambda xi: xi**2, 10_000),
+        (stats.randint(0, 100_000), lambda xi: -xi, 0),
+        (stats.uniform(), lambda xi: pyo.exp(xi * (1 - xi)), np.exp(0.25)),
+        (stats.beta(2, 30), pyo.sqrt, 1),
+        (stats.expon(), lambda xi: -pyo.exp(-xi), 0),
+        (stats.norm(), pyo.sin, 1),
+    ],
+)
+def test_certainty_covers_outcomes_that_no_table_holds(route, law, function, largest):
+    assert route(under(law, function, 1)) == pytest.approx(largest, rel=1e-6, abs=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("law", "function"),
+    [(stats.norm(10, 1), lambda xi: 1 / xi), (stats.poisson(2), lambda xi: xi**2)],
+)
+def test_certainty_of_an_unbounded_function_is_refused(law, function):
+    with pytest.raises(ChanceError, match="'enough'.*unbounded"):
+        refined(under(law, function, 1))
+
+
+@pytest.mark.parametrize("risk", [1e-3, 1e-5, 1e-7])
+def test_a_function_near_its_extremum(risk):
+    bound = refined(under(stats.norm(), lambda xi: -(1 / risk**2) * xi**2, 1 - risk))
+    assert stats.chi2(1).cdf(-bound * risk**2) == pytest.approx(risk, rel=5e-3)
+
+
+def test_a_level_beyond_the_reach_of_a_table_is_refused():
+    with pytest.raises(ChanceError, match="'enough'.*further out"):
+        refined(under(stats.norm(), pyo.exp, 1 - 1e-13))
+    assert refined(cover(stats.norm(), 1 - 1e-13)) == pytest.approx(7.349, abs=1e-3)
+
+
+def mean_of(law, function):
+    m = pyo.ConcreteModel()
+    m.xi = RandomParam(distribution=law)
+    return pyo.value(expected(function(m.xi)))
+
+
+@pytest.mark.parametrize(
+    ("law", "function", "mean"),
+    [
+        (stats.zipf(2.2), lambda xi: xi, special.zeta(1.2) / special.zeta(2.2)),
+        (stats.zipf(2.2), lambda xi: xi**0.25, special.zeta(1.95) / special.zeta(2.2)),
+        (stats.poisson(2), pyo.exp, np.exp(2 * (np.e - 1))),
+        (stats.gamma(2, scale=0.3), pyo.exp, 0.7**-2),
+        (stats.norm(0, 2), pyo.exp, np.exp(2)),
+        (stats.uniform(), pyo.log, -1),
+        (stats.gamma(3), lambda xi: 1 / xi, 0.5),
+        (stats.t(5), lambda xi: xi**2, 5 / 3),
+    ],
+)
+def test_a_mean_that_exists(law, function, mean):
+    assert mean_of(law, function) == pytest.approx(mean, rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("law", "function"),
+    [
+        (stats.zipf(1.9), lambda xi: xi),
+        (stats.geom(0.5), pyo.exp),
+        (stats.lognorm(0.3), pyo.exp),
+        (stats.norm(), lambda xi: pyo.exp(xi**4 / 200)),
+        (stats.norm(2, 1), lambda xi: 1 / xi),
+        (stats.t(2), lambda xi: xi**2),
+    ],
+)
+def test_a_mean_that_does_not_exist_is_refused(law, function):
+    with pytest.raises(ChanceError, match="mean"):
+        mean_of(law, function)
+
+
+def test_a_frozen_distribution_keeps_its_settings():
+    law = stats.levy_stable(1.5, 0.8)
+    law.dist.parameterization = "S0"
+    assert refined(cover(law)) == pytest.approx(law.ppf(0.95), rel=1e-4)
+
+
+@pytest.mark.skipif(not hasattr(stats, "make_distribution"), reason="SciPy is too old")
+def test_one_entry_of_a_new_variable_does_not_work_out_the_others(monkeypatch):
+    shapes, m = np.linspace(1, 3, 500), pyo.ConcreteModel()
+    variable = 2 * stats.make_distribution(stats.gamma)(a=shapes)
+    m.xi = RandomParam(range(500), distribution=variable)
+    family, sizes, cdf = m.xi.source.laws[7].family, [], type(variable).cdf
+    monkeypatch.setattr(type(variable), "cdf", lambda *x: sizes.append(cdf(*x).size) or cdf(*x))
+    found = family.call("cdf", np.array([1.0, 4.0]), 7)
+    assert found == pytest.approx(stats.gamma(shapes[7], scale=2).cdf([1, 4])) and sizes == [2]
