@@ -54,13 +54,12 @@ def exact_joint_probability(law: Law, rows: Array) -> Achieved | None:
     lengths, units = np.linalg.norm(rows[:, 1:], axis=1), unit_rows(rows[:, 1:])
     leads = units[np.arange(len(units)), (units != 0).argmax(axis=1)]
     signs = np.sign(leads)
-    keys = (units * signs[:, None]).round(13) + 0.0
-    _, firsts, owners = np.unique(keys, axis=0, return_index=True, return_inverse=True)
+    firsts, owners = distinct_rows(units * signs[:, None])
     lines = units[firsts] * signs[firsts, None]
-    if not _are_independent(law, lines):
+    if not are_independent(law, lines):
         return None
     limits = np.full((2, len(lines)), np.inf)
-    np.minimum.at(limits, ((signs < 0).astype(int), owners.ravel()), -rows[:, 0] / lengths)
+    np.minimum.at(limits, ((signs < 0).astype(int), owners), -rows[:, 0] / lengths)
     held = np.ones(limits.shape)
     for side, sign in enumerate((1, -1)):
         bounded = np.isfinite(limits[side])
@@ -69,11 +68,21 @@ def exact_joint_probability(law: Law, rows: Array) -> Achieved | None:
     return Achieved(float(np.prod(np.maximum(held.sum(axis=0) - 1, 0))), law.method)
 
 
-def _are_independent(law: Law, lines: Array) -> bool:
-    if len(lines) == 1:
+def distinct_rows(units: Array) -> tuple[Array, Array]:
+    """The place of the first of each kind, and the kind of each."""
+    keys = units.round(13) + 0.0
+    _, firsts, owners = np.unique(keys, axis=0, return_index=True, return_inverse=True)
+    return firsts, owners.ravel()
+
+
+def are_independent(law: Law, lines: Array) -> bool:
+    """Whether the sums along these directions are known to be independent."""
+    lines = lines[lines.any(axis=1)]
+    if len(lines) <= 1:
         return True
     if isinstance(law, Product):
-        return all(lines[:, place].any(axis=1).sum() <= 1 for place in law.places)
+        parts = zip(law.parts, law.places)
+        return all(are_independent(part, lines[:, place]) for part, place in parts)
     if isinstance(law, Elliptical) and np.isinf(law.df):
         scores = unit_rows(lines @ law.frame.factor)
         return np.allclose(scores @ scores.T, np.eye(len(lines)), rtol=0, atol=1e-12)

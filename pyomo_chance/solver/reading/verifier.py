@@ -121,34 +121,28 @@ class Verifier:
         if law.atoms is not None:
             return float(law.atoms.tail(p).quantile(largest_row(rows, law.atoms.points)))
         rough, key = self.boundary(law, rows, p, joint_window(len(rows))), (law, p, rows.shape)
+        limit = 0.0 if law.continuous else _ROUNDING
+        exact = exact_joint_probability(law, rows - limit * np.eye(1, rows.shape[1]))
+        if exact is not None:
+            # The formula decides the sign. The guide only gives the size.
+            if law.continuous and abs(rough.level) < _NEAR_THE_LIMIT:
+                return _level_from_risk(1 - exact.probability, p, 0.0, rough)
+            holds = exact.probability >= p
+            return min(rough.level, 0) if holds else max(rough.level, _PLAINLY_VIOLATED)
         # The guide is taken to be off by as much as it last was.
         offset = self._offsets.get(key, 0.0)
         if min(rough.level, rough.level + offset) <= _PLAINLY_VIOLATED or not law.continuous:
-            level = self._verified_level(law, rows, p, rough)
+            level = self._simulated_level(law, rows, p, rough)
             self._offsets[key] = level - rough.level
             return level
         return rough.level + offset
 
-    def _verified_level(self, law: Law, rows: Array, p: float, rough: Boundary) -> float:
+    def _simulated_level(self, law: Law, rows: Array, p: float, rough: Boundary) -> float:
+        if not law.elliptical_parts:
+            return _confident(largest_row(rows, self._replicates(law, p).points), p)
         # Near the limit the risk is taken at the limit itself, so that no slope decides the sign.
-        level = (
-            _ROUNDING
-            if not law.continuous
-            else 0.0
-            if abs(rough.level) < _NEAR_THE_LIMIT
-            else rough.level
-        )
-        exact = exact_joint_probability(law, rows - level * np.eye(1, rows.shape[1]))
-        if exact is not None and not law.continuous:
-            return (
-                min(rough.level, 0)
-                if exact.probability >= p
-                else max(rough.level, _PLAINLY_VIOLATED)
-            )
-        if exact is not None or law.elliptical_parts:
-            risk = 1 - exact.probability if exact else self._ray_risk(law, rows, level, p)
-            return level + rough.decay * math.log(max(risk, 1e-300) / (1 - p))
-        return _confident(largest_row(rows, self._replicates(law, p).points), p)
+        level = 0.0 if abs(rough.level) < _NEAR_THE_LIMIT else rough.level
+        return _level_from_risk(self._ray_risk(law, rows, level, p), p, level, rough)
 
     def _ray_risk(self, law: Law, rows: Array, level: float, p: float) -> float:
         """A bound on the risk, from as many rays as it takes to make the margin small."""
@@ -169,6 +163,11 @@ class Verifier:
         if key not in self._results or not np.array_equal(self._results[key][0], rows):
             self._results[key] = rows, compute()
         return self._results[key][1]
+
+
+def _level_from_risk(risk: float, p: float, level: float, rough: Boundary) -> float:
+    """The p-quantile, from the risk of passing a level near it."""
+    return level + rough.decay * math.log(max(risk, 1e-300) / (1 - p))
 
 
 def _confident(values: Array, p: float) -> float:
