@@ -1,7 +1,7 @@
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-from scipy import stats
+from scipy import optimize, stats
 from support import one_pass, refined, sobol, values
 
 import pyomo_chance as pc
@@ -125,3 +125,59 @@ def test_a_narrow_band_is_refined_to_the_end():
         incomes.append(refined(m))
     # The optimum is smooth in p.
     assert incomes[1] == pytest.approx((incomes[0] + incomes[2]) / 2, rel=1e-3)
+
+
+@pytest.mark.parametrize("p", [0.5, 0.9, 0.999])
+@pytest.mark.parametrize("n", [2, 30])
+def test_independent_log_concave_right_hand_sides_are_proved_optimal(n, p):
+    scales, prices = np.geomspace(0.01, 100, n), np.linspace(3, 1, n)
+    m = stock([stats.expon(scale=each) for each in scales], n, p)
+    m.cost.expr = sum(price * m.x[i] for i, price in enumerate(prices))
+    results = pyo.SolverFactory("chance").solve(m)
+    # At the optimum each item's odds of failing are in proportion to its price times its scale.
+    odds = optimize.brentq(lambda t: np.prod(1 + t * prices * scales) - 1 / p, 0, 1e3, xtol=1e-18)
+    best = prices * scales @ np.log(1 + 1 / (odds * prices * scales))
+    assert results.solver.termination_condition == pyo.TerminationCondition.optimal
+    assert results.problem.lower_bound <= best * (1 + 1e-6) <= m.cost() * (1 + 2e-6)
+    assert m.cost() == pytest.approx(best, rel=3e-4)
+    assert stats.expon.cdf(values(m.x) / scales).prod() >= p
+
+
+def test_whole_stocks_are_proved_optimal_and_a_repeated_sum_counts_once():
+    laws, prices = [stats.gamma(3, scale=2), stats.norm(8, 3), stats.uniform(0, 9)], [1, 2, 3]
+    m = stock(laws, 3)
+    m.x.domain = pyo.NonNegativeIntegers
+    m.cost.expr = sum(price * m.x[i] for i, price in enumerate(prices))
+    m.del_component(m.all_)
+    rows = [m.x[i] >= m.d[i] for i in m.x]
+    m.all_ = pc.ChanceConstraint(expr=[*rows, 2 * m.x[1] >= 2 * m.d[1] + 2], p=0.9)
+    results = pyo.SolverFactory("chance").solve(m)
+    a, b, c = np.meshgrid(*[np.arange(40)] * 3)
+    held = laws[0].cdf(a) * laws[1].cdf(b - 1) * laws[2].cdf(c)
+    assert results.solver.termination_condition == pyo.TerminationCondition.optimal
+    assert m.cost() == pytest.approx((a + 2 * b + 3 * c)[held >= 0.9].min())
+
+
+def test_right_hand_sides_that_are_not_log_concave_are_not_called_optimal():
+    results = pyo.SolverFactory("chance").solve(stock(stats.lognorm(1), 3))
+    assert results.solver.termination_condition == pyo.TerminationCondition.locallyOptimal
+
+
+def test_independent_normals_beside_other_laws_keep_the_formula():
+    laws = [stats.norm(3), stats.uniform(0, 5), stats.norm(1, 2), stats.lognorm(0.5)]
+    m = stock(laws, 4)
+    m.x.set_values(dict.fromkeys(range(4), 4.9))
+    row = pc.check(m)[0]
+    assert row.method != "simulation"
+    assert row.achieved == pytest.approx(np.prod([law.cdf(4.9) for law in laws]))
+
+
+def test_a_point_that_just_holds_is_verified_wherever_the_draws_fall():
+    # With most of the risk on a flat density, a sample's quantile is far from the true one.
+    laws = [stats.uniform(0, 1), *[stats.logistic(0, scale) for scale in range(1, 12)]]
+    m = stock(laws, 12, 0.99)
+    for i, law in enumerate(laws):
+        m.x[i].setub(law.ppf(0.9901 if i == 0 else 1 - 9e-6))
+    results = pyo.SolverFactory("chance").solve(m)
+    assert results.solver.termination_condition == pyo.TerminationCondition.optimal
+    assert np.prod([law.cdf(m.x[i].value) for i, law in enumerate(laws)]) >= 0.99 - 1e-9

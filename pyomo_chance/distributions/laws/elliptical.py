@@ -25,7 +25,7 @@ class Elliptical(Law):
     """``centre + factor @ z`` for a spherical z: normal, or Student's t with finite ``df``."""
 
     method = "formula"
-    continuous = is_quasi_concave = True
+    continuous = True
     least_risk = 0.0
 
     def __init__(self, centre: Array, factor: Matrix, df: float = math.inf) -> None:
@@ -40,6 +40,10 @@ class Elliptical(Law):
     def __setstate__(self, fields: dict[str, Any]) -> None:
         super().__setstate__(fields)
         self.frame = Frame(*fields["frame"])
+
+    @property
+    def is_log_concave(self) -> bool:
+        return math.isinf(self.df)
 
     def radius(self, p: Any) -> Any:
         """The p-quantile of a component of z."""
@@ -138,6 +142,7 @@ class WorstCase(Elliptical):
     """The worst law with a given mean and covariance, direction by direction (Cantelli)."""
 
     elliptical_parts = ()
+    is_log_concave = False
 
     def radius(self, p: Any) -> Any:
         return np.sqrt(p / (1 - p))

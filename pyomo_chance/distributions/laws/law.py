@@ -149,8 +149,8 @@ class Law(Stored, Distribution):
         return ()
 
     @property
-    def is_quasi_concave(self) -> bool:
-        """Whether a theorem makes a joint constraint on random right-hand sides convex."""
+    def is_log_concave(self) -> bool:
+        """Whether its density is known to be log-concave."""
         return False
 
     def is_exact_along(self, direction: Array) -> bool:

@@ -211,8 +211,7 @@ class Marginal(Law):
         )
 
     @property
-    def is_quasi_concave(self) -> bool:
-        """Here: whether the density is log-concave."""
+    def is_log_concave(self) -> bool:
         name = self.family.name
         if name in _LOG_CONCAVE_FROM and isinstance(self.family, ClassicFamily):
             return min(self.family.of(self.entry)[:-2]) >= _LOG_CONCAVE_FROM[name]

@@ -149,10 +149,10 @@ class Product(Law):
         return p >= 0.5 and (self._is_cauchy or all(map(_is_symmetric_log_concave, self.parts)))
 
     @property
-    def is_quasi_concave(self) -> bool:
+    def is_log_concave(self) -> bool:
         """Log-concave parts make a log-concave whole."""
         marginals = (part for part in self.parts if not _is_normal(part))
-        return all(isinstance(part, Marginal) and part.is_quasi_concave for part in marginals)
+        return all(isinstance(part, Marginal) and part.is_log_concave for part in marginals)
 
     def is_exact_along(self, direction: Array) -> bool:
         active = self._terms(direction[None])

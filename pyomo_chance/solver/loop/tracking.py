@@ -16,6 +16,7 @@ from ..trackers.base import Relation, Tracker
 from ..trackers.cone import Cone
 from ..trackers.curved import Curved
 from ..trackers.cuts import Cuts
+from ..trackers.factors import Factors
 from ..trackers.held_points import HeldPoints
 from ..trackers.joint import Joint
 from ..trackers.lines import Lines
@@ -24,7 +25,7 @@ from ..trackers.robust import Robust
 from ..trackers.squares import cut_squares
 
 #: A requirement gets the first of these that applies.
-TRACKERS: tuple[type[Tracker], ...] = (Robust, Joint, Lines, Cone, Curved, Cuts)
+TRACKERS: tuple[type[Tracker], ...] = (Robust, Factors, Joint, Lines, Cone, Curved, Cuts)
 # A margin also covers an engine's tolerance, which counts as a spread of this many units.
 _ENGINE_ROOM = 0.01
 

@@ -14,6 +14,9 @@ from ..engines.subproblem import Norm, Subproblem
 from ..reading.problem import Problem
 from ..reading.requirement import Assessment, Shape
 
+#: In spreads: the most margin that an error in the rows earns.
+MOST_MARGIN = 0.05
+
 
 class Relation(Flag):
     """How rows, with no margin and no curvature, stand to the true constraint."""

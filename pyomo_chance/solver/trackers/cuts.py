@@ -15,11 +15,10 @@ from ...arrays import Array
 from ...distributions.laws.elliptical import Elliptical
 from ..reading.problem import Problem
 from ..reading.requirement import NEAR, Assessment, Shape
-from .base import Relation, Tracker
+from .base import MOST_MARGIN, Relation, Tracker
 
-# In spreads: what a sampled quantile cannot resolve, and the most margin that an error earns.
+# In spreads: what a sampled quantile cannot resolve.
 _SAMPLE_NOISE = 5e-4
-_MOST_MARGIN = 0.05
 # An interior point stops short of a row by this share of the margin that holds it back.
 _HAIR = 0.01
 
@@ -103,7 +102,7 @@ class Cuts(Tracker):
         if error <= noise and is_failing:
             self._caution = min(self._caution * 1.5, 100)
         least = self._caution * self.least_margin(seen) * self._tol / self.tol
-        wanted = min(error / 4, _MOST_MARGIN * seen.spread[self.number])
+        wanted = min(error / 4, MOST_MARGIN * seen.spread[self.number])
         return self._offset + (max(least, wanted) if least and error > noise else least)
 
     def predicted(self, seen: Assessment) -> float:

@@ -96,11 +96,6 @@ class Joint(Cuts):
     def applies(cls, problem: Problem, shape: Shape) -> bool:
         return shape.count > 1
 
-    @property
-    def is_convex(self) -> bool:
-        """By Prékopa's theorem, and Borell's for Student's t."""
-        return self.shape.is_right_hand_side and self.law.is_quasi_concave
-
     def update(self, seen: Assessment) -> bool:
         was_flat, self._held_flat = self._held_flat, []
         is_settled = super().update(seen)
