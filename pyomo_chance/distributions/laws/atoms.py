@@ -151,7 +151,8 @@ class Atoms(Law):
 
     @property
     def least_risk(self) -> float:
-        return 0.0 if self.ends is None and not self.is_truncated else 1e-13
+        is_whole = self.ends is None and not self.is_truncated
+        return 0.0 if is_whole else max(1e-13, 2 * self.remote_mass)
 
     @property
     def remote_mass(self) -> float:

@@ -51,6 +51,14 @@ class NormalScores(Law):
         low, high = np.hstack([law.limits for law in self.marginals])
         return low, high
 
+    def extreme_points(self) -> list[tuple[Array, Array]]:
+        if self.scores.frame.factor.shape[1] < self.dimension:
+            raise ChanceError(
+                "p=1 asks for every outcome, but with a singular correlation not all corners of "
+                "the copula's box can occur. Give a value such as p=0.9999."
+            )
+        return super().extreme_points()
+
     def _select(self, positions: list[int]) -> Law:
         marginals = [self.marginals[position] for position in positions]
         return NormalScores(marginals, self.scores.select(positions)).simplest()

@@ -314,6 +314,6 @@ def cautious_level(p: float, size: int) -> float:
     if failures < 0:
         needed = observations_needed(p, confidence)
         raise ChanceError(
-            f"{size:,} draws cannot vouch for p={p:.10g}. Raise samples to at least {needed:,}."
+            f"{size:,} draws cannot vouch for p={p:.16g}. Raise samples to at least {needed:,}."
         )
     return 1 - (failures + 0.5) / size

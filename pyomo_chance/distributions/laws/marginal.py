@@ -30,6 +30,8 @@ _LOG_CONCAVE = {
 # Families that are log-concave when their shapes are at least this.
 _LOG_CONCAVE_FROM = {"beta": 1, "chi": 1, "chi2": 2, "erlang": 1, "gamma": 1, "weibull_min": 1}
 _NEGLIGIBLE_TAIL = 1e-14
+# By how much the points of a power tail grow, beyond those that are listed.
+_FAR_STEP = 1.002
 # In spreads from the median: where a tail is looked at, closely at first and then ever further.
 _DISTANCES = np.r_[np.geomspace(1, 1e3, 200), np.geomspace(1.5e3, 1e60, 400)]
 _LANDMARKS = (0.02, 0.25, 0.5, 0.75, 0.98)
@@ -94,6 +96,9 @@ class Marginal(Law):
         return np.asarray(self.family.sample(self.entry, size, rng), float)[:, None]
 
     def from_uniform(self, uniforms: Array) -> Array:
+        if self.family.is_discrete:  # Its steps are too fine to list, but a function may see them.
+            median = self.landmarks[2]
+            return median + np.round(self.table.ppf(uniforms) - median)
         return self.table.ppf(uniforms)
 
     def quantiles(self, directions: Array, levels: Sequence[float]) -> Array:
@@ -288,6 +293,9 @@ def _discrete(law: Marginal) -> Law:
         return law
     atoms = _enumerated(law, median, origin)
     atoms.ends, atoms.origin = law.support, law
+    with np.errstate(all="ignore"):  # With p=0, SciPy's Bernoulli law still counts 1 as possible.
+        is_degenerate = len(atoms.points) == 1 and law.family.moments[1, law.entry] == 0
+    atoms.ends = np.repeat(atoms.points, 2) if is_degenerate else atoms.ends
     atoms.is_truncated = not np.isfinite(atoms.ends).all()
     return atoms
 
@@ -310,10 +318,22 @@ def _enumerated(law: Marginal, median: float, origin: float) -> Atoms:
     if left_out > 1e-9:
         # A power tail: pool distant atoms outward, and put the remainder farther still.
         pooled = np.ceil(1.0005 ** np.ceil(np.log(np.abs(steps) + 1e-9) / math.log(1.0005)))
-        steps = np.r_[np.where(np.abs(steps) > 4096, np.sign(steps) * pooled, steps), REMOTE]
+        far, far_masses = _far_tail(partial(call, "pmf"), median, steps[-1], left_out)
+        steps = np.r_[np.where(np.abs(steps) > 4096, np.sign(steps) * pooled, steps), far]
         steps, owners = np.unique(steps, return_inverse=True)
-        masses = np.bincount(owners, np.r_[masses, left_out])
+        masses = np.bincount(owners, np.r_[masses, far_masses])
     return _atoms(median + steps, np.where(masses > _NEGLIGIBLE_TAIL / 100, masses, 0))
+
+
+def _far_tail(pmf: Any, median: float, start: float, mass: float) -> tuple[Array, Array]:
+    """Steps from the median out to ``REMOTE``, each with the mass since the one before."""
+    edges = np.ceil(start * _FAR_STEP ** np.arange(math.log(REMOTE / start, _FAR_STEP)))
+    with np.errstate(all="ignore"):
+        masses = np.diff(edges) * pmf(np.round(median + (edges[:-1] + edges[1:] + 1) / 2))
+    masses = np.nan_to_num(masses)[edges[1:] < REMOTE / 2]
+    masses *= min(1, mass / max(masses.sum(), 1e-300))
+    rest = max(mass - masses.sum(), _NEGLIGIBLE_TAIL)
+    return np.r_[edges[1 : len(masses) + 1], REMOTE], np.r_[masses, rest]
 
 
 def _atoms(points: Array, masses: Array) -> Atoms:

@@ -20,13 +20,19 @@ from .marginal import Marginal
 _SCORES = 7.0, 2**16 + 1
 # A cell is split while it holds more than this share of the tail beyond it, down to that tail.
 _COARSE, _THINNEST, _SPLITS, _PIECES = 2e-3, 1e-10, 12, 8
+# A cell is resolved if its chord is this near the function, in spreads. Kinks and jumps never are.
+_CHORD_ERROR, _MOST_UNRESOLVED = 2e-4, 1e-3
+# Where in a cell that is looked at: an irrational part of it, which no period keeps step with.
+_INSIDE = (3 - 5**0.5) / 2
 
 
 def tabulated(source: Law, term: Term) -> Law | None:
-    """None if the function is undefined in places, or flat and so has atoms."""
+    """None if the function is undefined in places, flat and so has atoms, or too wavy for it."""
     levels = scipy.special.ndtr(np.linspace(-_SCORES[0], *_SCORES))
     low, high, masses, _ = _cells(source, term, levels)
     if masses.sum() < 1 - NEGLIGIBLE or masses[low == high].sum() > 1e-3:
+        return None
+    if _unresolved_mass(source, term, levels) > _MOST_UNRESOLVED:
         return None
     if (low[1:] >= high[:-1]).all() or (high[1:] <= low[:-1]).all():
         order = np.argsort(low, kind="stable")
@@ -39,13 +45,25 @@ def tabulated(source: Law, term: Term) -> Law | None:
     return Marginal(family_of(generator()), 0)
 
 
+def _values(source: Law, term: Term, levels: Array) -> Array:
+    if isinstance(source, Marginal):
+        return evaluate(term, source.table.ppf(levels[:, None]))
+    return evaluate(term, source.quantiles(np.ones((1, 1)), levels))  # type: ignore[arg-type]
+
+
+def _unresolved_mass(source: Law, term: Term, levels: Array) -> float:
+    """The probability of the cells whose ends do not show what the function does between them."""
+    ends, masses = _values(source, term, levels), np.diff(levels)
+    inside = _values(source, term, levels[:-1] + _INSIDE * masses)
+    low, middle, high = np.nanquantile(ends[(levels > 0.1) & (levels < 0.9)], [0, 0.5, 1])
+    with np.errstate(invalid="ignore", over="ignore"):
+        errors = np.abs(inside - ends[:-1] - _INSIDE * np.diff(ends))
+        return float(masses[errors > _CHORD_ERROR * (high - low + np.abs(inside - middle))].sum())
+
+
 def _cells(source: Law, term: Term, levels: Array) -> tuple[Array, Array, Array, Array]:
     """For each cell in which it is defined: its least and greatest value, mass, and first level."""
-    if isinstance(source, Marginal):
-        points = source.table.ppf(levels[:, None])
-    else:
-        points = source.quantiles(np.ones((1, 1)), levels)  # type: ignore[arg-type]
-    values = evaluate(term, points)
+    values = _values(source, term, levels)
     is_defined = np.isfinite(values[1:]) & np.isfinite(values[:-1])
     low, high = (f(values[1:], values[:-1])[is_defined] for f in (np.minimum, np.maximum))
     return low, high, np.diff(levels)[is_defined], levels[:-1][is_defined]
