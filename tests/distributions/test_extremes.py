@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy import special, stats
 from support import both_routes, cover, refined
 
-from pyomo_chance import ChanceError, RandomParam, expected
+from pyomo_chance import ChanceError, ChanceWarning, RandomParam, expected
 from pyomo_chance.distributions.numerics.intervals import enclosure
 from pyomo_chance.distributions.numerics.terms import FUNCTIONS, evaluate
 
@@ -134,3 +134,56 @@ def test_one_entry_of_a_new_variable_does_not_work_out_the_others(monkeypatch):
     monkeypatch.setattr(type(variable), "cdf", lambda *x: sizes.append(cdf(*x).size) or cdf(*x))
     found = family.call("cdf", np.array([1.0, 4.0]), 7)
     assert found == pytest.approx(stats.gamma(shapes[7], scale=2).cdf([1, 4])) and sizes == [2]
+
+
+@both_routes
+@pytest.mark.parametrize("hours", [24, 365, 8760])
+def test_a_function_that_waves_faster_than_its_table_is_sampled(route, hours):
+    m = under(stats.uniform(0, hours), lambda x: pyo.cos(2 * np.pi * x), 0.9)
+    assert 0.8996 <= 1 - np.arccos(route(m)) / np.pi <= 0.904
+
+
+def test_a_function_of_a_wide_discrete_law_sees_whole_numbers():
+    m = under(stats.randint(0, 10**6), lambda x: pyo.cos(np.pi * x), 0.9)
+    assert refined(m) == pytest.approx(1)
+
+
+@pytest.mark.parametrize("p", [0.999, 0.9999, 0.999999])
+def test_a_power_tail_is_followed_far_out(p):
+    risk = special.zeta(1.5, refined(under(stats.zipf(1.5), lambda x: x / 1e7, p)) * 1e7 + 1)
+    assert risk / special.zeta(1.5) == pytest.approx(0.999 * (1 - p), rel=2e-3)
+
+
+def test_an_outcome_with_no_probability_is_not_in_the_support():
+    assert refined(cover(stats.bernoulli(0), 1)) == pytest.approx(0, abs=1e-7)
+
+
+def mean_of_several(law, count, function):
+    m = pyo.ConcreteModel()
+    m.xi = RandomParam(range(count), distribution=law)
+    return pyo.value(expected(function(*m.xi.values())))
+
+
+@pytest.mark.parametrize(
+    "law, count, function, mean",
+    [
+        (stats.uniform(), 2, lambda a, b: a / (a + b), 0.5),
+        (stats.lognorm(1), 5, lambda *x: x[0] / sum(x), 0.2),
+        (stats.norm(10, 2), 10, lambda *x: 1 / sum(x), 0.01 * (1 + 0.004 + 3 * 0.004**2)),
+        (stats.poisson(3), 1, lambda x: 1 / (x - 0.5), 0.52254),
+        (stats.norm(), 1, lambda x: 1 / (x * x - x + 1), 0.76282),
+        (
+            stats.multivariate_normal([0, 0], [[4, 3.9], [3.9, 4]]),
+            2,
+            lambda a, b: pyo.exp(a - b),
+            np.exp(0.1),
+        ),
+    ],
+)
+def test_means_that_exist_though_a_box_holds_a_pole(law, count, function, mean):
+    assert mean_of_several(law, count, function) == pytest.approx(mean, rel=1e-4)
+
+
+def test_a_mean_that_hangs_on_rare_draws_is_told():
+    with pytest.warns(ChanceWarning, match="too rare to be drawn"):
+        mean_of_several(stats.norm(), 2, lambda a, b: pyo.Expr_if(a + b >= 8, 1e9, 0))

@@ -42,7 +42,8 @@ def mean_coefficients(form: Form, replaced: dict | None = None) -> dict[int, flo
     for column in columns[is_used & np.isnan(means[columns])][:1]:
         raise ChanceError(
             f"the mean of '{form.name_of(column - 1)}' does not exist, or cannot be found, since "
-            "its tails are too heavy. Use a QuantileObjective, or a law with lighter tails."
+            "its tails are too heavy or it cannot be shown to have no pole. Use a "
+            "QuantileObjective, or give that mean as a number."
         )
     sums = np.bincount(features[is_used], (values * means[columns])[is_used], len(form.features))
     return {k: float(sums[k]) for k in np.unique(features[columns > 0]).tolist()}

@@ -9,11 +9,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ...arrays import Array, dense
-from ...errors import ChanceError
+from ...errors import ChanceError, warn
 from ...lazy import scipy
 from ...stored import stored_as
 from ..numerics.terms import Term, evaluate_all, factors_of, moved, places_in
-from . import extremes
+from . import extremes, tails
 from .atoms import Atoms
 from .elliptical import Elliptical, WorstCase
 from .law import Law
@@ -164,6 +164,14 @@ def mean_of(laws: Sequence[Law], terms: Sequence[Term]) -> Array:
         ((_, inputs, own),) = _groups(laws, [term])
         image = _image([x.listed() if isinstance(x, Atoms) else x for x in inputs], own)
         is_listed = all(isinstance(each, Atoms) and each.ends is None for each in inputs)
-        return float(image.mean[0]) if is_listed or extremes.has_mean(inputs, own[0]) else np.nan
+        if not is_listed and not tails.has_mean(inputs, own[0]):
+            return np.nan
+        is_sampled = image.method == "sampling" and not is_listed
+        if is_sampled and tails.eludes_draws(inputs, own[0]):
+            warn(
+                "the mean of a function of several random quantities was estimated from draws, "
+                "and outcomes too rare to be drawn may move it. Give that mean as a number."
+            )
+        return float(image.mean[0])
 
     return np.array([mean(term) for term in terms])

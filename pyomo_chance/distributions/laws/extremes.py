@@ -10,7 +10,7 @@ import numpy as np
 
 from ...arrays import Array
 from ...errors import ChanceError
-from ..numerics.intervals import enclosure, proved_range
+from ..numerics.intervals import proved_range
 from ..numerics.terms import Term, evaluate_all, factors_of, moved, places_in
 from .atoms import Atoms
 from .law import Law
@@ -19,15 +19,17 @@ from .law import Law
 NEGLIGIBLE = 1e-8
 # The most outcomes that are listed, and the most factors whose corners are.
 _MOST_OUTCOMES, _MOST_CORNERS = 2**21, 12
-_RISKS = 10.0 ** -np.arange(1, 300, 0.5)
-# Tables reach about this far into a tail, and what lies beyond may be this share of a mean.
-_REACH, _LEFT_OUT = 1e-11, 2e-3
 
 
 def extreme_points(inputs: Sequence[Law], terms: Sequence[Term]) -> Array:
     """Points that span the support of some functions of independent laws."""
     outcomes = _outcomes(inputs)
     points = _corners(inputs, terms) if outcomes is None else evaluate_all(terms, outcomes)
+    if not np.isfinite(points).all() and len(terms) > 1 and np.isfinite(_box(inputs)).all():
+        raise ChanceError(
+            "p=1 asks for every outcome, but its terms share a random quantity, or one of them is "
+            "unbounded, so no corners span their outcomes. Give a value such as p=0.9999."
+        )
     if not np.isfinite(points).all():
         raise ChanceError(
             "p=1 asks for every outcome, but a function of its random quantities is unbounded, or "
@@ -78,27 +80,3 @@ def _corners(inputs: Sequence[Law], terms: Sequence[Term]) -> Array:
 def _range(term: Term, box: Array) -> Array:
     places = sorted(set(places_in(term)))
     return proved_range(moved(term, {x: k for k, x in enumerate(places)}), *box[:, places])
-
-
-def has_mean(inputs: Sequence[Law], term: Term) -> bool:
-    """Whether its mean exists, and lies within the reach of a table.
-
-    In nested boxes that leave out ever less probability, interval arithmetic bounds the function.
-    Those bounds times that probability bound the mean, however the quantities depend on each other.
-    """
-    tails = [each.select([k]).tail_bounds(_RISKS) for each in inputs for k in range(each.dimension)]
-    low, high = np.transpose(tails, (1, 2, 0))
-    is_known = ~np.isnan(low) & ~np.isnan(high)
-    count = int(is_known.all(axis=1).cumprod().sum())
-    if not count:
-        return True  # Only draws can tell.
-    least, most = enclosure(term, low[:count], high[:count])
-    centre = np.nan_to_num(least[0] / 2 + most[0] / 2)
-    with np.errstate(over="ignore", invalid="ignore"):
-        shares = np.maximum(most - centre, centre - least) * _RISKS[:count]
-    shares = shares[: int(np.isfinite(shares).cumprod().sum())]
-    if len(shares) < count and _RISKS[len(shares)] > NEGLIGIBLE:
-        return False
-    reach = max(_REACH, *(each.remote_mass for each in inputs if isinstance(each, Atoms)), 0)
-    beyond = shares[_RISKS[: len(shares)] < reach].sum()
-    return bool(max(beyond, shares[-1]) <= _LEFT_OUT * shares.sum())
