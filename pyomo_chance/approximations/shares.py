@@ -31,11 +31,14 @@ class Standard(NamedTuple):
     size: float
 
 
-def standardised(law: Law, rows: Array, unit: float) -> Standard:
-    """A flat row at its limit would tie with the quantile in every draw, so it is set apart."""
+def standardised(law: Law, rows: Array, unit: float | None) -> Standard:
+    """A flat row at its limit would tie with the quantile in every draw, so it is set apart.
+
+    There is no ``unit`` for right-hand sides, whose spreads are never an engine's noise.
+    """
     spreads = law.frame.spread(rows[:, 1:])
     size = float(spreads.max())
-    is_flat = spreads <= _FLAT * max(size, min(unit, 1e-2))
+    is_flat = spreads <= (0 if unit is None else _FLAT * max(size, min(unit, 1e-2)))
     at_centre = rows[:, 0] + rows[:, 1:] @ law.frame.centre + _CERTAIN * spreads * is_flat
     varying, flat = np.flatnonzero(~is_flat), np.flatnonzero(is_flat)
     scales = spreads[varying]

@@ -259,8 +259,9 @@ class Problem:
             excess[numbers] = found
         for number in self.joint:
             requirement = self.requirements[number]
+            unit = None if self.shape(number).is_right_hand_side else self.units[number]
             excess[number], spread[number] = self.verifier.joint_excess(
-                requirement.law, requirement.rows(coefficients), requirement.p, self.units[number]
+                requirement.law, requirement.rows(coefficients), requirement.p, unit
             )
         return Assessment(x, coefficients, excess, spread, self._rounding(x, spread))
 

@@ -102,7 +102,9 @@ class Verifier:
         low, high = (law.quantiles(rows[:, 1:], levels) + rows[:, 0]).max(axis=1) + np.r_[-0.1, 0.1]
         return Rays(law, rows, _GUIDING_RAYS, (self.seed, 0), low).boundary(p, low, high)
 
-    def joint_excess(self, law: Law, rows: Array, p: float, unit: float) -> tuple[float, float]:
+    def joint_excess(
+        self, law: Law, rows: Array, p: float, unit: float | None
+    ) -> tuple[float, float]:
         """How far the rows together pass their limit at level ``p``, and their largest spread."""
         standard = standardised(law, rows, unit)
         excess = (

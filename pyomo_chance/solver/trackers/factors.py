@@ -51,6 +51,8 @@ class Factors(Tracker):
         self._share_columns = self.subproblem.add_columns(count, 0, count)
         self.define(np.r_[self._share_columns, 0], np.r_[np.ones(count), -count][None])
         self._knots: list[list[float]] = [[] for _ in range(count)]
+        #: The part of the usual margin that it keeps. A row that cannot move pays for any in risk.
+        self._caution = 1 / 64
         # The margin is in the spreads of the widest row, and each row takes it in its own.
         own = self.sums.lengths * self.spreads[self.sums.owners]
         self._widenings = own.max() / own
@@ -72,12 +74,17 @@ class Factors(Tracker):
         return Relation.OUTER
 
     def update(self, seen: Assessment) -> bool:
-        margin, least = self.margin, self.least_margin(seen)
+        margin, least = self.margin, self._caution * self.least_margin(seen)
         shares, count = self._shares_at(seen, seen.give * self.unit - margin), len(self._knots)
         taken = np.zeros(count) if seen.columns is None else self._taken(seen.columns)
+        written = len(self._handles)
         for number in np.flatnonzero(shares > taken).tolist():
             self._add_tangent(number, float(np.clip(shares[number], self._least, count)))
-        is_right = bool(shares.sum() <= count * (1 + self.tol))
+        has_learnt = len(self._handles) > written
+        is_right = bool(shares.sum() <= count * (1 + self._caution * self.tol))
+        is_failing = seen.excess[self.number] > seen.rounding[self.number]
+        if is_failing and not (has_learnt or self.subproblem.is_elastic):
+            self._caution = min(2 * self._caution, 1)
         # A margin that shrinks with the error gives verified points along the way.
         error = min(seen.excess[self.number] + margin, MOST_MARGIN * seen.spread[self.number])
         self.margin = least if is_right or self.subproblem.is_elastic else max(least, error)
@@ -98,7 +105,7 @@ class Factors(Tracker):
 
     def _add_tangent(self, number: int, share: float) -> None:
         knots = self._knots[number]
-        if any(abs(share - knot) <= _STEP / 5 * knot for knot in knots):
+        if any(abs(share - knot) <= _STEP / 10 * knot for knot in knots):
             return
         knots.append(share)
         levels = np.exp(-self._equal * share * np.array([1 - _STEP, 1, 1 + _STEP]))

@@ -109,7 +109,8 @@ class Joint(Cuts):
     def tangent(self, seen: Assessment) -> Array:
         law, verifier = self.law, self.problem.verifier
         self._rows = self.requirement.rows(seen.coefficients)
-        self._standard = standard = standardised(law, self._rows, self.unit)
+        unit = None if self.shape.is_right_hand_side else self.unit
+        self._standard = standard = standardised(law, self._rows, unit)
         self._offset, rows = 0.0, standard.rows
         if not len(rows):
             self._shares: Shares | None = None
