@@ -12,6 +12,7 @@ from scipy import optimize, stats
 from support import Z95, cover, solver
 
 import pyomo_chance as pc
+from pyomo_chance.solver.engines.interfaces import name_of
 
 #: For each engine, options that make it stop before it is done.
 EARLY_STOPS = {
@@ -173,3 +174,39 @@ def test_the_blame_of_a_ranged_constraint_is_that_of_both_sides(p):
     found = solved(m).solver
     assert found.blame == {"enough": pytest.approx(0.6, abs=1e-3)}
     assert found.reachable == pytest.approx(0.6, abs=1e-3)
+
+
+def test_a_big_m_that_engines_cannot_resolve_proves_nothing():
+    m = pyo.ConcreteModel()
+    m.x, m.on = pyo.Var([0, 1], bounds=(0, 1e12)), pyo.Var([0, 1], within=pyo.Binary)
+    m.xi = pc.RandomParam([0, 1], distribution=stats.norm([1, 2], [0.2, 0.5]))
+    m.fits = pc.ChanceConstraint(expr=m.xi[0] * m.x[0] + 1e6 * m.xi[1] * m.x[1] <= 10, p=0.95)
+    m.runs = pyo.Constraint([0, 1], rule=lambda m, i: m.x[i] <= 1e12 * m.on[i])
+    m.gain = pyo.Objective(expr=m.x[0] + 3e6 * m.x[1] - 2 * sum(m.on.values()), sense=pyo.maximize)
+    results = pyo.SolverFactory("chance").solve(m)
+    assert results.problem.upper_bound >= 30 / (2 + 0.5 * stats.norm.ppf(0.95)) - 2 - 1e-6
+    assert results.solver.termination_condition == pyo.TerminationCondition.locallyOptimal
+
+
+@pytest.mark.parametrize("options", [{"dual_feasibility_tolerance": 0.1}, {"solver": "pdlp"}])
+def test_a_loosened_engine_proves_nothing(options):
+    results = pyo.SolverFactory("chance").solve(cover(stats.norm()), options=options)
+    assert results.solver.termination_condition == pyo.TerminationCondition.locallyOptimal
+
+
+def test_a_solver_of_ones_own_is_not_taken_for_one_with_a_like_name():
+    class ScipyHighs:
+        name = "scipy"
+
+    assert not name_of(ScipyHighs()) and "highs" in name_of(pyo.SolverFactory("appsi_highs"))
+
+
+def test_the_level_that_is_advised_allows_for_the_confidence():
+    observations = np.random.default_rng(0).normal(size=200)
+    m = cover(observations)
+    m.x.setub(1.5)
+    m.enough.confidence = 0.99
+    with pytest.warns(pc.ChanceWarning, match="Lower p to"):
+        reachable = pyo.SolverFactory("chance").solve(m).solver.reachable
+    m.enough.set_probability(reachable)
+    assert reachable < 0.9 and pyo.SolverFactory("chance").solve(m).solver.verified

@@ -78,11 +78,13 @@ class ClarabelEngine:
             x[form.free] = found.x
             # "Almost solved" can be far from the optimum, so the gap is judged here.
             gap = abs(found.obj_val - found.obj_val_dual) * scale
+            # Its dual counts as feasible by the largest cost, which may dwarf the objective.
+            doubt = form.dual_error(np.array(found.x), scale * np.array(found.z))
             is_close = gap <= 1e-6 * max(abs(found.obj_val) * scale, min(scale, 1))
             if status == "Solved" and is_close and found.r_dual < 1e-7 and self._keeps_model(x):
                 duals = partial(form.duals, x, scale * np.array(found.z))
                 model = subproblem.model
-                bound = model.objective_at(x[: len(model.cost)]) - gap * model.cost_unit
+                bound = model.objective_at(x[: len(model.cost)]) - (gap + doubt) * model.cost_unit
                 return Solution(Status.OPTIMAL, x, bound, duals)
         raise ConeFailure(status)
 
@@ -140,6 +142,11 @@ class _StandardForm:
         if (hessian := subproblem.hessian()) is not None:
             self.cost += (hessian @ fixed)[free]
             self.squares = scipy.sparse.csc_matrix(scipy.sparse.triu(hessian[free][:, free]))
+
+    def dual_error(self, x: Array, multipliers: Array) -> float:
+        """By how much the multipliers' failure to price each column may overstate the bound."""
+        curved = self.squares @ x + self.squares.T @ x - self.squares.diagonal() * x
+        return float(np.abs(self.cost + curved + self.matrix.T @ multipliers) @ np.abs(x))
 
     def duals(self, x: Array, multipliers: Array) -> Duals:
         model, hessian = self.subproblem.model, self.subproblem.hessian()

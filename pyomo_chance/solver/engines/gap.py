@@ -14,6 +14,8 @@ _ABSOLUTE = (
     *("mip_abs_gap", "mipgapabs", "limits/absgap", "allow", "allowablegap"),
     *("mip_tolerances_absmipgap", "abs_gap"),
 )
+# The loosest tolerance with which a solver still proves something.
+_TIGHT = 1e-5
 
 
 class Gap(NamedTuple):
@@ -33,3 +35,15 @@ class Gap(NamedTuple):
     def at(self, cost: float) -> float:
         """The difference from this cost that the user allows."""
         return max(self.relative * abs(cost) if self.relative else 0.0, self.absolute)
+
+
+def is_loosened(options: Mapping[str, Any]) -> bool:
+    """Whether options make a solver answer another question, or answer it only roughly."""
+    for name, given in options.items():
+        name, is_number = name.lower(), isinstance(given, (int, float))
+        is_tolerance = name.endswith(("tol", "tolerance")) and "gap" not in name
+        if is_tolerance and is_number and given > _TIGHT:
+            return True
+        if (name == "solve_relaxation" and given) or (name == "solver" and "pdlp" in str(given)):
+            return True
+    return False

@@ -14,6 +14,7 @@ from ...arrays import Array, Matrix
 from ...errors import ChanceError
 from ...lazy import scipy
 from .duality import lagrangian_bound
+from .gap import is_loosened
 from .subproblem import Duals, Solution, Status, Subproblem
 
 _OPTIONS = {
@@ -65,6 +66,10 @@ class HighsEngine:
         self.handles, self.slack, self.next_handle = np.empty(0, int), np.empty(0, bool), 0
 
     def solve(self, box: float | None, seconds: float) -> Solution:
+        found = self._solve_in_reach(box, seconds)
+        return found._replace(is_proved=False) if is_loosened(self.options) else found
+
+    def _solve_in_reach(self, box: float | None, seconds: float) -> Solution:
         lower, upper = self.subproblem.bounds(box)
         deadline = time.monotonic() + seconds
         if box is None and self.subproblem.hessian() is not None:

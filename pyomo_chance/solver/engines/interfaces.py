@@ -25,9 +25,9 @@ class Answer(NamedTuple):
 
 
 def name_of(solver: Any) -> str:
-    """Lower-case text in which the name of the solver behind an object appears."""
-    kinds = " ".join(kind.__name__ for kind in type(solver).__mro__)
-    return f"{getattr(solver, 'name', '')} {kinds}".lower()
+    """Lower-case text in which the name of one of Pyomo's solvers appears; empty for others."""
+    kinds = [x.__name__ for x in type(solver).__mro__ if x.__module__.startswith("pyomo.")]
+    return " ".join([str(getattr(solver, "name", "")), *kinds]).lower() if kinds else ""
 
 
 def is_available(solver: Any) -> bool:

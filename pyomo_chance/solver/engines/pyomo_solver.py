@@ -18,7 +18,7 @@ from ...arrays import Array
 from ...components.forms.columns import Columns, give_a_value
 from ...errors import ChanceError
 from . import interfaces
-from .gap import Gap
+from .gap import Gap, is_loosened
 from .subproblem import Duals, Solution, Status, Subproblem
 
 _STATUSES = {
@@ -45,8 +45,8 @@ class PyomoEngine:
         self, subproblem: Subproblem, solver: Any, options: Mapping[str, Any], is_global: bool
     ) -> None:
         self.subproblem, self.solver, self.options = subproblem, solver, options
-        self.is_global = is_global
         self._settings = {**interfaces.settings_of(solver), **options}
+        self.is_global = is_global and not is_loosened(self._settings)
         model = subproblem.model
         self.copy, self.terms = model.nonlinear.copy, list(model.nonlinear.columns)
         self.columns = Columns([(), *((term,) for term in self.terms[1:])])

@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import math
 from enum import Enum
+from functools import cached_property
 from typing import NamedTuple
 
 from ...errors import ChanceError
 from ..engines.subproblem import Engine, Solution, Status, Subproblem
+from ..reading.scaling import big_m_ratio
 from .journal import Journal, OutOfTime
 from .tracking import Tracking
 
@@ -17,6 +19,8 @@ _BOXES = (1e4, 1e7, 1e10)
 _MOST_SEEDED = 200
 # How far below zero, in the model's largest number, one requirement's excess may be driven.
 _MOST_ROOM = 1e3
+# Branch and bound takes a number this far below one for zero, and has been seen to cut off optima.
+_MOST_BIG_M = 1e8
 
 
 class Kind(Enum):
@@ -100,7 +104,12 @@ class Proposer:
         solution = self.engine.solve(box, self.journal.seconds_left)
         if solution.x is None:
             stop_if_told(solution)
-        return solution
+        return solution._replace(is_proved=False) if self._has_huge_big_m else solution
+
+    @cached_property
+    def _has_huge_big_m(self) -> bool:
+        model = self.subproblem.model
+        return big_m_ratio(model.matrix, model.integer) > _MOST_BIG_M
 
 
 def stop_if_told(solution: Solution) -> None:

@@ -36,13 +36,15 @@ def column_scales(model: Deterministic, chance: Matrix, chance_sizes: Matrix) ->
     sizes = rows.data * scales[rows.col] * (rows.col > 0)
     largest = _largest(rows.row, sizes, rows.shape[0]) + 1e-300
     weights = _largest(rows.col, sizes / largest[rows.row], len(reach)) + 1e-300
+    inferred = np.minimum(_inferred_sizes(model, signed, rows), reach)
     wanted = np.minimum(reach, 1 / weights)
     is_wide = is_scalable & np.isfinite(reach) & (wanted > _LEEWAY) & (weights > 1e-300)
     scales = np.where(is_wide, wanted, scales)
-    inferred = np.minimum(_inferred_sizes(model, signed, rows), reach)
     logs = np.log(np.where(is_scalable & (np.arange(len(reach)) > 0), inferred, np.nan))
     if (np.abs(logs) > np.log(_INFERRED_LEEWAY)).any():
         trusted = _trusted(logs, rows)
+        # The neighbours by which a column was widened may be the ones that are out of scale.
+        scales = np.where(is_wide & (inferred < 1), 1, scales)
         scales = np.where(trusted != 0, np.exp(trusted), scales)
     return power_of_two(scales)
 
@@ -116,6 +118,16 @@ def row_scales(matrix: Matrix) -> Array:
     scales = np.where(largest < 1 / _LEEWAY, largest, np.maximum(smallest, 1e-6 * largest))
     is_extreme = (largest > 0) & ((largest < 1 / _LEEWAY) | (scales > _HUGE))
     return power_of_two(np.where(is_extreme, scales, 1))
+
+
+def big_m_ratio(matrix: Matrix, is_integer: Array) -> float:
+    """The most that an integer's coefficient outweighs those of the continuous Vars in its row."""
+    entries = matrix.tocoo()
+    whole, other = (
+        _largest(entries.row, np.abs(entries.data) * chosen[entries.col], matrix.shape[0])
+        for chosen in (is_integer, ~is_integer)
+    )
+    return float((whole[other > 0] / other[other > 0]).max(initial=0))
 
 
 def power_of_two(sizes: Array) -> Array:

@@ -102,7 +102,7 @@ def _advice(outcome: Outcome, verb: str) -> str:
     ]
     rest = f", and {len(reaches) - _MOST_BLAMED} more" * (len(reaches) > _MOST_BLAMED)
     blamed = f" To blame: {'; '.join(reaches[:_MOST_BLAMED])}{rest}." * bool(reaches)
-    if outcome.reachable is None or outcome.reachable < 1e-4:
+    if not reaches or outcome.reachable is None or outcome.reachable < 1e-4:
         return f"{blamed} Loosen the bounds or the constraints."
     return (
         f"{blamed} Lower p to {_rounded_down(outcome.reachable)}, which all chance constraints "

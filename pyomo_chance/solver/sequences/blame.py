@@ -138,7 +138,11 @@ def _most_asked(problem: Problem) -> float:
 
 def _reached(problem: Problem, constraint: Any, seen: Assessment) -> float:
     """A probability that a whole constraint surely has at a point."""
-    return confidence_interval(_achieved(problem.parts[id(constraint)], seen), _CONFIDENCE)[0]
+    parts = problem.parts[id(constraint)]
+    achieved, observations = _achieved(parts, seen), parts[0].law.observations
+    if constraint.confidence and observations:
+        return confidence_interval(achieved._replace(trials=observations), constraint.confidence)[0]
+    return confidence_interval(achieved, _CONFIDENCE)[0]
 
 
 def probability(requirement: Requirement, seen: Assessment) -> float:
