@@ -149,13 +149,14 @@ class _StandardForm:
         return float(np.abs(self.cost + curved + self.matrix.T @ multipliers) @ np.abs(x))
 
     def duals(self, x: Array, multipliers: Array) -> Duals:
+        """For the columns that there were at the time. A tracker may have added more since."""
         model, hessian = self.subproblem.model, self.subproblem.hessian()
         multipliers[: len(self.origins)][self.origins >= self.first_bound] = 0
         values, places, columns = self.entries
-        reduced = self.subproblem.cost() + np.bincount(
+        reduced = self.subproblem.cost()[: len(x)] + np.bincount(
             columns, values * multipliers[places], len(x)
         )
-        reduced += 0 if hessian is None else hessian @ x
+        reduced += 0 if hessian is None else hessian[: len(x), : len(x)] @ x
         weights = -self.signs * multipliers[: len(self.signs)]
         rows = np.bincount(self.origins, weights, self.first_bound)
         own, added = np.split(rows, [len(model.row_lower)])
