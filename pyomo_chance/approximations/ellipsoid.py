@@ -54,7 +54,7 @@ def ball_plan(
     plan = _norm_rows(inequality, factor, lifted)
     stretch = lifted.ratio if touch is None else 1
     plan.rows = _row(inequality, centre, radius * stretch * lifted.norm)
-    plan.accuracy = scale * (lifted.ratio - 1)
+    plan.accuracy, plan.ball = scale * (lifted.ratio - 1), (centre, radius * stretch)
     return plan
 
 

@@ -33,6 +33,10 @@ class Plan:
     cone: bool = False
     #: Whether the rows were made tight at a preliminary optimum.
     is_focused: bool = False
+    #: For rows around a ball: its centre, and its radius in spreads as the optimum meets it.
+    ball: tuple[Array, float] | None = None
+    #: By how much the optimum breaks the rows, where neither ``points`` nor ``ball`` shows that.
+    overshoot: float | None = None
     #: Whether every feature is known to have a coefficient of an ordinary size.
     is_ordinary: bool = False
     #: For all the rows or for each: the inequality that it stands for, and its multiplier.
@@ -45,7 +49,3 @@ class Plan:
     def matrices(self) -> list[Matrix]:
         """The rows, and the definitions if there are any."""
         return [matrix for matrix in (self.rows, self.definitions) if matrix is not None]
-
-    def is_tight(self, tol: float) -> bool:
-        """Whether the rows are known to lose next to nothing at the optimum."""
-        return self.is_focused or (self.accuracy is not None and self.accuracy <= tol)
