@@ -7,10 +7,12 @@ import shutil
 import sys
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import TextIO
+from typing import TextIO, TypeVar
+
+T = TypeVar("T")
 
 DELAY = 2.0
 INTERVAL = 0.25
@@ -74,3 +76,10 @@ def report_progress(status: str, title: str | None = None) -> None:
     line = _outermost.get()
     if line is not None and title in (None, line.title):
         line.status = status
+
+
+def counted(items: Sequence[T], name: str) -> Iterator[T]:
+    """Go through items, saying how far the work has come."""
+    for number, item in enumerate(items):
+        report_progress(f"{name} {number + 1:,} of {len(items):,}")
+        yield item

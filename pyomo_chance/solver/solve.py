@@ -60,7 +60,7 @@ def prepare(
     return problem, replace(setup, max_scenarios=config.max_scenarios)
 
 
-def _prepared(model: Any, config: ConfigDict) -> tuple[Problem, Setup, Back]:
+def prepared(model: Any, config: ConfigDict) -> tuple[Problem, Setup, Back]:
     """Also the way from what was compiled to the user's own components."""
     constraints = lookup.enforced(model)
     check_uses_of_objective(model, constraints)
@@ -74,7 +74,7 @@ def _prepared(model: Any, config: ConfigDict) -> tuple[Problem, Setup, Back]:
 
 def multipliers_at_present(model: Any, config: ConfigDict) -> dict[int, Array]:
     """By the ``id`` of each chance constraint: the change in the optimum for a unit more room."""
-    problem, setup, back = _prepared(model, config)
+    problem, setup, back = prepared(model, config)
     priced, x = problem, problem.model.present_point()
     if x is None or problem.model.objective is None:
         raise ChanceError("the model holds no optimum. Solve it first, with an objective.")
@@ -100,16 +100,14 @@ def solve(model: Any, config: ConfigDict) -> SolverResults:
         if config.solver is None:  # Pyomo solvers leave cycles behind each round.
             stack.enter_context(PauseGC())
         with PauseGC(), blaming("The chance solver"):
-            (problem, setup, back), notices = _prepared(model, config), Notices()
+            (problem, setup, back), notices = prepared(model, config), Notices()
             for each in problem.requirements:
                 law = None if each.law.from_data or each.constraint.p == 1 else each.law
                 notices.add_cautions(back(each.constraint), each.constraint.p, law)
         notices.issue()
         warn_of_onlookers(model, [back(parts[0].constraint) for parts in problem.parts.values()])
         timer.toc("The chance solver compiled the model")
-        if problem.model.integer.any() or not problem.model.is_linear:
-            best.allowed_gap = setup.gap
-        outcome, ending = _searched(problem, setup, best, config.warmstart)
+        outcome, ending = searched(problem, setup, best, config.warmstart)
         timer.toc("The chance solver ran %d rounds", best.journal.rounds)
         results = results_of(problem.model, outcome, best, ending)
         logger.debug("The chance solver: %s", results.solver.message)
@@ -121,9 +119,12 @@ def _is_sequence(problem: Problem) -> bool:
     return certify.applies(problem) or likeliest.applies(problem)
 
 
-def _searched(
+def searched(
     problem: Problem, setup: Setup, best: Incumbent, warmstart: bool
 ) -> tuple[Outcome, Ending]:
+    """Search until the end, the time limit or Ctrl-C. The point is left in ``best``."""
+    if problem.model.integer.any() or not problem.model.is_linear:
+        best.allowed_gap = setup.gap
     # Only linear rows can be checked here, and the others may not hold at the present values.
     can_judge = not problem.model.nonlinear and not _is_sequence(problem)
     start = problem.model.present_point() if warmstart and can_judge else None
