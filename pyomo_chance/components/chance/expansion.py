@@ -33,9 +33,14 @@ class Expansion(Stored):
         is_regular: Whether the kernel needed no repair. None if no kernel was built.
         touches_at: The values of the constraint's Vars, as a ComponentMap, at the preliminary
             optimum where the rows were made tight. None if they lean on no such point.
+        loss: The most that all the rows of the transformation lose of that optimum, as a share of
+            it. None if there was no need to solve, or no optimum was known.
+        warning: The warning that was given if these rows may lose more than 0.5%, or None.
     """
 
     touches_at: Any = None
+    loss: float | None = None
+    warning: str | None = None
 
     def __init__(self, constraint: Any, block: Any, transformation: str, pinned: bool) -> None:
         self.formulation = self.guarantee = ""
