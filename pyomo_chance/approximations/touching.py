@@ -3,16 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import cache
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Array, unit_rows
 from ..distributions.laws.atoms import Atoms
 from ..distributions.laws.elliptical import Elliptical
-from ..geometry.nets import compass, graded
+from ..geometry.nets import graded
 from ..geometry.polytope import corners, extreme
-from ..geometry.span import whitened
 from ..geometry.touching import Ball, touching_ball
 from .cuts import largest_row
 from .ellipsoid import ball_plan
@@ -21,8 +19,6 @@ from .plan import Plan
 
 # Up to this rank a ball is written by its vertices, and only the hull of points is written.
 _MOST_FOR_VERTICES, _MOST_FOR_HULL = 3, 5
-# A constraint is far from binding if it has room for this many times its bound.
-_AMPLE = 1.5
 
 
 def touching_plan(
@@ -47,38 +43,28 @@ def touching_plan(
     return plan
 
 
-def _vertices(ball: Ball, touch: Array | None, coarse: bool = False) -> Array:
+def _vertices(ball: Ball, touch: Array | None) -> Array:
     size = len(ball.centre)
     if not ball.radius or size == 1:
         return np.unique(
             ball.centre + ball.radius * np.vstack([np.eye(size), -np.eye(size)]), axis=0
         )
-    normals = compass(size) if coarse else graded(size, touch)
+    normals = graded(size, touch)
     return ball.centre + ball.radius * extreme(
         corners(normals, np.ones(len(normals)), np.zeros(size))[0]
     )
 
 
-def distant_plan(inequality: Inequality, features: Array) -> Plan | None:
-    """A coarse polytope from the moments alone, if even that leaves ample room at the optimum."""
-    law = inequality.law
-    if law.moments is None or inequality.basis is None or inequality.rank > _MOST_FOR_VERTICES:
-        return None
-    radius, direction = law.radius_bound(inequality.p), features @ inequality.random
-    reach = direction @ law.moments.centre + _AMPLE * radius * law.moments.spread(direction)
-    if features @ inequality.fixed + reach >= 0:
-        return None
-    moments = law.moments
-    span = whitened(law.remember("moments", lambda: Elliptical(*moments)), inequality.basis)[0]
-    plan = inequality.rows_at("vertices", span.centre, span.embedding, radius * _box(span.rank))
+def square_plan(inequality: Inequality, law: Elliptical, features: Array) -> Plan:
+    """In rank two: the square around the ellipse that has a side across the optimum's direction."""
+    span = inequality.span
+    along = unit_rows((features @ inequality.random) @ span.embedding)
+    along = along if along.any() else np.array([1.0, 0.0])
+    sides = np.array([along, [-along[1], along[0]]]) * law.radius(inequality.p)
+    points = np.array([[1, 1], [1, -1], [-1, 1], [-1, -1]]) @ sides
+    plan = inequality.rows_at("vertices", span.centre, span.embedding, points)
     plan.guarantee, plan.is_focused = "estimated" if law.observations else "safe", True
     return plan
-
-
-@cache
-def _box(size: int) -> Array:
-    """The vertices of a coarse polytope around the unit ball."""
-    return _vertices(Ball(np.zeros(size), 1, 0), None, coarse=True)
 
 
 def tangent_plan(inequality: Inequality, law: Elliptical, features: Array) -> Plan:

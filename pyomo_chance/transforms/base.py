@@ -28,7 +28,7 @@ from ..components.onlookers import warn_of_onlookers
 from ..distributions.laws.law import Law
 from ..errors import ChanceError, blaming
 from ..options import configured, logger, option, timing_logger
-from ..progress import report_progress, showing_progress
+from ..progress import counted, showing_progress
 from .features import ModelFeatures, VariableScales, inequalities_of
 from .preliminary import Preliminary
 from .writer import vanishing_variable, write
@@ -59,19 +59,50 @@ class Planner:
         self.notices, self.scales = Notices(self.overfits), VariableScales(model, constraints)
         #: By the ``id`` of each constraint whose risk was split, the share of each inequality.
         self.risks: dict[int, tuple[float, ...]] = {}
+        #: The share of the optimum that all the rows lose, if that was measured.
+        self.loss: float | None = None
+        #: By the ``id`` of each constraint, what the user was told of a loss.
+        self.told: dict[int, str] = {}
+
+    def plan_all(self) -> list[list[Plan]]:
+        """The plans of each constraint, in order."""
+        planned = []
+        for constraint in self.each_constraint():
+            with blaming(constraint):
+                planned.append((self.robust_plans if constraint.p == 1 else self.plans)(constraint))
+        return planned
+
+    def each_constraint(self) -> Iterator[ChanceConstraintData]:
+        """Each one, once it has been checked and has its probability."""
+        for constraint in counted(self.constraints, "constraint"):
+            with blaming(constraint):
+                constraint.check_rows_can_change()
+                if isinstance(constraint, ProbabilityBound):
+                    constraint.set_probability(self.likeliest())
+                constraint.form.check_parameters()
+                self.notices.add_cautions(constraint, constraint.p, constraint.form.law())
+            yield constraint
+
+    def check_scales(self, constraint: ChanceConstraintData, plans: Sequence[Plan]) -> None:
+        """Refuse or point out numbers that are too small for a solver."""
+        with blaming(constraint):
+            if any(plan.rank > 1 for plan in plans):
+                self.scales.check_optimum_can_be_found(constraint.form)
+            self.notices.add(constraint, vanishing_variable(constraint.form, plans))
+
+    def tell(self, constraint: ChanceConstraintData, message: str) -> None:
+        """Warn of a loss, and keep the words for the constraint's expansion."""
+        if id(constraint) not in self.told:
+            self.told[id(constraint)] = message
+            self.notices.add(constraint, message)
 
     def plans(self, constraint: ChanceConstraintData) -> list[Plan]:
         """One plan for each inequality, with the risk split equally among them."""
         (law, p, confidence), form = standing(constraint), constraint.form
         refuse_to_hold_out(confidence)
-        return self.split_plans(constraint, law, p, form.equal_risks(p))
-
-    def split_plans(
-        self, constraint: ChanceConstraintData, law: Law, p: float, risks: tuple[float, ...]
-    ) -> list[Plan]:
-        self.risks[id(constraint)] = risks
-        levels = [1 - risk if 0 < risk < 1 - p else p for risk in risks]
-        return owned(self.inequalities(constraint, law, levels), lambda x: self.plan(x, constraint))
+        risks = self.risks[id(constraint)] = form.equal_risks(p)
+        inequalities = self.inequalities(constraint, law, levels_of(risks, p))
+        return owned(inequalities, lambda each: self.plan(each, constraint))
 
     def robust_plans(self, constraint: ChanceConstraintData) -> list[Plan]:
         """At ``p=1`` every transformation writes the same exact rows."""
@@ -88,11 +119,7 @@ class Planner:
 
     @cached_property
     def preliminary(self) -> Preliminary:
-        config = self.config
-        is_wanted = getattr(config, "preliminary_solve", True)
-        return Preliminary(
-            self.model, is_wanted, *(getattr(config, x, 0) for x in ("samples", "seed"))
-        )
+        return Preliminary(self.model, self.config)
 
     def likeliest(self) -> float:
         """The greatest probability, at which rows with the most room give the likeliest plan."""
@@ -104,11 +131,13 @@ class Planner:
             )
         return optimum.level
 
-    def review(self, planned: Sequence[Sequence[Plan]]) -> None:
-        """Look over the plans of all the constraints together."""
-
     def touches_at(self, constraint: ChanceConstraintData) -> Any:
         """The values of its Vars at which a focused plan is tight."""
+
+
+def levels_of(risks: Sequence[float], p: float) -> list[float]:
+    """The probability that each inequality must reach, given its share of the risk."""
+    return [1 - risk if 0 < risk < 1 - p else p for risk in risks]
 
 
 def owned(inequalities: Sequence[Inequality], plan_of: Callable[[Inequality], Plan]) -> list[Plan]:
@@ -144,17 +173,18 @@ class ChanceTransformation(Transformation):
                 lookup.check_deterministic(component)
             check_uses_of_objective(model, constraints)
             planner = self.PLANNER(model, config, constraints)
-            planned = list(self._planned(planner))
+            planned = planner.plan_all()
+            for constraint, plans in zip(constraints, planned):
+                planner.check_scales(constraint, plans)
             planner.notices.issue()
             if planner.preliminary.has_run:
                 warn_of_onlookers(model, constraints)
-            planner.review(planned)
             timer.toc("%s planned %d chance constraints", self.NAME, len(constraints))
             _remove_leftovers(model)
-            for number, (constraint, plans) in enumerate(zip(constraints, planned)):
-                report_progress(f"writing constraint {number + 1:,} of {len(constraints):,}")
+            for constraint, plans in zip(counted(constraints, "writing constraint"), planned):
                 expansion = constraint.begin_expansion(self.NAME, config.targets is not None)
                 expansion.risks = planner.risks.get(id(constraint))
+                expansion.loss, expansion.warning = planner.loss, planner.told.get(id(constraint))
                 if any(plan.is_focused for plan in plans):
                     expansion.touches_at = planner.touches_at(constraint)
                 write(expansion, plans)
@@ -164,22 +194,6 @@ class ChanceTransformation(Transformation):
             for component in ComponentSet(each.parent_component() for each in constraints):
                 component.settle()
             timer.toc("%s wrote the rows", self.NAME)
-
-    def _planned(self, planner: Planner) -> Iterator[list[Plan]]:
-        for number, constraint in enumerate(planner.constraints):
-            report_progress(f"constraint {number + 1:,} of {len(planner.constraints):,}")
-            with blaming(constraint):
-                constraint.check_rows_can_change()
-                if isinstance(constraint, ProbabilityBound):
-                    constraint.set_probability(planner.likeliest())
-                form = constraint.form
-                form.check_parameters()
-                planner.notices.add_cautions(constraint, constraint.p, form.law())
-                plans = (planner.robust_plans if constraint.p == 1 else planner.plans)(constraint)
-                if any(plan.rank > 1 for plan in plans):
-                    planner.scales.check_optimum_can_be_found(constraint.form)
-                planner.notices.add(constraint, vanishing_variable(form, plans))
-            yield plans
 
 
 def _chosen(model: Any, targets: Any) -> list[ChanceConstraintData]:

@@ -1,128 +1,132 @@
-"""The refined optimum, which tells a transformation where its rows should be tight."""
+"""The best point that the solver verifies, which a transformation's rows must keep."""
 
 from __future__ import annotations
 
-import contextlib
-from collections.abc import Sequence
+from collections import defaultdict
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 from pyomo.common.collections import ComponentMap
+from pyomo.common.config import ConfigDict
+from pyomo.core import value
+from pyomo.core.expr import replace_expressions
 
-from ..approximations.plan import Plan
 from ..arrays import Array
 from ..components import lookup
 from ..components.chance.chance_data import ChanceConstraintData
-from ..lazy import scipy
+from ..components.forms.form import feature_expression
 from ..options import logger
-from ..solver.engines.highs import HighsEngine
-from ..solver.engines.subproblem import Status, Subproblem
 from ..solver.loop.incumbent import Incumbent
-from ..solver.loop.outcome import Stop
+from ..solver.loop.journal import Journal
 from ..solver.plugin import ChanceSolver
 from ..solver.reading.problem import Problem
-from ..solver.search import optimise_briefly
-from ..solver.sequences import certify, likeliest
-from ..solver.solve import prepare
+from ..solver.results.endings import Ending
+from ..solver.sequences import likeliest
+from ..solver.solve import Back, prepared, searched
+from .sites import AtOptimum
 
-# The nodes for the bound on what the rows lose in an integer model.
-_NODES = 200
+# The options of a transformation that it passes on to the solver.
+_SHARED = "samples", "seed", "time_limit", "warmstart"
 
 
 class Optimum(NamedTuple):
     problem: Problem
     x: Array
-    cost: float
     #: For a ProbabilityObjective, the probability that it reaches.
     level: float | None
+    back: Back
 
 
 class Preliminary:
     """Solves the model when it is first asked, without changing it. It may find nothing."""
 
-    def __init__(self, model: Any, is_wanted: bool, samples: int | None, seed: int) -> None:
-        self.model, self.is_wanted = model, is_wanted
-        self.config = ChanceSolver.CONFIG({"seed": seed})
-        if samples:
-            self.config.samples = samples
+    def __init__(self, model: Any, config: ConfigDict) -> None:
+        self.model, self.is_wanted = model, getattr(config, "preliminary_solve", True)
+        given = {x: config[x] for x in _SHARED if x in config and config[x] is not None}
+        self.config = ChanceSolver.CONFIG(given)
+        #: Why there is no point, or why the point may not be an optimum.
+        self.doubt: str | None = None if self.is_wanted else "preliminary_solve is off"
 
     @cached_property
     def optimum(self) -> Optimum | None:
         """None for a model that is nonlinear, infeasible, unbounded or not yet complete."""
         if not self.is_wanted:
             return None
+        best = Incumbent(Journal(self.config.time_limit))
         try:
-            problem, setup = prepare(self.model, lookup.enforced(self.model), self.config)
-            if problem.model.objective is None:
-                return None
-            if not _needs_integers(problem):
-                problem, setup = problem.with_integers(None), setup.for_continuous()
-            best = Incumbent()
-            outcome = optimise_briefly(problem, setup, best)
+            problem, setup, back = prepared(self.model, self.config)
+            ending = searched(problem, setup, best, self.config.warmstart)[1]
         except ValueError as error:
             logger.debug("No preliminary optimum: %s", error)
+            self.doubt = "the chance solver cannot take the model as it stands"
             return None
-        if best.x is None or outcome.stop is Stop.UNBOUNDED:
+        if ending is Ending.INTERRUPTED:
+            raise KeyboardInterrupt
+        if ending is Ending.OUT_OF_TIME:
+            self.doubt = "the preliminary solve reached its time_limit"
+        elif best.x is None:
+            is_unbounded = ending is Ending.UNBOUNDED
+            self.doubt = "the model is unbounded" if is_unbounded else "no feasible point was found"
+        elif problem.model.objective is None:
+            self.doubt = "the model has no objective"
+        if best.x is None:
             return None
-        return Optimum(problem, best.x, best.cost, likeliest.level_reached(problem, best))
+        return Optimum(problem, best.x, likeliest.level_reached(problem, best), back)
 
     @property
     def has_run(self) -> bool:
         return vars(self).get("optimum") is not None
 
-    def features(self, constraint: ChanceConstraintData) -> Array | None:
-        """The values of a constraint's features at the optimum."""
-        if self.optimum is None:
+    @property
+    def has_objective(self) -> bool:
+        return self.optimum is not None and self.optimum.problem.model.objective is not None
+
+    def at(self, constraint: ChanceConstraintData) -> AtOptimum | None:
+        """None if there is no point, or if the constraint need not hold there."""
+        if self.optimum is None or id(constraint) not in self._rooms:
             return None
-        with contextlib.suppress(KeyError):
-            return self._features[self.optimum.problem.feature_rows[id(constraint)]]
-        return None
+        for disjunct in lookup.enclosing_disjuncts(constraint):
+            if self._value_of(disjunct.binary_indicator_var) < 0.5:
+                return None
+        return AtOptimum(self._features_of(constraint), *min(self._rooms[id(constraint)]))
+
+    def _features_of(self, constraint: ChanceConstraintData) -> Array:
+        assert self.optimum is not None
+        rows = self.optimum.problem.feature_rows.get(id(constraint))
+        if rows is not None:
+            return self._features[rows]
+        # A model with Disjuncts was solved on a copy.
+        numbers = {id(each): number for each, number in self.values(constraint).items()}
+        features = map(feature_expression, constraint.form.features)
+        return np.array([value(replace_expressions(each, numbers)) for each in features], float)
 
     @cached_property
     def _features(self) -> Array:
         assert self.optimum is not None
         return self.optimum.problem.features @ self.optimum.x
 
+    @cached_property
+    def _rooms(self) -> dict[int, list[tuple[float, float, float]]]:
+        """By the ``id`` of each constraint, the room, spread and rounding of each of its parts."""
+        assert self.optimum is not None
+        problem, x, _, back = self.optimum
+        seen, found = problem.assess(x), defaultdict(list)
+        figures = zip((-seen.excess).tolist(), seen.spread.tolist(), seen.rounding.tolist())
+        for requirement, each in zip(problem.requirements, figures):
+            found[id(back(requirement.constraint))].append(each)
+        return found
+
     def values(self, constraint: ChanceConstraintData) -> ComponentMap:
         """The values of a constraint's Vars at the optimum."""
-        variables = constraint.form.variables
-        return ComponentMap((each, self._values.get(id(each), each.value)) for each in variables)
+        return ComponentMap((each, self._value_of(each)) for each in constraint.form.variables)
+
+    def _value_of(self, variable: Any) -> Any:
+        return self._values.get(id(variable), variable.value)
 
     @cached_property
     def _values(self) -> dict[int, float]:
         assert self.optimum is not None
-        model = self.optimum.problem.model
-        point = (self.optimum.x * model.scales).tolist()
-        return {id(variable): point[k] for k, variable in model.variables}
-
-    def loss(self, planned: Sequence[tuple[ChanceConstraintData, Sequence[Plan]]]) -> float:
-        """The share of the optimum that these rows lose at least; infinite if none is left."""
-        assert self.optimum is not None
-        problem, best = self.optimum.problem, self.optimum.cost
-        subproblem = Subproblem(problem.model, takes_cones=False)
-        subproblem.node_limit, width = _NODES, len(problem.model.cost)
-        for constraint, plans in planned:
-            features = problem.features[problem.feature_rows[id(constraint)]]
-            for plan in plans:
-                added = subproblem.add_bounded_columns(plan.bounds, plan.binaries)
-                blocks = [features, scipy.sparse.identity(len(added))]
-                to_columns = scipy.sparse.csr_array(scipy.sparse.block_diag(blocks))
-                for matrix, equalities in zip(plan.matrices, (0, plan.equalities)):
-                    rows = scipy.sparse.csr_array(matrix) @ to_columns[: matrix.shape[1]]
-                    subproblem.add_rows(np.r_[np.arange(width), added], rows, equalities)
-        solution = HighsEngine(subproblem, {}).solve(None, np.inf)
-        if solution.x is None:
-            return np.inf if solution.status is Status.INFEASIBLE else 0.0
-        cost = (
-            problem.model.objective_at(solution.x[:width])
-            if solution.bound is None
-            else solution.bound
-        )
-        return (cost - best) / max(abs(best), abs(cost), 1e-9 * problem.model.cost_unit)
-
-
-def _needs_integers(problem: Problem) -> bool:
-    """Whether rows that were fitted to the continuous relaxation might admit no good plan."""
-    is_sequence = certify.applies(problem) or likeliest.applies(problem)
-    return bool(problem.joint or is_sequence or problem.made_random_by(problem.model.integer))
+        problem, x, _, back = self.optimum
+        point = (x * problem.model.scales).tolist()
+        return {id(back(variable)): point[k] for k, variable in problem.model.variables}

@@ -22,6 +22,9 @@ from support import (
 
 import pyomo_chance as pc
 
+# These models have no objective, so that their rows must be safe in every direction.
+pytestmark = pytest.mark.filterwarnings("ignore:.*the model has no objective")
+
 
 def vertices_of(law, n, p, **options):
     return transform(free_form(law, n, p), **options).risk.expansion.vertices
@@ -109,8 +112,9 @@ def test_on_irregular_error():
 
 def test_an_empty_kernel_never_gives_no_rows():
     m = portfolio(stats.expon(), 2, 0.53)
-    with pytest.warns(pc.ChanceWarning, match="empty"):
+    with pytest.warns(pc.ChanceWarning) as caught:
         one_pass(m, on_irregular="warn")
+    assert "lose" in str(caught[0].message) and "empty" in str(caught[1].message)
     assert pc.check(m).ok
 
 

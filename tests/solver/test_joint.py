@@ -21,7 +21,8 @@ def stock(law, n, p=0.9):
 def test_one_pass_splits_the_risk_and_says_how():
     m = stock(stats.expon(), 4)
     assert one_pass(m) == pytest.approx(-4 * np.log(1 - 0.9**0.25), rel=5e-4)
-    assert one_pass(m, preliminary_solve=False) == pytest.approx(4 * np.log(40))
+    with pytest.warns(pc.ChanceWarning, match="split equally"):
+        assert one_pass(m, preliminary_solve=False) == pytest.approx(4 * np.log(40))
     assert m.all_.expansion.risks == pytest.approx([0.025] * 4)
     assert m.all_.expansion.guarantee == "safe"
     row = pc.check(m)[0]
@@ -48,7 +49,8 @@ def test_nested_rows():
 
     m = reservoir(25)
     assert refined(m) == pytest.approx(one_pass(reservoir(25)), rel=1e-4)
-    assert m.cost() < 0.92 * one_pass(reservoir(25), preliminary_solve=False)
+    with pytest.warns(pc.ChanceWarning, match="split equally"):
+        assert m.cost() < 0.92 * one_pass(reservoir(25), preliminary_solve=False)
     demand = sobol([stats.gamma(4, scale=2.5)] * 25, 16)
     assert 0.949 <= (np.cumsum(values(m.supply) - demand, axis=1) >= 0).all(axis=1).mean() <= 0.955
 

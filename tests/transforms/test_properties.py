@@ -39,6 +39,7 @@ def test_the_kernel_grows_with_p(pair, p):
     assert (small.vertices @ large.normals.T < large.offsets).all()
 
 
+@pytest.mark.filterwarnings("ignore:.*the model has no objective")
 @given(st.integers(0, 100))
 def test_the_same_input_gives_the_same_rows(seed):
     def rows():

@@ -1,0 +1,246 @@
+"""The ways to write an inequality. Each says whether it applies, and what it costs in rows."""
+
+from __future__ import annotations
+
+from pyomo.common.config import ConfigDict
+
+from ..approximations.cvar import cvar_plan
+from ..approximations.ellipsoid import lifted_plan
+from ..approximations.half_spaces import half_space_plan
+from ..approximations.plan import Plan
+from ..approximations.touching import kept_plan, square_plan, tangent_plan, touching_plan
+from ..approximations.vertices import Kernels, vertex_plan
+from ..distributions.laws.elliptical import Elliptical
+from ..distributions.laws.law import Law
+from ..geometry.tail_average import affordable_scenarios
+from .sites import Site
+
+#: Up to this rank, a polytope is written by its vertices.
+LOW_RANK = 3
+# Rows for each coordinate of a norm: within tol everywhere, and exact in one direction.
+_LIFTED_ROWS, _GRADED_ROWS = 11, 8
+# In spreads: about how far beyond the quantile of their draws the rows of a sampled law lie.
+_SAMPLING_MARGIN = 0.03
+# In spreads: the most of the optimum's room that half-spaces leave it. With none they might allow
+# a single point, which a solver's rounding would miss.
+_GIVE = 1e-6
+# A row with more terms than this counts as several.
+_USUAL_LENGTH = 10
+# From these ranks up, the first of those costs a solver too much time. A touching ellipsoid has
+# slack of its own away from the optimum, so it keeps that one for longer.
+_HIGH_RANK, _HUGE_RANK = 30, 300
+
+
+class Formulation:
+    #: Whether its rows allow an optimum that lies on the limit.
+    is_exact_at_optimum = False
+    #: Whether it can hold a row of a joint constraint, on the outcomes that all rows keep.
+    is_joint = False
+    #: Whether it is so small that it is written whatever the budget, if nothing better is.
+    is_floor = False
+
+    def __init__(self, config: ConfigDict, kernels: Kernels) -> None:
+        self.config, self.kernels = config, kernels
+
+    def applies(self, site: Site) -> bool:
+        raise NotImplementedError
+
+    def cost(self, site: Site) -> float:
+        """About how many rows it writes, with a search for them counted as more."""
+        raise NotImplementedError
+
+    def plan(self, site: Site) -> Plan:
+        raise NotImplementedError
+
+    def room_needed(self, site: Site) -> float:
+        """In spreads: about how far inside its limit an optimum must be for the rows to keep it."""
+        if self.is_exact_at_optimum:
+            return -1.0
+        return _SAMPLING_MARGIN if site.inequality.law.method == "sampling" else self.config.tol / 2
+
+
+def is_smooth(law: Law) -> bool:
+    """Whether its quantiles are exact, and change smoothly with the direction."""
+    return law.continuous and law.method != "sampling"
+
+
+def _ellipsoid_radius(site: Site) -> float | None:
+    law = site.inequality.law
+    return float(law.radius(site.inequality.p)) if isinstance(law, Elliptical) else None
+
+
+def _ellipsoid(site: Site) -> Elliptical:
+    assert isinstance(site.inequality.law, Elliptical)
+    return site.inequality.law
+
+
+def _has_few_points(site: Site) -> bool:
+    atoms, rank = site.inequality.law.atoms, site.inequality.rank
+    return atoms is not None and (
+        rank <= LOW_RANK or len(atoms.points) <= 2 * affordable_scenarios(rank)
+    )
+
+
+class Tangent(Formulation):
+    """Below one half an elliptical quantile is concave, so one tangent is safe."""
+
+    is_exact_at_optimum = is_floor = True
+
+    def applies(self, site: Site) -> bool:
+        return site.focus is not None and (_ellipsoid_radius(site) or 0) < 0
+
+    def cost(self, site: Site) -> float:
+        return 1
+
+    def plan(self, site: Site) -> Plan:
+        return tangent_plan(site.inequality, _ellipsoid(site), site.features)
+
+
+class Lifted(Formulation):
+    """An ellipsoid, to within ``tol`` in every direction."""
+
+    def applies(self, site: Site) -> bool:
+        is_wanted = site.focus is None or site.inequality.rank < _HIGH_RANK
+        return _ellipsoid_radius(site) is not None and site.inequality.rank > 1 and is_wanted
+
+    def cost(self, site: Site) -> float:
+        return _LIFTED_ROWS * site.inequality.rank
+
+    def plan(self, site: Site) -> Plan:
+        return lifted_plan(site.inequality, _ellipsoid(site), self.config.tol)
+
+
+class Graded(Formulation):
+    """An ellipsoid, ever more coarsely away from the optimum."""
+
+    is_exact_at_optimum = True
+
+    def applies(self, site: Site) -> bool:
+        if site.focus is None or _ellipsoid_radius(site) is None or site.inequality.rank < 2:
+            return False
+        return bool((site.focus @ site.inequality.factor).any())
+
+    def cost(self, site: Site) -> float:
+        return _GRADED_ROWS * site.inequality.rank
+
+    def plan(self, site: Site) -> Plan:
+        return lifted_plan(site.inequality, _ellipsoid(site), self.config.tol, site.features)
+
+
+class Kernel(Formulation):
+    """The paper's vertices, repaired if need be. In rank 3 they are fine only near the optimum."""
+
+    def applies(self, site: Site) -> bool:
+        rank, law = site.inequality.rank, site.inequality.law
+        # Thousands of quantiles from draws, or of a sum that has atoms, take up to a minute.
+        is_quick = rank == 2 or is_smooth(law) or law.atoms is not None or site.focus is None
+        return rank <= 1 or (rank <= LOW_RANK and is_quick and _ellipsoid_radius(site) is None)
+
+    def cost(self, site: Site) -> float:
+        return (1, 2, 400, 1500)[site.inequality.rank]
+
+    def plan(self, site: Site) -> Plan:
+        rank = site.inequality.rank
+        leans = rank == 1 or (rank == LOW_RANK and is_smooth(site.inequality.law))
+        return vertex_plan(site.inequality, self.kernels, True, site.focus if leans else None)
+
+
+class KeptPoints(Formulation):
+    """The points of a finite law that hold at the optimum, or their hull."""
+
+    is_exact_at_optimum = is_joint = True
+
+    def applies(self, site: Site) -> bool:
+        return site.focus is not None and _has_few_points(site)
+
+    def cost(self, site: Site) -> float:
+        count, rank = len(site.inequality.law.atoms.points), site.inequality.rank
+        if rank <= LOW_RANK:
+            return min(count, (1, 2, 20, 100)[rank])
+        return count * max(1, rank / _USUAL_LENGTH)
+
+    def plan(self, site: Site) -> Plan:
+        return kept_plan(site.inequality, site.kept_points)
+
+
+class TailAverage(Formulation):
+    """With no optimum. On few points the quantile is too jagged to be covered by a search."""
+
+    def applies(self, site: Site) -> bool:
+        return site.focus is None and _has_few_points(site)
+
+    def cost(self, site: Site) -> float:
+        return len(site.inequality.law.atoms.points)
+
+    def plan(self, site: Site) -> Plan:
+        return cvar_plan(site.inequality, self.config.samples, self.config.seed)
+
+
+class Touching(Formulation):
+    """The least ellipsoid that covers the quantiles, and meets them at the optimum."""
+
+    def applies(self, site: Site) -> bool:
+        is_other = _ellipsoid_radius(site) is None and not _has_few_points(site)
+        return is_other and site.inequality.rank > 1
+
+    def cost(self, site: Site) -> float:
+        rank = site.inequality.rank
+        return _LIFTED_ROWS * rank + 100 * min(rank - 1, 5)
+
+    def plan(self, site: Site) -> Plan:
+        config, inequality = self.config, site.inequality
+        has_integers = any(x.is_integer() and not x.fixed for x in site.constraint.form.variables)
+        few_rows = inequality.rank >= _HUGE_RANK or has_integers
+        return touching_plan(
+            inequality, site.focus, config.tol, few_rows, config.samples, config.seed
+        )
+
+
+class Square(Formulation):
+    """An ellipse by four vertices. With no auxiliary variables, it suits branch and bound."""
+
+    is_exact_at_optimum = is_floor = True
+
+    def applies(self, site: Site) -> bool:
+        is_ellipse = (_ellipsoid_radius(site) or 0) > 0 and site.inequality.rank == 2
+        return site.focus is not None and is_ellipse and site.inequality.span.rank == 2
+
+    def cost(self, site: Site) -> float:
+        return 4
+
+    def plan(self, site: Site) -> Plan:
+        return square_plan(site.inequality, _ellipsoid(site), site.features)
+
+
+class HalfSpaces(Formulation):
+    """The outcomes in a box that hold at the optimum. It keeps the optimum under any law."""
+
+    is_exact_at_optimum = is_joint = is_floor = True
+
+    def applies(self, site: Site) -> bool:
+        return site.focus is not None
+
+    def cost(self, site: Site) -> float:
+        return 1 if site.inequality.is_right_hand_side else site.inequality.rank + 1
+
+    def plan(self, site: Site) -> Plan:
+        assert site.optimum is not None
+        inequality, (features, room, widest, _) = site.inequality, site.optimum
+        if room > 0:  # A room that was measured on atoms may be only a guide's.
+            own = float(inequality.law.frame.spread(features @ inequality.random))
+            room = own * min(room / (4 * widest or 1), _GIVE) * inequality.law.continuous
+        return half_space_plan(inequality, features, room, len(site.together) or 1)
+
+
+#: Those that lose least away from the optimum come first.
+FORMULATIONS = (
+    Tangent,
+    Lifted,
+    Graded,
+    Kernel,
+    KeptPoints,
+    TailAverage,
+    Touching,
+    Square,
+    HalfSpaces,
+)

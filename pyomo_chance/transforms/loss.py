@@ -1,0 +1,62 @@
+"""What planned rows lose of the optimum, found by solving over them."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..approximations.plan import Plan
+from ..components.chance.chance_data import ChanceConstraintData
+from ..lazy import scipy
+from ..progress import report_progress
+from ..solver.engines.highs import HighsEngine
+from ..solver.engines.subproblem import Status, Subproblem
+from ..solver.reading.problem import Problem
+from .preliminary import Optimum
+
+Planned = Sequence[tuple[ChanceConstraintData, Sequence[Plan]]]
+
+# The nodes that a search for other integers may take.
+_NODES = 200
+# The rows are for a solver as users run it, and the optimum holds only so closely.
+_USUAL = {"primal_feasibility_tolerance": 1e-7}
+
+
+def can_measure(optimum: Optimum, constraints: Sequence[ChanceConstraintData]) -> bool:
+    """Whether the rows of these constraints stand for the whole problem, with its objective."""
+    is_whole = optimum.problem.feature_rows.keys() == set(map(id, constraints))
+    return is_whole and optimum.level is None
+
+
+def loss_with_same_integers(optimum: Optimum, planned: Planned) -> float:
+    """The most that the rows lose, as a share of the optimum. Infinite if no point was found."""
+    model = optimum.problem.with_integers(optimum.x).model
+    found = _loss(optimum, optimum.problem.changed(model=model), planned)
+    return math.inf if found is None else found
+
+
+def loss_with_any_integers(optimum: Optimum, planned: Planned) -> float | None:
+    """The same after a short search. Infinite if there is no point, and None if that is open."""
+    return _loss(optimum, optimum.problem, planned)
+
+
+def _loss(optimum: Optimum, problem: Problem, planned: Planned) -> float | None:
+    report_progress("testing the rows against the optimum")
+    subproblem = Subproblem(problem.model, takes_cones=False)
+    subproblem.node_limit, width = _NODES, len(problem.model.cost)
+    for constraint, plans in planned:
+        features = problem.features[problem.feature_rows[id(constraint)]]
+        for plan in plans:
+            added = subproblem.add_bounded_columns(plan.bounds, plan.binaries)
+            for matrix, equalities in zip(plan.matrices, (0, plan.equalities)):
+                rows, count = scipy.sparse.csr_array(matrix), features.shape[0]
+                both = scipy.sparse.hstack([rows[:, :count] @ features, rows[:, count:]])
+                columns = np.r_[np.arange(width), added[: rows.shape[1] - count]]
+                subproblem.add_rows(columns, scipy.sparse.csr_array(both), equalities)
+    solution = HighsEngine(subproblem, _USUAL).solve(None, np.inf)
+    if solution.x is None:
+        return math.inf if solution.status is Status.INFEASIBLE else None
+    best, cost = (problem.model.objective_at(x[:width]) for x in (optimum.x, solution.x))
+    return max(cost - best, 0) / max(abs(best), abs(cost), 1e-9 * problem.model.cost_unit)
