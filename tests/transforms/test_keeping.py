@@ -1,6 +1,5 @@
 """The rows keep the solver's best point, stay safe under any costs, and say what they lose."""
 
-
 import numpy as np
 import pyomo.environ as pyo
 import pytest

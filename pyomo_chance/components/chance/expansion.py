@@ -19,8 +19,8 @@ class Expansion(Stored):
 
     Attributes:
         formulation: ``"vertices"``, ``"lifted"``, ``"touching"``, ``"half-spaces"``,
-            ``"pinned"``, ``"support"``, ``"cvar"``, ``"conic"`` or ``"scenario"``; for a joint
-            constraint whose rows differ, those used, joined by ``+``.
+            ``"frozen"``, ``"pinned"``, ``"support"``, ``"cvar"``, ``"conic"`` or ``"scenario"``;
+            for a joint constraint whose rows differ, those used, joined by ``+``.
         guarantee: ``"exact"``, ``"safe"``, ``"estimated"`` or ``"unsafe"``.
         accuracy: The most that the rows pass the quantile by, as a share of the spread of the
             random term. None where no such figure is known, as for CVaR.
