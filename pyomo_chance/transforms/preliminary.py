@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -17,15 +18,21 @@ from ..components import lookup
 from ..components.chance.chance_data import ChanceConstraintData
 from ..components.forms.form import feature_expression
 from ..options import logger
+from ..solver import budgets
 from ..solver.loop.incumbent import Incumbent
 from ..solver.loop.journal import Journal
+from ..solver.loop.outcome import Stop
 from ..solver.plugin import ChanceSolver
 from ..solver.reading.problem import Problem
 from ..solver.results.endings import Ending
 from ..solver.sequences import likeliest
 from ..solver.solve import Back, prepared, searched
+from ..solver.tiers import convex
 from .sites import AtOptimum
 
+#: A loss is reported from this share of the optimum up.
+NOTABLE_LOSS = 0.005
+USE_THE_SOLVER = 'SolverFactory("chance") gives a tighter answer.'
 # The options of a transformation that it passes on to the solver.
 _SHARED = "samples", "seed", "time_limit", "warmstart"
 
@@ -47,6 +54,7 @@ class Preliminary:
         self.config = ChanceSolver.CONFIG(given)
         #: Why there is no point, or why the point may not be an optimum.
         self.doubt: str | None = None if self.is_wanted else "preliminary_solve is off"
+        self.remedy = USE_THE_SOLVER
 
     @cached_property
     def optimum(self) -> Optimum | None:
@@ -56,6 +64,10 @@ class Preliminary:
         best = Incumbent(Journal(self.config.time_limit))
         try:
             problem, setup, back = prepared(self.model, self.config)
+            # Only the branch and bound of a convex model has no budget of its own.
+            is_endless = problem.model.integer.any() and convex.applies(problem)
+            if is_brief := is_endless and self.config.time_limit is None:
+                setup = replace(setup, node_limit=budgets.BRIEF_NODES)
             ending = searched(problem, setup, best, self.config.warmstart)[1]
         except ValueError as error:
             logger.debug("No preliminary optimum: %s", error)
@@ -65,11 +77,17 @@ class Preliminary:
             raise KeyboardInterrupt
         if ending is Ending.OUT_OF_TIME:
             self.doubt = "the preliminary solve reached its time_limit"
+            self.remedy = "Raise time_limit."
+        elif is_brief and best.journal.stops.get("exact") is Stop.OUT_OF_NODES:
+            if not best.is_optimal(NOTABLE_LOSS):
+                self.doubt = "the preliminary solve used up its nodes"
+                self.remedy = "Give a time_limit, and it goes on for so long."
         elif best.x is None:
             is_unbounded = ending is Ending.UNBOUNDED
             self.doubt = "the model is unbounded" if is_unbounded else "no feasible point was found"
         elif problem.model.objective is None:
             self.doubt = "the model has no objective"
+            self.remedy = "Transform it once it has one."
         if best.x is None:
             return None
         return Optimum(problem, best.x, likeliest.level_reached(problem, best), back)
