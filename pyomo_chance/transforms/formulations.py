@@ -189,8 +189,7 @@ class Touching(Formulation):
 
     def plan(self, site: Site) -> Plan:
         config, inequality = self.config, site.inequality
-        has_integers = any(x.is_integer() and not x.fixed for x in site.constraint.form.variables)
-        few_rows = inequality.rank >= _HUGE_RANK or has_integers
+        few_rows = inequality.rank >= _HUGE_RANK or site.has_integers
         return touching_plan(
             inequality, site.focus, config.tol, few_rows, config.samples, config.seed
         )

@@ -30,7 +30,7 @@ from .base import Planner, levels_of, owned
 from .confident import enclosing_plans
 from .formulations import LOW_RANK, is_smooth
 from .one_quantity import one_quantity_plan
-from .preliminary import Optimum
+from .preliminary import NOTABLE_LOSS, USE_THE_SOLVER, Optimum
 from .sites import Site
 
 # With no optimum to show where rows can be spared, the kernels of a model share this many.
@@ -40,9 +40,7 @@ _FEW = 3
 # In budgets, for the fewest rows that keep the optimum: up to the first they are cheap to test, and
 # past the second a simplex method takes many minutes unless the random terms are fixed.
 _TESTED, _FROZEN = 0.2, 2
-# A loss is reported from this share of the optimum up.
-_NOTABLE_LOSS = 0.005
-_SOLVER = 'SolverFactory("chance") gives a tighter answer.'
+_FITTED = "The rows keep the point that was found, and are conservative away from it"
 
 
 class KernelPlanner(Planner):
@@ -119,14 +117,15 @@ class KernelPlanner(Planner):
         self, constraint: ChanceConstraintData, law: Law, p: float, confidence: float
     ) -> list[Plan]:
         together = self.inequalities(constraint, law, [p] * len(constraint.form.inequalities))
-        if (at := self.preliminary.at(constraint)) is not None:
+        at = self.preliminary.at(constraint) if self.preliminary.has_objective else None
+        if at is not None:
+            self._tell_doubt(constraint, _FITTED)
             return owned(together, lambda each: pinned_plan(each, at.features))
-        if self.preliminary.doubt:
-            self.tell(
-                constraint,
-                "no optimum is known that the held-out observations vouch for, so the rows cover "
-                f"an ellipsoid that itself has probability p, which is conservative. {_SOLVER}",
-            )
+        self._tell_doubt(
+            constraint,
+            "The rows cover an ellipsoid that the held-out observations vouch for by itself, which "
+            "is conservative",
+        )
         sample, config = sample_of(constraint.form), self.config
         plans = iter(enclosing_plans(together, sample, confidence, config.tol, config.seed))
         return owned(together, lambda _: next(plans))
@@ -190,8 +189,10 @@ class KernelPlanner(Planner):
         is_split = sum(map(bool, self.risks.get(id(site.constraint), ()))) > 1
         if is_split and not isinstance(inequality.law, WorstCase):
             return False
-        # On points the optimum lies on a limit exactly, and a hair beyond it is another plan.
+        # On points or with integers, a hair of room can be all that the optimum has.
         has_no_ties = inequality.rank <= 1 or inequality.law.atoms is None
+        if self.is_auto and inequality.rank > 1 and site.has_integers:
+            has_no_ties = False
         is_regular = bool(plan.is_regular) and has_no_ties
         return is_regular or not inequality.rank or plan.guarantee == "unsafe"
 
@@ -208,7 +209,7 @@ class KernelPlanner(Planner):
         has_integers = bool(optimum.problem.model.integer.any())
         for site in free:
             site.leans = self.preliminary.has_objective or not can_test
-        fewest, most = self.budget.fewest_rows(free), min(2 * self.config.tol, _NOTABLE_LOSS)
+        fewest, most = self.budget.fewest_rows(free), min(2 * self.config.tol, NOTABLE_LOSS)
         # The test is a solve of its own, which only a small model can afford.
         self.budget.spend(free, not can_test or fewest > _TESTED * budget.ROWS, has_integers)
         if can_test and fewest > _FROZEN * budget.ROWS and self._freeze(optimum, free, most):
@@ -219,7 +220,7 @@ class KernelPlanner(Planner):
                 site.leans = True
             self.budget.spend(free, True, has_integers)
             self.loss = self._measured(optimum, doubtful, can_test)
-        if has_integers and (self.loss or 0) > _NOTABLE_LOSS:
+        if has_integers and (self.loss or 0) > NOTABLE_LOSS:
             self.loss = loss.loss_with_any_integers(optimum, self._planned())
 
     def _freeze(self, optimum: Optimum, sites: Sequence[Site], most: float) -> bool:
@@ -239,7 +240,7 @@ class KernelPlanner(Planner):
         return loss.loss_with_same_integers(optimum, self._planned()) if can_test else None
 
     def _tell_losses(self, doubtful: Sequence[Site]) -> None:
-        if self.loss is None or self.loss > _NOTABLE_LOSS:
+        if self.loss is None or self.loss > NOTABLE_LOSS:
             if self.loss is None:
                 lost = "cut off the optimum by an amount that is not known"
             elif math.isinf(self.loss):
@@ -247,13 +248,18 @@ class KernelPlanner(Planner):
             else:
                 lost = f"lose {self.loss:.1%} of the optimum"
             for site in _cutting(doubtful):
-                self.tell(site.constraint, f"the rows are conservative, and {lost}. {_SOLVER}")
-        if doubt := self.preliminary.doubt:
+                self.tell(
+                    site.constraint, f"the rows are conservative, and {lost}. {USE_THE_SOLVER}"
+                )
+        if self.preliminary.doubt:
             self.loss = None
             for site in doubtful:
-                if (cause := _cause_of_loss(site, self._is_lossless(site))) is not None:
-                    message = f"no optimum is known to fit the rows to, since {doubt}. {cause}"
-                    self.tell(site.constraint, f"{message}. {_SOLVER}")
+                self._tell_doubt(site.constraint, _cause_of_loss(site, self._is_lossless(site)))
+
+    def _tell_doubt(self, constraint: ChanceConstraintData, cause: str | None) -> None:
+        doubt, remedy = self.preliminary.doubt, self.preliminary.remedy
+        if doubt and cause:
+            self.tell(constraint, f"no optimum is known, since {doubt}. {cause}. {remedy}")
 
     def _planned(self) -> list[tuple[ChanceConstraintData, list[Plan]]]:
         for site in self.sites:
@@ -293,13 +299,13 @@ def _cause_of_loss(site: Site, is_lossless: bool) -> str | None:
     if is_lossless and not plan.is_focused:
         return None
     if plan.is_focused:
-        return "They keep the point that was found, and are conservative away from it"
+        return _FITTED
     if plan.formulation in ("touching", "cvar"):
         shape = "the CVaR polytope" if plan.formulation == "cvar" else "an ellipsoid"
-        return f"They are {shape}, which is conservative"
+        return f"The rows are {shape}, which is conservative"
     if plan.is_regular:
         is_alone = len(site.constraint.form.inequalities) == 1
         return None if is_alone else "The risk is split equally, which is conservative"
     if site.inequality.p < 0.5:
-        return "They are conservative below p=0.5, and may give the answer for p=0.5"
-    return "They cover a repaired kernel, which is conservative"
+        return "The rows are conservative below p=0.5, and may give the answer for p=0.5"
+    return "The rows cover a repaired kernel, which is conservative"

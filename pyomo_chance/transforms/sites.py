@@ -61,6 +61,10 @@ class Site:
         return self.shared["kept"]
 
     @property
+    def has_integers(self) -> bool:
+        return any(each.is_integer() and not each.fixed for each in self.constraint.form.variables)
+
+    @property
     def noise(self) -> float:
         """An overshoot that a solver's tolerance covers."""
         return VANISHED * min(self.inequality.unit, 1) + (

@@ -168,3 +168,22 @@ def test_a_model_past_its_budget_keeps_its_optimum(law, rows, formulation, monke
     written = [x.expansion for x in lookup.enforced(m)]
     assert formulation in {each.formulation for each in written}
     assert m.nconstraints() < 700 and pc.check(m).ok
+
+
+def test_an_integer_point_that_only_just_holds_is_kept():
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(range(2), within=pyo.Binary)
+    m.weight = pc.RandomParam(range(2), distribution=stats.norm(1, [0.3, 0.7]))
+    limit = 2 + np.hypot(0.3, 0.7) * stats.norm.ppf(0.950001)
+    m.fits = pc.ChanceConstraint(expr=sum(m.weight[i] * m.x[i] for i in m.x) <= limit, p=0.95)
+    m.count = pyo.Objective(expr=sum(m.x.values()), sense=pyo.maximize)
+    assert one_pass(m) == pytest.approx(2)
+
+
+def test_confidence_pins_nothing_to_a_point_that_is_no_optimum():
+    m = portfolio(np.random.default_rng(0).normal(size=(600, 3)), 3)
+    m.risk.confidence = 0.9
+    m.cost.deactivate()
+    with pytest.warns(pc.ChanceWarning, match="no objective"):
+        transform(m)
+    assert m.risk.expansion.formulation == "lifted"
