@@ -17,6 +17,8 @@ from .sites import Site
 ROWS = 12_000
 # Branch and bound solves its rows many times over, so it gets this share of them.
 _FOR_INTEGERS = 0.15
+# The most of them that go to constraints with slack, which only a later change can make bind.
+_FOR_SLACK = 0.2
 # In tolerances: the share of its premium by which rows may overshoot, if the model is then tested.
 _OVERSHOOT = 10
 
@@ -47,6 +49,8 @@ class Budget:
         binding = [site for site in sites if site.is_binding]
         left, done = ROWS * (_FOR_INTEGERS if has_integers else 1) - self.fewest_rows(sites), 0
         for group in (binding, [site for site in sites if not site.is_binding]):
+            if group is not binding:
+                left = min(left, ROWS * _FOR_SLACK)
             for number, site in enumerate(group):
                 done += 1
                 report_progress(f"choosing rows for inequality {done:,} of {len(sites):,}")

@@ -226,6 +226,8 @@ class KernelPlanner(Planner):
     def _freeze(self, optimum: Optimum, sites: Sequence[Site], most: float) -> bool:
         """Fix the random terms of half-spaces, unless rounding then loses the optimum."""
         turning = {x: x.plan for x in sites if x.plan and x.plan.formulation == "half-spaces"}
+        if not turning:
+            return False
         for site, plan in turning.items():
             site.plan = frozen(plan, site.features)
         self.loss = loss.loss_with_same_integers(optimum, self._planned())
