@@ -74,10 +74,6 @@ class Law(Stored, Distribution):
         ahead, behind = np.split(self.quantiles(direction + np.vstack([moves, -moves]), [p])[0], 2)
         return np.divide(ahead - behind, 2 * steps, out=self.frame.centre.copy(), where=steps > 0)
 
-    def radius_bound(self, p: float) -> float:
-        """How many standard deviations above its mean no p-quantile lies: Cantelli's bound."""
-        return math.sqrt(p / (1 - p))
-
     def quantile_bound(self, directions: Array, p: float) -> Array:
         """A cheap bound that no quantile exceeds: Cantelli's, or infinity."""
         if self.moments is None:

@@ -275,13 +275,6 @@ class Product(Law):
         slopes = sum_gradient(self._terms(direction[None], unused=True), p, fineness)
         return self._assembled((slope[None] for slope in slopes), 1)[0]
 
-    def radius_bound(self, p: float) -> float:
-        """No sum of independent terms has a larger excess kurtosis than its worst term."""
-        assert self.moments is not None
-        variances = np.maximum(row_norms(self.moments.factor) ** 2, 1e-150)
-        kurtosis = (self._fourth_cumulants / variances**2).max(initial=0)
-        return min(math.sqrt(1 + math.sqrt((2 + kurtosis) * p / (1 - p))), super().radius_bound(p))
-
     def quantile_bound(self, directions: Array, p: float) -> Array:
         bound = super().quantile_bound(directions, p)
         if self.moments is None or not np.isfinite(self._fourth_cumulants).all():
