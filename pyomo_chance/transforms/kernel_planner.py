@@ -63,7 +63,7 @@ class KernelPlanner(Planner):
         self.is_auto = config.formulation == "auto" and config.directions is None
         #: The inequalities whose rows are not known at once to be exact.
         self.sites: list[Site] = []
-        #: By the ``id`` of each constraint, the plans that are settled.
+        #: By the ``id`` of each constraint, its plans. A site holds the place of one to come.
         self._plans: dict[int, list[Any]] = {}
 
     def plan_all(self) -> list[list[Plan]]:
