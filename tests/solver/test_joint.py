@@ -7,6 +7,7 @@ from scipy import optimize, stats
 from support import one_pass, refined, sobol, values
 
 import pyomo_chance as pc
+from pyomo_chance.solver.engines.clarabel import has_clarabel
 
 
 def stock(law, n, p=0.9):
@@ -187,9 +188,10 @@ def test_a_point_that_just_holds_is_verified_wherever_the_draws_fall():
     assert np.prod([law.cdf(m.x[i].value) for i, law in enumerate(laws)]) >= 0.99 - 1e-9
 
 
-@pytest.mark.parametrize("law, error", [(stats.norm, 1e-4), (partial(stats.lognorm, 0.5), 0.05)])
+@pytest.mark.parametrize("law, error", [(stats.norm, 1e-4), (partial(stats.lognorm, 0.5), 2e-3)])
 def test_right_hand_sides_may_be_in_any_units(law, error):
-    # The lognormal case is only a local search, which on HiGHS alone stops about 3% short.
+    if law is not stats.norm and not has_clarabel():
+        error = 0.05  # It is only a local search, which on HiGHS alone stops about 3% short.
     m = stock([law(1e7, 1e6), law(1e-5, 1e-6)], 2, 0.95)
     m.cost.expr = 1e-6 * m.x[0] + 1e6 * m.x[1]
     assert refined(m) == pytest.approx(20 + 2 * law().ppf(0.95**0.5), rel=error)
