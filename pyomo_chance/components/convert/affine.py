@@ -89,7 +89,7 @@ class AffineForms:
             feature = tuple([self.reader.factors[each] for each in key])
             if not moving:
                 add(key, feature, -1, value)
-            elif leaves[moving].is_variable_type():
+            elif not leaves[moving].is_fixed():
                 add((*key, moving), (*feature, leaves[moving]), -1, value)
                 for number, slope in self.slopes.get(moving, ()):
                     row = features.setdefault((*key, id(slope)), (len(features), (*feature, slope)))

@@ -10,7 +10,6 @@ from typing import Any
 from ...result_table import ResultTable, shown_fields
 from ...stored import Stored, stored_as
 from .derivation import Derivation
-from .recourse import members_of
 
 
 @stored_as("Converted")
@@ -74,8 +73,7 @@ def _fates(declaration: Any, derivation: Derivation) -> Iterator[tuple[Any, str,
     generated, uses = declaration.generated, derivation.uses
     for param, quantity in declaration.twins.quantities.items():
         yield param, "random", quantity.parent_component()
-    for recourse in declaration.recourse:
-        yield from ((each, "rule", generated.slopes) for each in members_of(recourse.variables))
+    yield from ((variable, "rule", generated.slopes) for variable in derivation.listed)
     for component, always in generated.always.items():
         yield from ((component, "holds in every outcome", always) for _ in always.balances)
     for chance in generated.chance_constraints:

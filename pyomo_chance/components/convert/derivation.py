@@ -24,7 +24,7 @@ from .affine import AffineForms, AffineReader, Slopes
 from .balances import Sight
 from .inputs import Inputs
 from .quantities import Quantities
-from .recourse import check_slope_count, reacting_variables
+from .recourse import check_slope_count, recourse_variables
 from .rules import Rules, Substitution
 from .uses import Use, Uses, check_means
 
@@ -45,7 +45,8 @@ class Derivation:
 
     def __init__(self, declaration: Any, inputs: Inputs) -> None:
         self.inputs, self._generated = inputs, declaration.generated
-        reacting = reacting_variables(declaration.recourse)
+        self.listed = recourse_variables(declaration.recourse)
+        reacting = ComponentMap((x, seen) for x, seen in self.listed.items() if seen != [])
         self.uses = Uses(declaration, inputs, reacting)
         self._quantities = Quantities(declaration.twins)
         #: What it also depends on: named Expressions, and Params inside random functions.

@@ -7,17 +7,18 @@ from contextlib import contextmanager
 from typing import Any
 
 from pyomo.common.gc_manager import PauseGC
-from pyomo.core import Block, Constraint, Param, Set
-from pyomo.core.expr import identify_mutable_parameters
+from pyomo.core import Block, Constraint
 from pyomo.gdp import Disjunct
 
 from ...errors import ChanceError, blaming
 from ..chance.chance_constraint import ChanceConstraint
+from ..forms.reader import nodes_of
 from ..host.construction import add_named
 from ..pairs import as_pairs
 from ..random.random_param import RandomParam
 from .changes import Changes
 from .conversion import table_of
+from .data import Selection, check_is_used, data_entries, kind_of
 from .declaration import Declaration
 from .recourse import declared_recourse
 from .replacement import Replacement, Twins
@@ -27,7 +28,7 @@ from .settings import Settings, declared_settings
 def make_chance(
     constraint: Any, p: Any, random: Any = None, confidence: Any = None, *, recourse: Any = None
 ) -> Any:
-    """Make some mutable Params random, in one Constraint or in a whole model.
+    """Make some Params or fixed Vars random, in one Constraint or in a whole model.
 
     A Constraint is deactivated, and later edits to it are followed. The Params keep their values
     everywhere else.
@@ -40,8 +41,9 @@ def make_chance(
         constraint: A Constraint, indexed or not, or one entry of one; or a model or a Block.
         p: For a Constraint: a number, or a dict, Param or rule by index. For a model: a number, a
             Param, or a mapping by component or name, in which the key None covers the rest.
-        random: Pairs ``(param, distribution)``. Each ``param`` is a mutable Param or one entry of
-            one, and each ``distribution`` is anything that :class:`RandomParam` takes.
+        random: Pairs ``(param, distribution)``. Each ``param`` is a mutable Param or a fixed
+            Var, or an entry, a slice, a Reference or a list of those. Each ``distribution`` is
+            anything that :class:`RandomParam` takes.
         confidence: As for a :class:`ChanceConstraint`. For a model it may be a mapping too.
         recourse: For a model, the Vars that react, by affine rules. Each is a Var, which sees every
             random Param, or a pair of a Var and a rule ``(block, *index)`` that lists what it sees.
@@ -78,7 +80,7 @@ def _whole_model(
     pairs = [] if random is None else _pairs(random)
     declaration = Declaration(
         block,
-        _twins(pairs, block, None),
+        _twins(pairs, block),
         declared_recourse([] if recourse is None else recourse),
         declared_settings("p", p),
         declared_settings("confidence", confidence),
@@ -87,8 +89,8 @@ def _whole_model(
     uses = derivation.uses.all()
     used = {id(param) for use in uses for param in use.params}
     used.update(id(each.original) for use in uses for each in use.random)
-    for param, _ in pairs:
-        _entries(param, used)
+    for data, _ in pairs:
+        check_is_used(data, used)
     if not any(use.params or use.random for use in uses) and not derivation.rules.slopes:
         raise ChanceError(
             "no random Param appears in it. If they were read with value(), they have been "
@@ -124,11 +126,13 @@ def _one_constraint(constraint: Any, p: Any, random: Any, confidence: Any) -> Ch
             "it is deactivated or empty. If it was converted already, list all its random "
             "Params in one call."
         )
-    used = {id(x) for member in members.values() for x in identify_mutable_parameters(member.expr)}
-    replacement = Replacement(constraint, _twins(_pairs(random), home.parent_block(), used))
+    pairs, used = _pairs(random), {id(x) for each in members.values() for x in nodes_of(each.expr)}
+    for data, _ in pairs:
+        check_is_used(data, used)
+    replacement = Replacement(constraint, _twins(pairs, home.parent_block()))
     if isinstance(p, dict) and not constraint.is_indexed():
         p = p.get(constraint.index(), p)
-    sets, exprs = _index_like(constraint, members), replacement.first_copies()
+    sets, exprs = Selection(constraint.name, members).index_sets(), replacement.first_copies()
     chance = ChanceConstraint(*sets, rule=exprs, p=p, confidence=confidence)
     add_named(home.parent_block(), f"{home.parent_component().local_name}_chance", chance)
     chance.replacement = replacement
@@ -136,63 +140,30 @@ def _one_constraint(constraint: Any, p: Any, random: Any, confidence: Any) -> Ch
     return chance
 
 
-def _twins(pairs: list[tuple[Any, Any]], block: Any, used: set[int] | None) -> Twins:
-    """A RandomParam for each Param."""
+def _twins(pairs: list[tuple[Selection, Any]], block: Any) -> Twins:
+    """A RandomParam for each pair."""
     twins = Twins()
-    for param, entries, distribution in [(x, _entries(x, used), law) for x, law in pairs]:
-        if any(entry in twins.quantities for entry in entries.values()):
-            raise ChanceError(f"Param '{param.name}' is listed twice. List it once.")
-        first = next(iter(entries.values())).parent_component()
+    for data, distribution in pairs:
+        first = next(iter(data.by_index.values()))
+        component = first.parent_component()
         twin = RandomParam(
-            *_index_like(param, entries), distribution=distribution, units=first.get_units()
+            *data.index_sets(), distribution=distribution, units=component.get_units()
         )
         twin.column_name = (
-            first.local_name if param is first or param.is_indexed() else param.index()
+            component.local_name if data.is_indexed or first is component else first.index()
         )
-        add_named(block, f"{first.local_name}_random", twin)
-        for index, entry in entries.items():
+        add_named(block, f"{component.local_name}_random", twin)
+        for index, entry in data.by_index.items():
+            if entry in twins.quantities:
+                raise ChanceError(f"{kind_of(entry)} '{entry.name}' is listed twice. List it once.")
             twins.add(entry, twin[index])
-        twins.whole += [(param, twin)] * param.is_indexed()
+        if data.whole is not None and not data.whole.is_reference():
+            twins.whole.append((data.whole, twin))
     return twins
 
 
-def _pairs(random: Any) -> list[tuple[Any, Any]]:
+def _pairs(random: Any) -> list[tuple[Selection, Any]]:
     pairs = as_pairs(random)
     if not pairs:
         raise ChanceError("give random=[(param, distribution), ...], with at least one pair.")
-    return pairs
-
-
-def _entries(param: Any, used: set[int] | None) -> dict[Any, Any]:
-    is_param = getattr(param, "ctype", None) is Param
-    is_reference = is_param and param.is_reference()
-    members = list(param.values()) if is_reference else [param] * is_param
-    is_folded = [not hasattr(x, "ctype") or not x.parent_component().mutable for x in members]
-    if isinstance(param, (int, float)) or any(is_folded):
-        name = f"Param '{param.name}'" if is_param else f"the Param that gave {param}"
-        raise ChanceError(
-            f"{name} is not mutable, so Pyomo has already folded its values into the constraint "
-            "as numbers. Declare it with mutable=True and build the model again."
-        )
-    if not is_param:
-        raise ChanceError(f"'{param}' is not a Param. Only mutable Params can be made random.")
-    if not param.is_indexed():
-        entries = {None: param}
-    elif param.index_set().isfinite():
-        # An index with no value yet is still an entry if a constraint has used it.
-        entries = {index: param[index] for index in param}
-    else:
-        entries = dict(param.sparse_items())
-    if used is not None and not any(id(entry) in used for entry in entries.values()):
-        raise ChanceError(
-            f"Param '{param.name}' does not appear in it, or only in what is deactivated. If it "
-            "was read with value(), or through another Param, it has been folded into numbers: "
-            "use it directly in the rule."
-        )
-    return entries
-
-
-def _index_like(component: Any, entries: dict[Any, Any]) -> list[Any]:
-    if not component.is_indexed():
-        return []
-    return [Set(initialize=list(entries), dimen=component.dim())]
+    return [(data_entries(data), distribution) for data, distribution in pairs]

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
-from pyomo.core import Param
+from pyomo.core import Param, Var
 
 from ...arrays import row_norms
 from ...errors import ChanceError
@@ -34,7 +34,8 @@ class Quantities:
         if number is None:
             quantity = leaf if isinstance(leaf, RandomParamData) else self.twins.of(leaf)
             if quantity is None:
-                kind = "is not random" if leaf.ctype is Param else "is not a Param"
+                is_data = leaf.ctype in (Param, Var) and leaf.is_fixed()
+                kind = "is not random" if is_data else "is not a Param or a fixed Var"
                 raise ChanceError(
                     f"a rule sees '{leaf.name}', which {kind}. List it in random, or leave it out."
                 )

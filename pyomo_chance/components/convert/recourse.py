@@ -71,8 +71,8 @@ def declared_recourse(given: Any) -> list[Recourse]:
     return found
 
 
-def reacting_variables(recourse: list[Recourse]) -> ComponentMap:
-    """For each recourse Var that is free and may see something, its Params; None for all."""
+def recourse_variables(recourse: list[Recourse]) -> ComponentMap:
+    """For each recourse Var that is free, the Params that it may see; None for all."""
     found, listed, total = ComponentMap(), set(), 0
     for variable, params in (pair for each in recourse for pair in each.entries()):
         if id(variable) in listed:
@@ -85,10 +85,9 @@ def reacting_variables(recourse: list[Recourse]) -> ComponentMap:
                 f"the recourse Var '{variable.name}' is integer, and an affine rule is not. Leave "
                 "it out of recourse, so that it is decided in advance."
             )
-        if params is None or params:
-            found[variable] = params
-            total += len(params or ())
-            check_slope_count(total, variable)
+        found[variable] = params
+        total += len(params or ())
+        check_slope_count(total, variable)
     return found
 
 

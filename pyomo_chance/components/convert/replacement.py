@@ -15,11 +15,12 @@ from ..forms.comparison import is_multiple
 from ..forms.form import are_unchanged
 from ..forms.reader import nodes_of, read
 from ..forms.sides import sides
+from .data import check_is_fixed, kind_of
 
 
 @stored_as("twins")
 class Twins(Stored):
-    """The random quantity that stands for each replaced Param."""
+    """The random quantity that stands for each replaced Param or fixed Var."""
 
     def __init__(self) -> None:
         self.quantities = ComponentMap()
@@ -35,12 +36,17 @@ class Twins(Stored):
 
     def of(self, entry: Any) -> Any:
         """The quantity for an entry of a Param, or None if that stays a number."""
-        if entry not in self.quantities and hasattr(entry, "parent_component"):
+        if self.whole and entry not in self.quantities and hasattr(entry, "parent_component"):
             for param, twin in self.whole:
                 if entry.parent_component() is param:  # It has gained an index.
+                    check_is_fixed(entry)
                     twin.index_set().add(entry.index())
                     self.add(entry, twin[entry.index()])
         return self.quantities.get(entry)
+
+    def check_still_fixed(self) -> None:
+        for entry in self.quantities:
+            check_is_fixed(entry)
 
     def warn_of_new_values(self) -> None:
         changed = [x for x, was in self.values.items() if value(x, exception=False) != was]
@@ -50,8 +56,9 @@ class Twins(Stored):
         if names:
             twin = self.quantities[changed[0]].parent_component().name
             warn(
-                f"Param {listing(names)} has a new value, but make_chance replaced it, so in the "
-                f"chance constraint its distribution decides. Assign to {twin}.distribution."
+                f"{kind_of(changed[0])} {listing(names)} has a new value, but make_chance replaced "
+                "it, so in the chance constraint its distribution decides. Assign to "
+                f"{twin}.distribution."
             )
 
 
@@ -99,7 +106,7 @@ class Replacement(Stored):
     def _copy(self, original: Any) -> tuple[Any, Copied]:
         nodes = list(nodes_of(original.expr))
         named = [(node, node.expr) for node in nodes if node.is_named_expression_type()]
-        pairs = ((node, self.twins.of(node)) for node in nodes if node.is_parameter_type())
+        pairs = ((node, self.twins.of(node)) for node in nodes if not node.is_expression_type())
         random = {id(node): twin for node, twin in pairs if twin is not None}
         return replace_expressions(original.expr, random), Copied(original, original.expr, named)
 
@@ -108,6 +115,8 @@ class Replacement(Stored):
         self.twins.warn_of_new_values()
         if self.original.parent_component() is None:
             return
+        with blaming(chance.title_of(chance.name)):
+            self.twins.check_still_fixed()
         entries = self._entries()
         for index in self.rows.keys() - entries.keys():
             del self.rows[index]

@@ -16,6 +16,7 @@ from .. import lookup
 from ..host.auxiliary import is_auxiliary
 from ..pairs import as_pairs
 from ..random.random_param import RandomParamData
+from .data import entries_of, names_components
 
 
 def respond(model: Any, outcome: Any = ()) -> ComponentMap:
@@ -34,7 +35,7 @@ def respond(model: Any, outcome: Any = ()) -> ComponentMap:
             raise ChanceError(
                 "the model has no rules. Call make_chance(model, recourse=...) first."
             )
-        values = ComponentMap()
+        given, values = ComponentMap(), ComponentMap()
         for entry, number in _entries(outcome):
             param = entry.original if isinstance(entry, RandomParamData) else entry
             # Each call has a quantity of its own for a Param.
@@ -44,6 +45,7 @@ def respond(model: Any, outcome: Any = ()) -> ComponentMap:
                     f"'{entry}' is not random. Give Params that make_chance was given."
                 )
             number = finite_array(f"the value of '{entry.name}'", number)
+            given[param] = number if number.ndim else float(number)
             values.update((quantity, number) for quantity in twins or [entry])
         all_rules = [declaration.generated.rules for declaration in declarations]
         decisions = ComponentMap()
@@ -51,7 +53,9 @@ def respond(model: Any, outcome: Any = ()) -> ComponentMap:
             reacting = [rules for rules in all_rules if variable in rules.slopes]
             if reacting and variable.value is None:
                 raise ChanceError(f"'{variable.name}' has no value. Solve the model first.")
-            if not is_auxiliary(variable):
+            if variable in given:
+                decisions[variable] = given[variable]
+            elif not is_auxiliary(variable):
                 moved = sum((rules.change(variable, values) for rules in reacting), variable.value)
                 decisions[variable] = float(moved) if reacting and not np.ndim(moved) else moved
         return decisions
@@ -59,19 +63,18 @@ def respond(model: Any, outcome: Any = ()) -> ComponentMap:
 
 def _entries(outcome: Any) -> Iterator[tuple[Any, Any]]:
     pairs = as_pairs(outcome)
-    if pairs is None or not all(hasattr(param, "ctype") for param, _ in pairs):
+    if pairs is None or not all(names_components(param) for param, _ in pairs):
         raise ChanceError("give the outcome as [(param, values), ...].")
     for param, given in pairs:
-        if not param.is_indexed():
+        name, entries, _ = data = entries_of(param)
+        if not data.is_indexed:
             yield param, given
         elif hasattr(given, "keys"):
             for index, number in given.items():
-                if index not in param.index_set():
-                    raise ChanceError(f"'{param.name}' has no index {index!r}. Correct it.")
-                yield param[index], number
-        elif np.ndim(given) and len(given) == len(param):
-            yield from zip((param[index] for index in param), given)
+                if index not in entries:
+                    raise ChanceError(f"'{name}' has no index {index!r}. Correct it.")
+                yield entries[index], number
+        elif np.ndim(given) and len(given) == len(entries):
+            yield from zip(entries.values(), given)
         else:
-            raise ChanceError(
-                f"'{param.name}' needs {len(param)} values, or a dict of some by index."
-            )
+            raise ChanceError(f"'{name}' needs {len(entries)} values, or a dict of some by index.")

@@ -43,7 +43,7 @@ class Substitution:
     def __call__(self, expr: Any) -> Any:
         substitutes = {}
         for node in nodes_of(expr):
-            if node.is_parameter_type():
+            if node.is_parameter_type() or (node.is_variable_type() and node in self.twins):
                 quantity = self.twins.get(node, node)
                 substitutes[id(node)] = self.constants.get(quantity, quantity)
             elif node.is_variable_type() and node in self.rules.slopes:

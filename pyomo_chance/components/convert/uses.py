@@ -15,6 +15,7 @@ from ..forms.reader import Polynomial, nodes_of
 from ..random.means import Means
 from ..random.random_param import RandomParamData
 from .affine import AffineReader
+from .data import kind_of
 from .inputs import Inputs
 
 
@@ -25,7 +26,8 @@ class Use:
 
     def __init__(self, entry: Any) -> None:
         self.entry, self.has_slopes = entry, False
-        #: The Params that this call makes random, RandomParams, and what ``expected`` wrote.
+        #: The Params and fixed Vars that this call makes random, RandomParams, and what
+        #: ``expected`` wrote.
         self.params: list[Any] = []
         self.random: list[Any] = []
         self.means: list[Any] = []
@@ -52,6 +54,7 @@ class Uses:
         self.outside: list[Any] = []
         self._used_variables: set[int] = set()
         self._check_params_are_present()
+        self.twins.check_still_fixed()
         self.constraints = self._sorted(inputs.constraints)
         self.objectives = self._sorted(inputs.objectives)
         self.chance_constraints = self._declared()
@@ -78,6 +81,8 @@ class Uses:
                     use.reacting.append(node)
                 elif node.parent_component() is slopes:
                     use.has_slopes = True
+                elif self.twins.of(node) is not None:
+                    use.params.append(node)
             elif isinstance(node, RandomParamData):
                 use.random.append(node)
             elif node.is_parameter_type():
@@ -92,7 +97,7 @@ class Uses:
             param = next(iter(twin.originals.values())).parent_component()
             if twin.parent_block() is not None and (param is None or param.parent_block() is None):
                 raise ChanceError(
-                    f"the Param that '{twin.name}' stands for has been deleted or replaced, and a "
+                    f"the data that '{twin.name}' stands for has been deleted or replaced, and a "
                     "new one is not random. Build the model again."
                 )
 
@@ -136,6 +141,8 @@ class Uses:
             is_in_force = id(variable.parent_block()) in self.inputs.active_blocks
             if not is_in_force and id(variable) not in self._used_variables:
                 continue
+            if variable.fixed and variable in self.twins.quantities:
+                continue  # It is data, and its bounds limit no decision.
             bounds = [x for x in self.inputs.bounds_of(variable) if type(x) not in native_types]
             if bounds or id(variable) in self.reacting:
                 use = self._scan(variable, [variable, *bounds])
@@ -227,5 +234,5 @@ def _name(entry: Any) -> str:
 
 
 def _refuse(use: Use, reason: str) -> NoReturn:
-    kind = "the recourse Var" if use.reacting else "the random Param"
+    kind = "the recourse Var" if use.reacting else f"the random {kind_of(use.culprit)}"
     raise ChanceError(f"'{_name(use.entry)}' holds {kind} '{use.culprit.name}', {reason}")
