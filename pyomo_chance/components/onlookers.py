@@ -77,7 +77,7 @@ def _means_in(*expressions: Any) -> Iterator[Means]:
 
 def _costs_at_the_mean(model: Any, declaration: Any) -> Iterator[Any]:
     """A reacting Var holds its value at the mean of all the observations."""
-    reacting = ComponentSet(x for each in declaration.recourse for x, _ in each.entries())
+    reacting = declaration.generated.rules.slopes
     expectations = ComponentSet(declaration.generated.expectations())
     for objective in lookup.ordinary(model, Objective):
         if objective in expectations or any(x in reacting for x in nodes_of(objective.expr)):

@@ -45,7 +45,7 @@ class Derivation:
 
     def __init__(self, declaration: Any, inputs: Inputs) -> None:
         self.inputs, self._generated = inputs, declaration.generated
-        self.listed = recourse_variables(declaration.recourse)
+        self.listed = recourse_variables(declaration.recourse, (x for x, _ in inputs.variables))
         reacting = ComponentMap((x, seen) for x, seen in self.listed.items() if seen != [])
         self.uses = Uses(declaration, inputs, reacting)
         self._quantities = Quantities(declaration.twins)

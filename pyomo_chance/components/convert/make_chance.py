@@ -47,6 +47,7 @@ def make_chance(
         confidence: As for a :class:`ChanceConstraint`. For a model it may be a mapping too.
         recourse: For a model, the Vars that react, by affine rules. Each is a Var, which sees every
             random Param, or a pair of a Var and a rule ``(block, *index)`` that lists what it sees.
+            A Block stands for its continuous Vars, and its rule gets the Block's own index.
 
     Returns:
         For a Constraint, the new ChanceConstraint, named after it with ``_chance`` added. For a
