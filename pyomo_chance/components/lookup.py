@@ -17,6 +17,7 @@ from .chance.chance_data import ChanceConstraintData
 from .chance.quantile_objective import QuantileBound, QuantileObjective
 from .forms.reader import nodes_of
 from .host.guard import Guard, guards_of
+from .host.pyomo_private import is_abstract
 from .host.statement import Statements
 from .random.random_param import RandomParamData
 
@@ -28,7 +29,7 @@ def enforced(block: Any, include_absorbed: bool = False) -> list[ChanceConstrain
     """
     if not hasattr(block, "component_objects"):
         raise ChanceError(f"Expected a Pyomo model or Block, not {type(block).__name__}.")
-    if not block.parent_component().is_constructed():
+    if is_abstract(block):
         raise ChanceError("The model is abstract. Call create_instance() and use the instance.")
     _follow_edits(block)
     return [

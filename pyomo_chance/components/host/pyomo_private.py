@@ -97,6 +97,11 @@ def begin_construction(component: Any) -> bool:
     return True
 
 
+def is_abstract(block: Any) -> bool:
+    """The public test asks each guard whether it is active, as only a solver should."""
+    return not block.parent_component()._constructed
+
+
 def mark_inactive(component: Any) -> None:
     """Switch a container off without a call to each of its members."""
     component._active = False
