@@ -45,7 +45,7 @@ class Derived:
 
 @stored_as("Param in a function")
 class Watched(Stored):
-    """A Param inside a derived quantity, with the manner of a named Expression."""
+    """A Param or a fixed Var inside a derived quantity, with the manner of a named Expression."""
 
     def __init__(self, param: Any) -> None:
         self.param, self.value = param, value(param)
@@ -53,7 +53,7 @@ class Watched(Stored):
     @property
     def expr(self) -> bool:
         """Whether it still has the value that was read."""
-        return bool(value(self.param, exception=False) == self.value)
+        return self.param.is_fixed() and bool(value(self.param, exception=False) == self.value)
 
 
 def term_of(quantity: Any) -> Term:
@@ -66,13 +66,13 @@ def product_of(terms: Sequence[Term]) -> Term:
 
 
 def as_term(node: Any, named: dict[int, tuple[Any, Any]]) -> Term | None:
-    """None if it holds a Var. What may change inside it is entered in ``named``."""
+    """None if it holds a free Var. What may change inside it is entered in ``named``."""
     if type(node) in native_types or private.is_unit(node):
         return "number", float(value(node))
     if isinstance(node, RandomParamData):
         return term_of(node)
     if not node.is_expression_type():
-        if node.is_variable_type():
+        if node.is_variable_type() and not node.fixed:
             return None
         if not node.is_constant():
             named[id(node)] = Watched(node), True
