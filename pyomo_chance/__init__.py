@@ -18,6 +18,7 @@ from .components.convert.respond import respond
 from .components.random.means import expected
 from .components.random.random_param import RandomParam
 from .distributions.base import Distribution
+from .distributions.inputs.around import Around
 from .distributions.laws.copula import GaussianCopula
 from .distributions.laws.elliptical import Moments
 from .distributions.laws.empirical import Empirical
@@ -28,6 +29,7 @@ from .geometry.kernel import kernel
 from .version import __version__ as __version__
 
 __all__ = [
+    "Around",
     "ChanceConstraint",
     "ChanceError",
     "ChanceWarning",

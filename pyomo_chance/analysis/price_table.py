@@ -52,8 +52,11 @@ class Price:
     def scenario(self) -> ComponentMap:
         """The outcome that binds. For a joint constraint, that of its dearest inequality."""
         pairs = ((quantities_of(source), positions) for source, positions in self._form.quantities)
-        leaves = [entries[k].original for entries, positions in pairs for k in positions]
-        return Scenario(zip(leaves, self._point().tolist()))
+        leaves = [entries[k] for entries, positions in pairs for k in positions]
+        return Scenario(
+            (leaf.original, leaf.outcome(number, leaf.original(exception=False)))
+            for leaf, number in zip(leaves, self._point().tolist())
+        )
 
 
 class PriceTable(ResultTable[Price]):

@@ -14,7 +14,8 @@ from pyomo.core import Any as AnyIndex
 from pyomo.core import Constraint
 
 from ..components.chance.expansion import Expansion
-from ..components.convert.replacement import Copied, Replacement, Twins
+from ..components.convert.replacement import Copied, Replacement
+from ..components.convert.twins import Twins
 from ..components.host.construction import add_beside
 from ..components.host.statement import Statements
 from ..errors import warn

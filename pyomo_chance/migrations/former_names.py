@@ -12,9 +12,10 @@ from ..components.chance.probability_objective import ProbabilityBound, Probabil
 from ..components.chance.quantile_objective import QuantileBound, QuantileObjective
 from ..components.convert.conversion import Conversion, Converted
 from ..components.convert.make_chance import make_chance
-from ..components.convert.replacement import Copied, Replacement, Twins
+from ..components.convert.replacement import Copied, Replacement
 from ..components.convert.respond import respond
 from ..components.convert.rules import Rules
+from ..components.convert.twins import Twins
 from ..components.forms.form import Entries, Form
 from ..components.forms.functions import Watched
 from ..components.host.auxiliary import Unlisted, Unscaled

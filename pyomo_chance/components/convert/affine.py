@@ -97,7 +97,14 @@ class AffineForms:
                     if not is_centred:
                         totals[row[0], -1] = -value * quantities.means[number]
             else:
-                number = quantities.number_of(leaves[moving])
+                leaf, number = leaves[moving], quantities.number_of(leaves[moving])
+                error = quantities.twins.quantities.get(leaf)
+                if error is not None and error.error_kind:
+                    forecast = (*key, moving), (*feature, leaf)
+                    add(*forecast, -1, value)
+                    if number in quantities.hidden:
+                        continue
+                    key, feature = forecast if error.error_kind == "relative" else (key, feature)
                 if number not in quantities.constants:
                     add(key, feature, number, value)
                 if is_centred or number in quantities.constants:

@@ -22,7 +22,7 @@ from .derivation import Derivation
 from .generated import Generated
 from .inputs import Inputs
 from .recourse import Recourse
-from .replacement import Twins
+from .twins import Twins
 
 
 class _Known(NamedTuple):
@@ -83,6 +83,8 @@ class Declaration(Stored):
     def follow(self) -> None:
         """Bring the generated components up to date."""
         self.twins.warn_of_new_values()
+        with blaming(self):
+            self.twins.check_originals()
         inputs = self._inputs()
         if not (self._still_known(inputs) and self._known and self._known.is_applied):
             changes = self._planned(inputs)

@@ -119,7 +119,7 @@ class Derivation:
         for number in quantities.constants:
             if quantities.leaf(number) is not None:
                 constants[quantities.leaf(number)] = quantities.means[number]
-        self._substitution = Substitution(self.rules, quantities.twins.quantities, constants)
+        self._substitution = Substitution(self.rules, quantities.twins, constants)
         return slopes
 
     def _polynomials(self, use: Use, pairs: list[Pair]) -> list[Polynomial] | None:

@@ -57,7 +57,7 @@ class Inputs:
         self._absorbed = set(map(id, absorbed))
         self._ours.update(id(_copy_of(each).parent_block()) for each in absorbed)
         self._read_block(self.block.model(), False, True, False)
-        self.fingerprint += declaration.generated.switches()
+        self.fingerprint += *declaration.generated.switches(), *declaration.twins.hidden()
 
     def is_same_as(self, fingerprint: Sequence[Any]) -> bool:
         mine = self.fingerprint

@@ -15,14 +15,14 @@ from ..chance.chance_constraint import ChanceConstraint
 from ..forms.reader import nodes_of
 from ..host.construction import add_named
 from ..pairs import as_pairs
-from ..random.random_param import RandomParam
 from .changes import Changes
 from .conversion import table_of
-from .data import Selection, check_is_used, data_entries, kind_of
+from .data import Selection, check_is_used, data_entries
 from .declaration import Declaration
 from .recourse import declared_recourse
-from .replacement import Replacement, Twins
+from .replacement import Replacement
 from .settings import Settings, declared_settings
+from .twins import Twins
 
 
 def make_chance(
@@ -43,7 +43,7 @@ def make_chance(
             Param, or a mapping by component or name, in which the key None covers the rest.
         random: Pairs ``(param, distribution)``. Each ``param`` is a mutable Param or a fixed
             Var, or an entry, a slice, a Reference or a list of those. Each ``distribution`` is
-            anything that :class:`RandomParam` takes.
+            anything that :class:`RandomParam` takes, or an :class:`Around`.
         confidence: As for a :class:`ChanceConstraint`. For a model it may be a mapping too.
         recourse: For a model, the Vars that react, by affine rules. Each is a Var, which sees every
             random Param, or a pair of a Var and a rule ``(block, *index)`` that lists what it sees.
@@ -142,24 +142,9 @@ def _one_constraint(constraint: Any, p: Any, random: Any, confidence: Any) -> Ch
 
 
 def _twins(pairs: list[tuple[Selection, Any]], block: Any) -> Twins:
-    """A RandomParam for each pair."""
     twins = Twins()
     for data, distribution in pairs:
-        first = next(iter(data.by_index.values()))
-        component = first.parent_component()
-        twin = RandomParam(
-            *data.index_sets(), distribution=distribution, units=component.get_units()
-        )
-        twin.column_name = (
-            component.local_name if data.is_indexed or first is component else first.index()
-        )
-        add_named(block, f"{component.local_name}_random", twin)
-        for index, entry in data.by_index.items():
-            if entry in twins.quantities:
-                raise ChanceError(f"{kind_of(entry)} '{entry.name}' is listed twice. List it once.")
-            twins.add(entry, twin[index])
-        if data.whole is not None and not data.whole.is_reference():
-            twins.whole.append((data.whole, twin))
+        twins.declare(data, distribution, block)
     return twins
 
 

@@ -12,7 +12,7 @@ from ...arrays import row_norms
 from ...errors import ChanceError
 from ..random.random_param import RandomParamData
 from ..random.source import Source
-from .replacement import Twins
+from .twins import Twins
 
 
 class Quantities:
@@ -27,6 +27,7 @@ class Quantities:
         self._numbers: dict[int, int] = {}
         for param in twins.quantities:
             self.number_of(param)
+        self.hidden = set(map(self.number_of, twins.hidden()))
 
     def number_of(self, leaf: Any) -> int:
         """For a RandomParam, or a Param that was made random."""
@@ -54,12 +55,12 @@ class Quantities:
         return self._first[id(source)]
 
     def varying(self, leaves: Iterable[Any]) -> set[int]:
-        return {self.number_of(leaf) for leaf in leaves} - self.constants
+        return {self.number_of(leaf) for leaf in leaves} - self.constants - self.hidden
 
     def all_varying(self) -> set[int]:
         """Those of every RandomParam that has been met."""
         named = {k for k, (source, _) in enumerate(self.places) if source.owner is not None}
-        return named - self.constants
+        return named - self.constants - self.hidden
 
     def leaf(self, number: int) -> Any:
         source, position = self.places[number]

@@ -6,60 +6,15 @@ from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any
 
-from pyomo.common.collections import ComponentMap
-from pyomo.core.expr import replace_expressions, value
+from pyomo.core.expr import replace_expressions
 
-from ...errors import ChanceError, blaming, listing, warn
+from ...errors import ChanceError, blaming
 from ...stored import Stored, stored_as
 from ..forms.comparison import is_multiple
 from ..forms.form import are_unchanged
 from ..forms.reader import nodes_of, read
 from ..forms.sides import sides
-from .data import check_is_fixed, kind_of
-
-
-@stored_as("twins")
-class Twins(Stored):
-    """The random quantity that stands for each replaced Param or fixed Var."""
-
-    def __init__(self) -> None:
-        self.quantities = ComponentMap()
-        self.values = ComponentMap()
-        #: Pairs (Param, RandomParam) for indexed Params that were replaced whole.
-        self.whole: list[tuple[Any, Any]] = []
-
-    def add(self, entry: Any, quantity: Any) -> None:
-        self.quantities[entry], self.values[entry] = quantity, value(entry, exception=False)
-        twin = quantity.parent_component()
-        twin.originals = twin.originals or ComponentMap()
-        twin.originals[quantity] = entry
-
-    def of(self, entry: Any) -> Any:
-        """The quantity for an entry of a Param, or None if that stays a number."""
-        if self.whole and entry not in self.quantities and hasattr(entry, "parent_component"):
-            for param, twin in self.whole:
-                if entry.parent_component() is param:  # It has gained an index.
-                    check_is_fixed(entry)
-                    twin.index_set().add(entry.index())
-                    self.add(entry, twin[entry.index()])
-        return self.quantities.get(entry)
-
-    def check_still_fixed(self) -> None:
-        for entry in self.quantities:
-            check_is_fixed(entry)
-
-    def warn_of_new_values(self) -> None:
-        changed = [x for x, was in self.values.items() if value(x, exception=False) != was]
-        # A Param that had no value may well be given one for its other uses.
-        names = [entry.name for entry in changed if self.values[entry] is not None]
-        self.values.update((entry, value(entry, exception=False)) for entry in changed)
-        if names:
-            twin = self.quantities[changed[0]].parent_component().name
-            warn(
-                f"{kind_of(changed[0])} {listing(names)} has a new value, but make_chance replaced "
-                "it, so in the chance constraint its distribution decides. Assign to "
-                f"{twin}.distribution."
-            )
+from .twins import Twins
 
 
 @stored_as("replaced entry")
@@ -107,7 +62,7 @@ class Replacement(Stored):
         nodes = list(nodes_of(original.expr))
         named = [(node, node.expr) for node in nodes if node.is_named_expression_type()]
         pairs = ((node, self.twins.of(node)) for node in nodes if not node.is_expression_type())
-        random = {id(node): twin for node, twin in pairs if twin is not None}
+        random = {id(node): twin.outcome(twin, node) for node, twin in pairs if twin is not None}
         return replace_expressions(original.expr, random), Copied(original, original.expr, named)
 
     def follow(self, chance: Any) -> None:
@@ -116,7 +71,7 @@ class Replacement(Stored):
         if self.original.parent_component() is None:
             return
         with blaming(chance.title_of(chance.name)):
-            self.twins.check_still_fixed()
+            self.twins.check_originals()
         entries = self._entries()
         for index in self.rows.keys() - entries.keys():
             del self.rows[index]

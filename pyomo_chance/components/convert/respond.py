@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 from pyomo.common.collections import ComponentMap
-from pyomo.core import Block, Var
+from pyomo.core import Block, Var, value
 from pyomo.gdp import Disjunct
 
 from ...arrays import finite_array
@@ -45,8 +45,11 @@ def respond(model: Any, outcome: Any = ()) -> ComponentMap:
                     f"'{entry}' is not random. Give Params that make_chance was given."
                 )
             number = finite_array(f"the value of '{entry.name}'", number)
-            given[param] = number if number.ndim else float(number)
-            values.update((quantity, number) for quantity in twins or [entry])
+            if param is entry or entry.error_kind is None:
+                given[param] = number
+                values.update((x, _own_value(x, number)) for x in twins or [entry])
+            else:
+                given[param], values[entry] = entry.outcome(number, value(param)), number
         all_rules = [declaration.generated.rules for declaration in declarations]
         decisions = ComponentMap()
         for variable in model.component_data_objects(Var, descend_into=(Block, Disjunct)):
@@ -54,11 +57,24 @@ def respond(model: Any, outcome: Any = ()) -> ComponentMap:
             if reacting and variable.value is None:
                 raise ChanceError(f"'{variable.name}' has no value. Solve the model first.")
             if variable in given:
-                decisions[variable] = given[variable]
+                decisions[variable] = given[variable][()]
             elif not is_auxiliary(variable):
                 moved = sum((rules.change(variable, values) for rules in reacting), variable.value)
                 decisions[variable] = float(moved) if reacting and not np.ndim(moved) else moved
         return decisions
+
+
+def _own_value(quantity: RandomParamData, outcome: Any) -> Any:
+    """An error is what the outcome has left of the forecast."""
+    if quantity.error_kind is None:
+        return outcome
+    forecast = value(quantity.original)
+    if quantity.error_kind == "relative" and not forecast and np.any(outcome):
+        raise ChanceError(
+            f"'{quantity.given_name}' has a relative error around zero, so it is always zero. "
+            "Give that, or another forecast."
+        )
+    return (outcome - forecast) / ((quantity.error_kind == "relative" and forecast) or 1)
 
 
 def _entries(outcome: Any) -> Iterator[tuple[Any, Any]]:

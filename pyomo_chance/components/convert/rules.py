@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from typing import Any
 
-from pyomo.common.collections import ComponentMap
+from pyomo.common.collections import ComponentMap, ComponentSet
 from pyomo.core.expr import SumExpression, replace_expressions
 
 from ...stored import Stored, stored_as
 from ..forms.reader import nodes_of
 from ..host.units import with_units
+from .twins import Twins
 
 
 @stored_as("rules")
@@ -37,15 +38,19 @@ class Rules(Stored):
 class Substitution:
     """Puts the rules and the random quantities into a Pyomo expression."""
 
-    def __init__(self, rules: Rules, twins: ComponentMap, constants: ComponentMap) -> None:
-        self.rules, self.twins, self.constants = rules, twins, constants
+    def __init__(self, rules: Rules, twins: Twins, constants: ComponentMap) -> None:
+        self.rules, self.twins, self.constants = rules, twins.quantities, constants
+        self.hidden = ComponentSet(twins.hidden())
 
     def __call__(self, expr: Any) -> Any:
         substitutes = {}
-        for node in nodes_of(expr):
-            if node.is_parameter_type() or (node.is_variable_type() and node in self.twins):
-                quantity = self.twins.get(node, node)
-                substitutes[id(node)] = self.constants.get(quantity, quantity)
-            elif node.is_variable_type() and node in self.rules.slopes:
+        for node in (each for each in nodes_of(expr) if not each.is_expression_type()):
+            quantity = self.twins.get(node)
+            if quantity is not None and quantity not in self.hidden:
+                own = self.constants.get(quantity, quantity)
+                substitutes[id(node)] = quantity.outcome(own, node)
+            elif node in self.constants:
+                substitutes[id(node)] = self.constants[node]
+            elif node in self.rules.slopes:
                 substitutes[id(node)] = self.rules.expression(node)
         return replace_expressions(expr, substitutes)

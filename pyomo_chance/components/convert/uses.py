@@ -54,7 +54,7 @@ class Uses:
         self.outside: list[Any] = []
         self._used_variables: set[int] = set()
         self._check_params_are_present()
-        self.twins.check_still_fixed()
+        self.twins.check_originals()
         self.constraints = self._sorted(inputs.constraints)
         self.objectives = self._sorted(inputs.objectives)
         self.chance_constraints = self._declared()

@@ -50,6 +50,16 @@ class RandomParamData(private.StoredComponent, ParamData):
         return self if originals is None else originals.get(self, self)
 
     @property
+    def error_kind(self) -> str | None:
+        return self.parent_component().kind_of_error
+
+    def outcome(self, own: Any, forecast: Any) -> Any:
+        """What its original is when it is ``own``. Both may be numbers, arrays or expressions."""
+        if self.error_kind is None:
+            return own
+        return forecast * (1 + own) if self.error_kind == "relative" else forecast + own
+
+    @property
     def given_name(self) -> str:
         return self.original.name
 
@@ -76,6 +86,8 @@ class RandomParam(private.StoredComponent, private.Described, Param):
     column_name: str | None = None
     #: If ``make_chance`` made it, the Param that each entry stands for.
     originals: Any = None
+    #: If it is the error around those: ``"absolute"`` or ``"relative"``.
+    kind_of_error: str | None = None
 
     def __new__(cls, *sets: Any, **kwargs: Any) -> Any:
         if cls is RandomParam:

@@ -27,6 +27,7 @@ from ..laws.families import (
 from ..laws.law import Law
 from ..laws.marginal import InvalidParameters, laws_of
 from ..laws.sampler import Custom, Sampler
+from .around import Around
 from .foreign import as_labelled, with_observations_first
 from .labels import labels_of, match_labels
 
@@ -38,6 +39,11 @@ def as_laws(
 
     Whatever carries labels is matched to ``labels``.
     """
+    if isinstance(given, Around):
+        raise ChanceError(
+            "Around needs a forecast, so it must be the whole distribution in a pair of "
+            "make_chance(random=...). Elsewhere give the distribution itself."
+        )
     given = as_labelled(with_observations_first(given, labels))
     if is_variable(given) and not isinstance(given, Distribution):
         laws, keys = laws_of(family_of(given)), parameter_labels(given)
@@ -94,7 +100,7 @@ def _is_list_of_marginals(given: Any, size: int | None) -> bool:
         values = list(given)
     else:
         return False
-    if any(is_variable(value) or isinstance(value, Distribution) for value in values):
+    if any(is_variable(value) or isinstance(value, (Distribution, Around)) for value in values):
         return True
     # Several numbers for one quantity are its observations; one for each is a constant.
     numeric = all(isinstance(value, numbers.Real) for value in values)

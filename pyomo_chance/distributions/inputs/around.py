@@ -1,0 +1,35 @@
+"""``Around``: a distribution that is given as the error of a forecast."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from ...errors import ChanceError
+from ...stored import Stored, stored_as
+
+
+@stored_as("Around")
+class Around(Stored):
+    """The present value of a Param or a fixed Var, plus a random error. For ``make_chance``.
+
+    The value stays symbolic: assign a new forecast to it, and solve again.
+
+    Args:
+        law: The distribution of the error, in any form that :class:`RandomParam` takes. A table of
+            past forecast errors has one column for each entry.
+        relative: Whether the outcome is the value times (1 + error).
+    """
+
+    def __init__(self, law: Any, relative: bool = False) -> None:
+        if not isinstance(relative, (bool, np.bool_)):
+            raise ChanceError(f"Around: relative={relative!r} is not True or False. Give one.")
+        self.law, self.relative = law, bool(relative)
+
+    @property
+    def kind(self) -> str:
+        return "relative" if self.relative else "absolute"
+
+    def __repr__(self) -> str:
+        return f"Around({type(self.law).__name__}, relative={self.relative})"
