@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import contextlib
 from collections import defaultdict
-from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,8 +17,6 @@ from ..components.chance.chance_data import ChanceConstraintData
 from ..components.chance.probability_objective import ProbabilityBound
 from ..components.chance.quantile_objective import QuantileBound
 from ..components.host.duals import original_of
-from ..components.pairs import as_pairs
-from ..components.random.random_param import RandomParam
 from ..components.random.source import Source
 from ..distributions.inference.joint_probability import (
     Achieved,
@@ -33,6 +30,7 @@ from ..distributions.laws.marginal import Marginal, family_probabilities
 from ..errors import ChanceError, blaming
 from ..progress import report_progress, showing_progress
 from .equalities import equality_rows
+from .other_data import replacements
 from .report import Report, ReportRow
 
 # The share of the risk that counts as numerical error in a computed probability.
@@ -66,7 +64,8 @@ def check(
     Args:
         model: A model, a Block, a chance constraint or a list of them, transformed or not.
         distribution: Other data or another law, for a held-out test. With several RandomParams,
-            give a dict or pairs from each RandomParam (or matrix-form constraint) to its own.
+            give a dict or pairs from each to its own. A key may also be what ``make_chance`` made
+            random, or a constraint in matrix form. Give forecast errors inside ``Around``.
         tolerance: By how much an inequality may be exceeded and still count as held. By default
             a solver's feasibility tolerance, about 1e-6, or less if the random term is tiny.
         samples: How many fresh draws to use where no exact figure exists.
@@ -86,7 +85,9 @@ def check(
         constraints = lookup.enforced(model, include_absorbed=True)
     else:
         constraints = lookup.targeted(model.model(), model)
-    replaced = _replacements(constraints, distribution)
+    with blaming("check()"):
+        sources = (source for each in constraints for source, _ in each.form.quantities)
+        replaced = replacements(sources, distribution)
     with showing_progress("check", progress):
         by_law: dict[Law, list[_Case]] = defaultdict(list)
         for constraint in filter(lookup.is_selected, constraints):
@@ -244,32 +245,3 @@ def _same_points(old: Law, new: Law) -> bool:
         return False
     first, second = old.atoms.points, new.atoms.points
     return first.shape == second.shape and np.array_equal(np.sort(first, 0), np.sort(second, 0))
-
-
-def _replacements(constraints: list[ChanceConstraintData], given: Any) -> dict[int, Source]:
-    """The sources to use in place of the declared ones, by the ``id`` of those."""
-    if given is None or not constraints:
-        return {}
-    sources = {id(s): s for constraint in constraints for s, _ in constraint.form.quantities}
-    pairs = as_pairs(given) if isinstance(given, (Mapping, list, tuple)) else None
-    if not pairs or not all(hasattr(owner, "ctype") for owner, _ in pairs):
-        declared = {id(source.given) for source in sources.values()}
-        if len(sources) > 1 and (len(declared) > 1 or any(s.owner_name for s in sources.values())):
-            raise ChanceError(
-                "check(): the model has several RandomParams, so say which one this is for: "
-                "check(model, {model.name_of_random_param: distribution})."
-            )
-        with blaming("check(), the other distribution"):
-            return {key: source.like(given) for key, source in sources.items()}
-    replaced = {}
-    for owner, distribution in pairs:
-        is_matrix_form = isinstance(owner, ChanceConstraintData) and owner.expr is None
-        source = owner.form.quantities[0][0] if is_matrix_form else getattr(owner, "source", None)
-        if id(source) not in sources or not (is_matrix_form or isinstance(owner, RandomParam)):
-            raise ChanceError(
-                f"check(): '{owner.name}' is not a RandomParam of these constraints. Give one that "
-                "is, or a constraint in matrix form."
-            )
-        with blaming(owner):
-            replaced[id(source)] = sources[id(source)].like(distribution)
-    return replaced
