@@ -25,6 +25,7 @@ from ..components.chance.probability_objective import ProbabilityBound
 from ..components.chance.standing import standing
 from ..components.objective_uses import check_uses_of_objective
 from ..components.onlookers import warn_of_onlookers
+from ..components.random.forecasts import Forecasts
 from ..distributions.laws.law import Law
 from ..errors import ChanceError, blaming
 from ..options import configured, logger, option, timing_logger
@@ -181,12 +182,14 @@ class ChanceTransformation(Transformation):
                 warn_of_onlookers(model, constraints)
             timer.toc("%s planned %d chance constraints", self.NAME, len(constraints))
             _remove_leftovers(model)
+            forecasts = Forecasts(model.model())
             for constraint, plans in zip(counted(constraints, "writing constraint"), planned):
                 expansion = constraint.begin_expansion(self.NAME, config.targets is not None)
                 expansion.risks = planner.risks.get(id(constraint))
                 expansion.loss, expansion.warning = planner.loss, planner.told.get(id(constraint))
                 if any(plan.is_focused for plan in plans):
                     expansion.touches_at = planner.touches_at(constraint)
+                    expansion._forecasts = forecasts if forecasts.values else None
                 write(expansion, plans)
                 if lookup.enclosing_disjuncts(constraint):
                     constraint.parent_component().watch_from_outside()

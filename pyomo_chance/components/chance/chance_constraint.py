@@ -255,6 +255,8 @@ class ChanceConstraint(private.Container, metaclass=Instructive):
             objection = member.expansion and member.expansion.objection()
             if objection and _is_in_force(member):
                 return objection
+        for forecasts in {x.expansion._forecasts for x in self.values() if x.expansion} - {None}:
+            forecasts.warn_if_changed()
         return None
 
     def settle(self) -> None:

@@ -41,6 +41,8 @@ class Expansion(Stored):
     touches_at: Any = None
     loss: float | None = None
     warning: str | None = None
+    #: If the rows were fitted to an optimum, the forecasts that it was for.
+    _forecasts: Any = None
 
     def __init__(self, constraint: Any, block: Any, transformation: str, pinned: bool) -> None:
         self.formulation = self.guarantee = ""
