@@ -323,6 +323,8 @@ class Reader:
             self.multiply(node, parts[0], {((), inverse): 1.0}, 1, found)
         elif isinstance(node, PowExpression) and parts[1] == {_ONE: 1.0}:
             found = parts[0]
+        elif isinstance(node, PowExpression) and parts[1] == {_ONE: 0.0}:
+            found = {_ONE: 1.0}
         elif (
             isinstance(node, PowExpression)
             and parts[1] == {_ONE: 2.0}
