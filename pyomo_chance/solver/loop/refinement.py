@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from ..reading.requirement import Assessment
 from .incumbent import Incumbent
 from .outcome import Outcome, Stop
 from .proposer import Kind, Proposal, Proposer, stop_if_told
+from .resumption import LastRows, can_resume
 from .tracking import Tracking
 
 # In tolerances: the most room that the margins may ask of a point that is called optimal.
@@ -26,7 +28,7 @@ class Refinement:
     """One subproblem and its trackers.
 
     With ``only``, it minimises the excess of those requirements in place of the cost. It writes
-    no rows for the requirements in ``skipped``.
+    no rows for the requirements in ``skipped``. With ``last``, it goes on from those rows.
     """
 
     def __init__(
@@ -36,11 +38,16 @@ class Refinement:
         best: Incumbent,
         only: Sequence[int] | None = None,
         skipped: Sequence[int] = (),
+        last: LastRows | None = None,
     ) -> None:
         self.problem, self.setup, self.best = problem, setup, best
-        self.subproblem = Subproblem(problem.model, setup.takes_cones)
+        self.subproblem = (
+            last.subproblem_for(problem) if last else Subproblem(problem.model, setup.takes_cones)
+        )
         self.subproblem.node_limit = setup.node_limit
         self.tracking = Tracking(problem, self.subproblem, setup.tol, only, skipped)
+        if last:
+            self.tracking.adopt(last.tracking)
         engine = setup.engine(self.subproblem)
         self.proposer = Proposer(self.subproblem, engine, self.tracking, best.journal)
         #: The latest point, the engine's answer behind it, and the run's lowest verified cost.
@@ -162,3 +169,16 @@ class Refinement:
         is_lost = self._elastic_rounds > budgets.INFEASIBLE_ROUNDS and not self.tracking.is_outer
         is_short = is_settled and (self.tracking.only is not None or has_given_way)
         return Stop.NO_POINT if is_lost or is_short else None
+
+
+@contextmanager
+def resumed(problem: Problem, setup: Setup, best: Incumbent) -> Iterator[Refinement]:
+    """A loop that has begun: from the rows of the model's last solve, if those still fit."""
+    last, best.last_rows = best.last_rows, None
+    last = last if last and last.fits(problem, setup) else None
+    loop = Refinement(problem, setup, best, last=last)
+    loop.begin()
+    yield loop
+    if best.x is not None and can_resume(problem):
+        first_size = last.first_size if last else loop.subproblem.size
+        best.last_rows = LastRows(loop.tracking, first_size)

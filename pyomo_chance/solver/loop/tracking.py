@@ -60,13 +60,15 @@ class Tracking:
         self._is_tracked[list(skipped)] = True
         self._is_skipped = self._is_tracked.copy()
         exact = exact_rows(problem)
-        self._write(exact)
+        #: The handles of the rows that belong to no tracker.
+        self.plain_rows = self._write(exact)
         #: Requirements that are plain linear rows. They get a tracker only if rounding fails them.
         self.is_linear = np.isin(np.arange(len(problem.requirements)), exact.numbers)
         self._centre_rows: dict[int, int] = {}
         if problem.is_large and only is None and not problem.model.integer.any():
             self._centres = centre_rows(problem, exact.numbers)
             handles = self._write(self._centres)
+            self.plain_rows += handles
             self._centre_rows = dict(zip(self._centres.numbers.tolist(), handles))
             subproblem.prefers_interior = bool(self._centre_rows)
 
@@ -82,8 +84,6 @@ class Tracking:
         problem = self.problem
         if number in self.trackers:
             self.trackers[number].clear()
-        if number in self._centre_rows:
-            self.subproblem.retire([self._centre_rows.pop(number)])
         shape = problem.shape(number)
         kind = kind or kind_for(problem, shape, self.kinds)
         tracker = kind(
@@ -91,9 +91,20 @@ class Tracking:
         )
         if isinstance(tracker, Cuts) and self.window is not None:
             tracker.window = self.window
+        self._enter(number, tracker)
+        return tracker
+
+    def _enter(self, number: int, tracker: Tracker) -> None:
+        if number in self._centre_rows:
+            self.subproblem.retire([self._centre_rows.pop(number)])
         self.trackers[number], self._is_tracked[number] = tracker, True
         self._is_passive[number] = tracker.is_passive
-        return tracker
+
+    def adopt(self, earlier: Tracking) -> None:
+        """Take over the trackers of a problem in which their requirements were the same."""
+        for number, tracker in earlier.trackers.items():
+            tracker.resume(self.problem)
+            self._enter(number, tracker)
 
     @property
     def on_points(self) -> list[Any]:

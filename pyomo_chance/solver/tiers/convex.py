@@ -13,7 +13,7 @@ from ..engines.choice import Setup
 from ..engines.subproblem import Status
 from ..loop.incumbent import Incumbent
 from ..loop.outcome import Outcome, Stop
-from ..loop.refinement import Refinement
+from ..loop.refinement import Refinement, resumed
 from ..loop.tracking import kind_for
 from ..reading.problem import Problem
 from ..trackers.base import Relation
@@ -38,16 +38,15 @@ def not_convex(problem: Problem) -> Iterator[int]:
 
 
 def run(problem: Problem, setup: Setup, best: Incumbent, nodes: int | None = None) -> Outcome:
-    loop = Refinement(problem, setup, best)
-    loop.begin()
-    if problem.model.integer.any():
-        loop.subproblem.node_limit = nodes
-        outcome = loop.outcome(by_plans(loop))
-    else:
-        outcome = loop.outcome(loop.run())
-    is_wanted = setup.node_limit is None or best.x is None
-    if is_wanted and outcome.stop not in (Stop.UNBOUNDED, Stop.OUT_OF_NODES):
-        _prove(loop)
+    with resumed(problem, setup, best) as loop:
+        if problem.model.integer.any():
+            loop.subproblem.node_limit = nodes
+            outcome = loop.outcome(by_plans(loop))
+        else:
+            outcome = loop.outcome(loop.run())
+        is_wanted = setup.node_limit is None or best.x is None
+        if is_wanted and outcome.stop not in (Stop.UNBOUNDED, Stop.OUT_OF_NODES):
+            _prove(loop)
     return outcome
 
 

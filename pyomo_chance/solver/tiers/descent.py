@@ -10,7 +10,7 @@ from .. import budgets
 from ..engines.choice import Setup
 from ..loop.incumbent import Incumbent
 from ..loop.outcome import Outcome, Stop
-from ..loop.refinement import Refinement
+from ..loop.refinement import Refinement, resumed
 from ..reading.problem import Problem
 from ..reading.requirement import Assessment
 from . import exchanges, smoothing
@@ -18,9 +18,8 @@ from . import exchanges, smoothing
 
 def run(problem: Problem, setup: Setup, best: Incumbent) -> Outcome:
     """From the optimum without chance constraints."""
-    loop = Refinement(problem, setup, best)
-    loop.begin()
-    stop = _until_on_points(loop)
+    with resumed(problem, setup, best) as loop:
+        stop = _until_on_points(loop)
     if loop.tracking.on_points and stop is not Stop.UNBOUNDED:
         starts = _smoothed(loop, budgets.WINDOWS, budgets.SMOOTH_POINTS)[-budgets.FINALISTS :]
         if best.x is not None:

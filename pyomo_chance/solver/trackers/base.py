@@ -79,6 +79,11 @@ class Tracker:
     def relax(self) -> None:
         """From now on, keep only what makes it an outer approximation."""
 
+    def resume(self, problem: Problem) -> None:
+        """Keep its rows for a problem in which its requirement is the same."""
+        self.problem, self.requirement = problem, problem.requirements[self.number]
+        self.margin = 0
+
     def clear(self) -> None:
         """Take out all its rows and cones."""
         self.subproblem.retire([each for each in self._handles if each in self.subproblem.rows])

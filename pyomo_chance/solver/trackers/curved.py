@@ -56,6 +56,10 @@ class Curved(Cuts):
         self._is_relaxed = True
         super().relax()
 
+    def resume(self, problem: Problem) -> None:
+        super().resume(problem)
+        self._is_relaxed = False
+
     def forget_model(self) -> None:
         super().forget_model()
         self._matched = None
