@@ -88,7 +88,7 @@ def as_term(node: Any, named: dict[int, tuple[Any, Any]]) -> Term | None:
         return "product", ("number", -1.0), *arguments
     if isinstance(node, DivisionExpression):
         return "product", arguments[0], ("pow", arguments[1], ("number", -1.0))
-    if (name := _name_of(node)) not in FUNCTIONS:
+    if (name := function_name(node)) not in FUNCTIONS:
         raise ChanceError(
             f"the function in '{str(node)[:80]}' cannot be applied to a random quantity. Give "
             "its result as a Sampler."
@@ -96,7 +96,7 @@ def as_term(node: Any, named: dict[int, tuple[Any, Any]]) -> Term | None:
     return name, *arguments
 
 
-def _name_of(node: Any) -> str:
+def function_name(node: Any) -> str:
     if isinstance(node, (SumExpression, ProductExpression)):
         return "sum" if isinstance(node, SumExpression) else "product"
     if isinstance(node, (InequalityExpression, RangedExpression)):

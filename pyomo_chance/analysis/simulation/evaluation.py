@@ -1,0 +1,118 @@
+"""The value of a Pyomo expression in all outcomes at once."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+from pyomo.common.collections import ComponentSet
+from pyomo.core.expr import (
+    DivisionExpression,
+    NegationExpression,
+    ProductExpression,
+    StreamBasedExpressionVisitor,
+    SumExpression,
+    value,
+)
+from pyomo.core.expr.numvalue import native_types
+
+from ...components.forms.functions import function_name
+from ...components.random.random_param import RandomParamData
+from ...distributions.numerics.terms import FUNCTIONS
+from ...errors import ChanceError
+from .outcomes import Outcomes
+
+# The outcomes from which the size of a term is judged.
+_FEW = 100
+
+
+class Evaluated(NamedTuple):
+    #: An array, or a number if it is the same in all outcomes.
+    values: Any
+    #: About how large its terms are before they cancel: all, and those that hold no decision.
+    size: float
+    data_size: float
+
+
+_ZERO = Evaluated(0.0, 0.0, 0.0)
+
+
+def _measured(values: Any, is_data: bool) -> Evaluated:
+    some = np.ravel(values)[:_FEW]
+    size = float(np.abs(some).sum()) / len(some)
+    return Evaluated(values, size, size * is_data)
+
+
+class Evaluator(StreamBasedExpressionVisitor):
+    def __init__(self, outcomes: Outcomes) -> None:
+        super().__init__()
+        self.outcomes = outcomes
+        #: The free Vars that it has met.
+        self.decisions = ComponentSet()
+        self._twins: Mapping[Any, Any] = {}
+        self._has_rules, self._unset = False, None
+
+    def evaluate(self, expr: Any, twins: Mapping[Any, Any], has_rules: bool) -> Evaluated:
+        """``twins`` has the quantity for each Param and fixed Var that is random here."""
+        self._twins, self._has_rules, self._unset = twins, has_rules, None
+        with np.errstate(all="ignore"):
+            found = self.walk_expression(expr)
+        if self._unset is not None and np.isnan(found.values).all():
+            raise ChanceError(f"'{self._unset.name}' has no value. Solve the model first.")
+        return found
+
+    def initializeWalker(self, expr: Any) -> tuple[bool, Evaluated | None]:
+        return self.beforeChild(None, expr, 0)
+
+    def beforeChild(self, node: Any, child: Any, place: int) -> tuple[bool, Evaluated | None]:
+        if type(child) in native_types or not child.is_expression_type():
+            return False, self._leaf(child)
+        return True, None
+
+    def _leaf(self, leaf: Any) -> Evaluated:
+        if type(leaf) in native_types:
+            return Evaluated(leaf, 0, 0) if isinstance(leaf, str) else _measured(leaf, True)
+        if isinstance(leaf, RandomParamData):
+            return _measured(self.outcomes.of_quantity(leaf), True)
+        if self._twins and leaf in self._twins:
+            return _measured(self.outcomes.of_data(self._twins[leaf]), True)
+        number = value(leaf, exception=False)
+        if not leaf.is_fixed():
+            self.decisions.add(leaf)
+        if number is None:
+            self._unset, number = leaf, np.nan
+        elif self._has_rules and self.outcomes.reacts(leaf):
+            number = self.outcomes.of_variable(leaf)
+        return _measured(number, leaf.is_fixed())
+
+    def acceptChildResult(self, node: Any, parts: list, part: Evaluated, place: int) -> list:
+        """A long sum is added up as it goes, so that its terms need not all be held."""
+        if parts and isinstance(node, SumExpression):
+            return [Evaluated(*(total + more for total, more in zip(parts[0], part)))]
+        return [*parts, part]
+
+    def exitNode(self, node: Any, parts: list[Evaluated]) -> Evaluated:
+        if isinstance(node, SumExpression) or node.is_named_expression_type():
+            return parts[0] if parts else _ZERO
+        if isinstance(node, NegationExpression):
+            return parts[0]._replace(values=-parts[0].values)
+        if isinstance(node, ProductExpression):
+            # A solver gives no value to a Var that is only ever multiplied by zero.
+            if any(not np.ndim(part.values) and part.values == 0 for part in parts):
+                return _ZERO
+            return Evaluated(*(left * right for left, right in zip(*parts)))
+        arguments = [part.values for part in parts]
+        if isinstance(node, DivisionExpression):
+            sizes = np.divide(parts[0][1:], parts[1].size)
+            return Evaluated(np.divide(*arguments), *sizes)
+        is_data = all(part.size == part.data_size for part in parts)
+        return _measured(_function_of(node)(*arguments), is_data)
+
+
+def _function_of(node: Any) -> Any:
+    if hasattr(node, "get_arg_units"):  # An external function takes one outcome at a time.
+        return np.vectorize(lambda *numbers: value(node.create_node_with_local_data(numbers)))
+    if (name := function_name(node)) not in FUNCTIONS:
+        raise ChanceError(f"the function '{name}' cannot be simulated. Write it with others.")
+    return FUNCTIONS[name]
