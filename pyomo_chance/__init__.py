@@ -10,6 +10,7 @@ from .analysis.check import check
 from .analysis.frontier import frontier
 from .analysis.prices import prices
 from .analysis.risk_path import risk_path
+from .analysis.simulation.simulate import simulate
 from .components.chance.chance_constraint import ChanceConstraint
 from .components.chance.probability_objective import ProbabilityObjective
 from .components.chance.quantile_objective import QuantileObjective
@@ -51,6 +52,7 @@ __all__ = [
     "prices",
     "respond",
     "risk_path",
+    "simulate",
 ]
 
 # Pickles name a class or a function by its module, and this is the one that never moves.

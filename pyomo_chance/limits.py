@@ -13,6 +13,7 @@ MAX_VERTICES = 200_000
 MAX_VERTEX_RANK = 6
 MAX_SAMPLES = 20_000_000
 MAX_DRAWN_NUMBERS = 200_000_000
+MAX_SIMULATED_TESTS = 5_000_000_000
 MAX_SCENARIOS = 100_000
 MAX_SCENARIO_COEFFICIENTS = 10_000_000
 MAX_RULE_SLOPES = 500_000
@@ -88,12 +89,12 @@ def seed_number(value: Any) -> int:
     return whole_number("seed", value, 0)
 
 
-def check_draws(samples: int, dimension: int) -> None:
+def check_draws(samples: int, dimension: int, option: str = "samples") -> None:
     """Refuse a sample that would not fit in memory."""
     if samples * dimension > MAX_DRAWN_NUMBERS:
         raise ChanceError(
             f"{samples:,} draws of {dimension:,} random quantities are past the limit of "
-            f"{MAX_DRAWN_NUMBERS:,} numbers. Lower samples."
+            f"{MAX_DRAWN_NUMBERS:,} numbers. Lower {option}."
         )
 
 

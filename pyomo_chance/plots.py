@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import numbers
 from collections.abc import Sequence
 from typing import Any
 
@@ -16,7 +17,7 @@ from .geometry.polytope import extreme
 from .lazy import scipy
 
 _GREY, _RED = "0.55", "#c0392b"
-_MOST_POINTS = 3000
+_MOST_POINTS, _MOST_TICKS = 3000, 12
 _DRAWS = 200_000
 
 
@@ -173,6 +174,33 @@ def plot_risk_path(points: Sequence[Any], objective_name: str, ax: Any) -> Any:
         ax.invert_xaxis()
     ax.set_xlabel("").set(**_plain(f"{objective_name}, from safest to cheapest"))
     ax.set_ylabel("risk")
+    ax.legend(fontsize="small")
+    return ax
+
+
+def plot_fan(
+    indices: Sequence[Any],
+    medians: Array,
+    bands: Sequence[tuple[float, Array, Array]],
+    bounds: Array,
+    name: str,
+    ax: Any,
+) -> Any:
+    """Bands, each with the share of outcomes that it holds, between lower and upper bounds."""
+    ax, places = _axes(ax), np.arange(len(indices))
+    if all(isinstance(each, numbers.Real) for each in indices) and (np.diff(indices) > 0).all():
+        places = np.array(indices)
+    else:
+        shown = places[:: math.ceil(len(places) / _MOST_TICKS)]
+        labels = [str(indices[k]) for k in shown]
+        ax.set_xticks(shown, labels, rotation=45, ha="right", parse_math=False, usetex=False)
+    for number, (share, low, high) in enumerate(bands):
+        style = {"color": "C0", "alpha": 0.15 * (number + 1), "linewidth": 0}
+        ax.fill_between(places, low, high, label=f"{share:.0%} of outcomes", **style)
+    ax.plot(places, medians, color="C0", label="median")
+    for number, bound in enumerate(each for each in bounds if np.isfinite(each).any()):
+        ax.plot(places, bound, color=_RED, linestyle="--", label=None if number else "bounds")
+    ax.set_ylabel("").set(**_plain(name))
     ax.legend(fontsize="small")
     return ax
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -11,20 +12,20 @@ from ..components.chance.always import Balance
 from ..errors import blaming
 from .report import ReportRow
 
-# The share of its terms by which a row may be missed: ten times a solver's usual tolerance.
-_RESIDUAL = 1e-5
+#: The share of its terms by which a row may be missed: ten times a solver's usual tolerance.
+RESIDUAL = 1e-5
 
 
 def equality_rows(block: Any, tolerance: float | None) -> list[ReportRow]:
     """Each holds with probability one, or else counts as never holding."""
-    balances = [
-        balance
-        for declaration in lookup.declarations(block.model())
-        for always in declaration.generated.always.values()
-        if lookup.is_inside(always, block) and lookup.is_switched_on(always.parent_block())
-        for balance in always.balances
-    ]
-    return [_row(each, tolerance) for each in balances if _is_asked_for(each)]
+    declarations = lookup.declarations(block.model())
+    return [_row(x, tolerance) for each in declarations for x in balances_in_force(each, block)]
+
+
+def balances_in_force(declaration: Any, block: Any) -> Iterator[Balance]:
+    for always in declaration.generated.always.values():
+        if lookup.is_inside(always, block) and lookup.is_switched_on(always.parent_block()):
+            yield from filter(_is_asked_for, always.balances)
 
 
 def _is_asked_for(balance: Balance) -> bool:
@@ -36,7 +37,7 @@ def _is_asked_for(balance: Balance) -> bool:
 def _row(balance: Balance, tolerance: float | None) -> ReportRow:
     with blaming(lookup.Titled(balance.original)):
         rows, sizes = balance.form.evaluated()
-    allowed = _RESIDUAL * (1 + sizes) if tolerance is None else tolerance + 1e-12 * sizes
+    allowed = RESIDUAL * (1 + sizes) if tolerance is None else tolerance + 1e-12 * sizes
     holds = bool((np.abs(rows) <= allowed).all())
     share, name = float(holds), balance.original.name
     return ReportRow(name, 1.0, share, share, share, "equality", False, False, holds, None, rows)

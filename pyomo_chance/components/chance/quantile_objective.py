@@ -122,7 +122,7 @@ class QuantileObjective(StoredComponent, ScalarObjective):
             # As after ``objective += 5``, or after another transformation has rewritten it.
             super().set_value(expr)
         else:
-            self._restate(self._as_random(expr))
+            self._restate(self.as_random(expr))
 
     def _is_rising_in_bound(self, expr: Any) -> bool:
         if any(isinstance(node, RandomParamData) for node in nodes_of(expr)):
@@ -133,7 +133,7 @@ class QuantileObjective(StoredComponent, ScalarObjective):
         slope = slopes.get(self.bound, 0)
         return is_linear and is_constant(slope) and value(slope) > 0
 
-    def _as_random(self, expr: Any) -> Any:
+    def as_random(self, expr: Any) -> Any:
         """The expression with the random term in place of the bound."""
         if not any(node is self.bound for node in nodes_of(expr)):
             return expr
@@ -161,7 +161,7 @@ class QuantileObjective(StoredComponent, ScalarObjective):
 
     def set_sense(self, sense: Any) -> None:
         """Switch between minimising and maximising."""
-        random_expr = None if self.constraint is None else self._as_random(self.expr)
+        random_expr = None if self.constraint is None else self.as_random(self.expr)
         super().set_sense(sense)
         if self.constraint is not None:
             self._restate(random_expr)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from pyomo.common.gc_manager import PauseGC
@@ -18,7 +19,7 @@ from ..host.duals import lend
 from ..host.guard import Guard
 from ..pairs import Pairs
 from .changes import Changes
-from .derivation import Derivation
+from .derivation import Derivation, Limit
 from .generated import Generated
 from .inputs import Inputs
 from .recourse import Recourse
@@ -32,6 +33,7 @@ class _Known(NamedTuple):
     named: list[tuple[Any, Any]]
     objection: str | None
     is_applied: bool
+    limits: Sequence[Limit] = ()
 
 
 @stored_as("make_chance")
@@ -79,7 +81,8 @@ class Declaration(Stored):
 
     def apply(self, changes: Changes) -> None:
         changes.apply()
-        self._known = _Known(self._inputs().fingerprint, changes.derivation.named, None, True)
+        derivation, fingerprint = changes.derivation, self._inputs().fingerprint
+        self._known = _Known(fingerprint, derivation.named, None, True, derivation.limits)
         self._lend_duals()
 
     def follow(self) -> None:
@@ -92,6 +95,13 @@ class Declaration(Stored):
             changes = self._planned(inputs)
             self.apply(changes)
             self.warn_of(changes)
+
+    @property
+    def limits(self) -> Sequence[Limit]:
+        """Each inequality and bound that randomness reaches now."""
+        self.follow()
+        assert self._known is not None
+        return self._known.limits
 
     def warn_of(self, changes: Changes) -> None:
         if added := changes.limits.added:

@@ -38,6 +38,8 @@ class Limit(NamedTuple):
     #: The Block for its chance constraint.
     block: Any
     restatement: Restatement
+    #: As the user wrote it: each (smaller, larger).
+    pairs: list[Pair]
 
 
 class Derivation:
@@ -201,7 +203,7 @@ class Derivation:
                 restatement = Restatement(form, pairs, self._substitution)
             else:
                 restatement = self._restatement(use, pairs)
-            self.limits.append(Limit(use.entry, side * has_two, block, restatement))
+            self.limits.append(Limit(use.entry, side * has_two, block, restatement, pairs))
 
     def _expectations(self) -> Iterator[tuple[Any, Form]]:
         for use in self.uses.objectives:

@@ -27,6 +27,11 @@ def original_of(member: Any) -> Any:
     return None if replacement is None else replacement.original_of(member.index())
 
 
+def originals_of(member: Any) -> list[Any]:
+    original = original_of(member)
+    return [] if original is None else [original]
+
+
 class _Lender:
     """Answers for some components, each with a function that works out its dual."""
 

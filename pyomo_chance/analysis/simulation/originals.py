@@ -1,0 +1,98 @@
+"""What the user wrote and is in force, each with the data that is random in it."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
+
+from pyomo.core import Constraint
+
+from ...components import lookup
+from ...components.chance.always import Always
+from ...components.chance.chance_data import ChanceConstraintData
+from ...components.chance.quantile_objective import QuantileBound, QuantileObjective
+from ...components.forms.branches import Pair
+from ...components.host.duals import originals_of
+from ..equalities import balances_in_force
+
+
+class Original(NamedTuple):
+    """A constraint, one side of a ranged one, or one bound of a Var."""
+
+    entry: Any
+    #: ``lower``, ``upper`` or ``equality``; empty for an inequality that is whole.
+    side: str
+    #: Each (smaller, larger), or the two sides of an equality.
+    pairs: Sequence[Pair]
+    #: The quantity for each Param and fixed Var that is random in it.
+    twins: Mapping[Any, Any] = {}
+    #: False for what a transformation wrote, in which a Var stands for its value at the mean.
+    has_rules: bool = False
+    #: The chance constraint that holds it, if one does.
+    chance: ChanceConstraintData | None = None
+
+
+def constraints_of(model: Any, in_force: Sequence[ChanceConstraintData]) -> Iterator[Original]:
+    by_side = {}
+    for member in in_force:
+        if member.is_generated:
+            side = member.parent_component().replacement.side
+            by_side.update({(id(each), side): member for each in originals_of(member)})
+        elif not isinstance(member, QuantileBound):
+            yield from _declared(member)
+    balanced = set()
+    for declaration in lookup.declarations(model.model()):
+        if not lookup.is_switched_on(declaration.block):
+            continue
+        twins = declaration.twins.quantities
+        for limit in declaration.limits:
+            original, side = limit.original, limit.side
+            if (chance := by_side.get((id(original), side))) is not None:
+                yield Original(original, side.lstrip("_"), limit.pairs, twins, True, chance)
+        for balance in balances_in_force(declaration, model):
+            balanced.add(id(balance.original))
+            yield from _sides(balance.original, twins, True)
+    for entry in lookup.ordinary(model, Constraint):
+        is_written = id(entry) not in balanced and not isinstance(entry.parent_component(), Always)
+        if is_written and lookup.is_selected(entry):
+            yield from _sides(entry, {}, False)
+
+
+def _declared(member: ChanceConstraintData) -> Iterator[Original]:
+    (original,) = originals_of(member) or [member]
+    yield Original(original, "", member.given_sides(), twins_in(member), True, member)
+
+
+def twins_in(member: ChanceConstraintData) -> Mapping[Any, Any]:
+    return {} if member._converted_by is None else member._converted_by.twins.quantities
+
+
+def _sides(entry: Any, twins: Mapping[Any, Any], has_rules: bool) -> Iterator[Original]:
+    low, body, high = entry.to_bounded_expression()
+    if entry.equality:
+        yield Original(entry, "equality", [(body, high)], twins, has_rules)
+    else:
+        pairs = [pair for pair in ((low, body), (body, high)) if all(x is not None for x in pair)]
+        yield Original(entry, "", pairs, twins, has_rules)
+
+
+def bounds_of(variable: Any) -> Iterator[Original]:
+    """For a Var that is decided in advance."""
+    if variable.has_lb():
+        yield Original(variable, "lower", [(variable.lb, variable)])
+    if variable.has_ub():
+        yield Original(variable, "upper", [(variable, variable.ub)])
+
+
+def objective_of(model: Any) -> tuple[Any, Mapping[Any, Any]]:
+    """The objective as it was written, or None, and the quantities for its random data."""
+    objectives = lookup.check_objectives(model)
+    if len(objectives) != 1:
+        return None, {}
+    if isinstance(objectives[0], QuantileObjective):
+        return objectives[0], twins_in(objectives[0].constraint)
+    for declaration in lookup.declarations(model.model()):
+        for original, expectation in declaration.generated.expected.items():
+            if expectation.objective is objectives[0]:
+                return original, declaration.twins.quantities
+    return objectives[0], {}

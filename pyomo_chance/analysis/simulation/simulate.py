@@ -1,0 +1,125 @@
+"""``simulate``."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from pyomo.common.gc_manager import PauseGC
+
+from ... import limits
+from ...components import lookup
+from ...components.chance.probability_objective import ProbabilityObjective
+from ...components.chance.quantile_objective import QuantileObjective
+from ...components.host.auxiliary import is_auxiliary
+from ...errors import ChanceError, blaming
+from ...progress import counted, showing_progress
+from ..equalities import RESIDUAL
+from ..other_data import replacements
+from .evaluation import Evaluator
+from .originals import Original, bounds_of, constraints_of, objective_of
+from .outcomes import Outcomes, sources_of
+from .result import Simulation, Tally
+
+# A solver's rounding: absolute, and as a share of the terms. The first may be at most the third
+# share of the data, so that it cannot swallow a constraint that is tiny throughout.
+_ABSOLUTE, _RELATIVE, _OF_THE_DATA = 1e-6, 1e-7, 1e-4
+
+
+def simulate(
+    model: Any,
+    size: int = 10_000,
+    seed: int = 0,
+    random: Any = None,
+    *,
+    tolerance: float | None = None,
+    progress: bool = True,
+) -> Simulation:
+    """Play a solved model's plan out in many outcomes. The model is unchanged.
+
+    Each Var follows its decision rule, and the constraints, bounds and objective are evaluated as
+    they were written.
+
+    Args:
+        model: A solved model or Block.
+        size: How many outcomes.
+        seed: The seed of their draws.
+        random: Other distributions or held-out observations, as :func:`check` takes them.
+            Observations are used in turn, as often as it takes to make ``size`` outcomes.
+        tolerance: By how much a constraint may be missed and still count as held. By default a
+            solver's feasibility tolerance.
+        progress: Whether long work shows progress on a terminal.
+    """
+    with blaming("simulate()"), showing_progress("simulate", progress), PauseGC():
+        size = limits.whole_number("size", size, 1, limits.MAX_SAMPLES)
+        seed = limits.seed_number(seed)
+        tolerance = tolerance and limits.positive_number("tolerance", tolerance)
+        in_force = list(filter(lookup.is_selected, lookup.enforced(model, include_absorbed=True)))
+        sources = sources_of(model, in_force)
+        if not sources:
+            raise ChanceError("nothing in the model is random. Call make_chance first.")
+        limits.check_draws(size, sum(source.size for source in sources), "size")
+        constraints = list(constraints_of(model, in_force))
+        if size * len(constraints) > limits.MAX_SIMULATED_TESTS:
+            raise ChanceError(
+                f"{size:,} outcomes of {len(constraints):,} constraints are past the limit of "
+                f"{limits.MAX_SIMULATED_TESTS:,} tests. Lower size."
+            )
+        outcomes = Outcomes(model, sources, replacements(sources, random), size, seed)
+        judge, tally = _Judge(outcomes, tolerance), Tally(size)
+        name, objective = judge.objective(model)
+        for original in _with_bounds(constraints, judge.evaluator):
+            with blaming(lookup.Titled(original.entry)):
+                tally.add(original, *judge.verdict(original))
+    return Simulation(tally, outcomes, name, objective)
+
+
+def _with_bounds(constraints: list[Original], evaluator: Evaluator) -> Iterator[Original]:
+    """The Vars are those that the constraints turn out to hold. No solve gave others a value."""
+    yield from counted(constraints, "constraint")
+    for variable in list(evaluator.decisions):
+        is_plain = not (is_auxiliary(variable) or evaluator.outcomes.reacts(variable))
+        if is_plain and variable.value is not None:
+            yield from bounds_of(variable)
+
+
+class _Judge:
+    def __init__(self, outcomes: Outcomes, tolerance: float | None) -> None:
+        self.evaluator, self.tolerance = Evaluator(outcomes), tolerance
+        amounts = (x for x in outcomes.plan if x.is_continuous() and not is_auxiliary(x))
+        #: It stands for the size of the data in a constraint that holds none.
+        self._usual_size = max((abs(each.value or 0) for each in amounts), default=0) or 1
+
+    def verdict(self, original: Original) -> tuple[Any, Any]:
+        """In each outcome: whether it holds, and by how much it passes its limit."""
+        holds, excess = True, -np.inf
+        for pair in original.pairs:
+            left, right = (
+                self.evaluator.evaluate(side, original.twins, original.has_rules) for side in pair
+            )
+            size, difference = left.size + right.size, left.values - right.values
+            data_size = left.data_size + right.data_size
+            allowed = min(_ABSOLUTE, _OF_THE_DATA * (data_size or self._usual_size))
+            allowed += _RELATIVE * size
+            if original.side == "equality":
+                difference, allowed = abs(difference), RESIDUAL * (allowed / _ABSOLUTE + size)
+            holds = holds & (difference <= (allowed if self.tolerance is None else self.tolerance))
+            excess = np.maximum(excess, difference)
+        return holds, excess
+
+    def objective(self, model: Any) -> tuple[str, Any]:
+        """Its name and its values. A ProbabilityObjective is one where its inequalities hold."""
+        objective, twins = objective_of(model)
+        if objective is None:
+            return "", None
+        with blaming(lookup.Titled(objective)):
+            if isinstance(objective, ProbabilityObjective):
+                values = self.verdict(Original(objective, "", objective.random_expr, twins, True))[
+                    0
+                ]
+            else:
+                is_quantile = isinstance(objective, QuantileObjective)
+                expr = objective.as_random(objective.expr) if is_quantile else objective.expr
+                values = self.evaluator.evaluate(expr, twins, True).values
+        return objective.name, values + np.zeros(self.evaluator.outcomes.size)
