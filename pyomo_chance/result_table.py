@@ -34,7 +34,7 @@ class ResultTable(Stored, Generic[Row]):
         rows: Sequence[Any] = self.rows
         for row in [
             *(x for x in rows if x.name == name),
-            *(x for x in rows if getattr(x, "_original", None) == name),
+            *(x for x in rows if name in _originals(x)),
         ]:
             return row
         raise KeyError(f"The table has no row for '{name}'.")
@@ -80,6 +80,11 @@ class ResultTable(Stored, Generic[Row]):
         return pandas.DataFrame(
             [[getattr(row, n) for n in names] for row in self.rows], columns=names
         )
+
+
+def _originals(row: Any) -> tuple[Any, ...]:
+    names = getattr(row, "_original", None)
+    return names if isinstance(names, tuple) else (names,)
 
 
 def shown_fields(kind: Any) -> list[str]:

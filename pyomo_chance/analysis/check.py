@@ -16,7 +16,7 @@ from ..components import lookup
 from ..components.chance.chance_data import ChanceConstraintData
 from ..components.chance.probability_objective import ProbabilityBound
 from ..components.chance.quantile_objective import QuantileBound
-from ..components.host.duals import original_of
+from ..components.host.duals import original_names
 from ..components.random.source import Source
 from ..distributions.inference.joint_probability import (
     Achieved,
@@ -227,7 +227,7 @@ def _row(
         is_ok,
         law,
         case.rows,
-        getattr(original_of(constraint), "name", None),
+        original_names(constraint),
     )
 
 

@@ -46,7 +46,7 @@ class Price:
     per_row: tuple[float, ...] = field(repr=False)
     _form: Form = field(repr=False, compare=False)
     _point: Callable[[], Any] = field(repr=False, compare=False)
-    _original: str | None = field(repr=False, compare=False)
+    _original: tuple[str, ...] = field(repr=False, compare=False)
 
     @cached_property
     def scenario(self) -> ComponentMap:

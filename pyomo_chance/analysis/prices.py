@@ -16,7 +16,7 @@ from ..components.chance.chance_data import ChanceConstraintData
 from ..components.chance.probability_objective import ProbabilityBound
 from ..components.chance.quantile_objective import QuantileBound
 from ..components.host.auxiliary import is_auxiliary
-from ..components.host.duals import original_of
+from ..components.host.duals import original_names
 from ..errors import ChanceError, blaming
 from ..solver.plugin import ChanceSolver
 from ..solver.reading.verifier import Verifier
@@ -105,7 +105,7 @@ def _price(constraint: ChanceConstraintData, multipliers: Array, config: ConfigD
 
     name, original = (
         (constraint.objective if isinstance(constraint, QuantileBound) else constraint).name,
-        getattr(original_of(constraint), "name", None),
+        original_names(constraint),
     )
     return Price(
         name,

@@ -42,8 +42,8 @@ class ReportRow(Stored):
     ok: bool
     _law: Law | None = field(repr=False, compare=False)
     _rows: Array = field(repr=False, compare=False)
-    #: The name of what ``make_chance`` made it of.
-    _original: str | None = field(default=None, repr=False, compare=False)
+    #: The names of what ``make_chance`` made it of. Earlier releases stored one name, or None.
+    _original: Any = field(default=None, repr=False, compare=False)
 
 
 @stored_as("Report")

@@ -11,7 +11,7 @@ from ...components import lookup
 from ...components.chance.always import Always
 from ...components.chance.chance_data import ChanceConstraintData
 from ...components.chance.quantile_objective import QuantileBound, QuantileObjective
-from ...components.forms.branches import Pair
+from ...components.forms.branches import Pair, branches
 from ...components.host.duals import originals_of
 from ..equalities import balances_in_force
 
@@ -36,7 +36,7 @@ def constraints_of(model: Any, in_force: Sequence[ChanceConstraintData]) -> Iter
     by_side = {}
     for member in in_force:
         if member.is_generated:
-            side = member.parent_component().replacement.side
+            side = getattr(member.parent_component().replacement, "side", None)
             by_side.update({(id(each), side): member for each in originals_of(member)})
         elif not isinstance(member, QuantileBound):
             yield from _declared(member)
@@ -47,7 +47,8 @@ def constraints_of(model: Any, in_force: Sequence[ChanceConstraintData]) -> Iter
         twins = declaration.twins.quantities
         for limit in declaration.limits:
             original, side = limit.original, limit.side
-            if (chance := by_side.get((id(original), side))) is not None:
+            chance = by_side.get((id(original), None if declaration.is_joint else side))
+            if chance is not None:
                 yield Original(original, side.lstrip("_"), limit.pairs, twins, True, chance)
         for balance in balances_in_force(declaration, model):
             balanced.add(id(balance.original))
@@ -59,8 +60,12 @@ def constraints_of(model: Any, in_force: Sequence[ChanceConstraintData]) -> Iter
 
 
 def _declared(member: ChanceConstraintData) -> Iterator[Original]:
-    (original,) = originals_of(member) or [member]
-    yield Original(original, "", member.given_sides(), twins_in(member), True, member)
+    originals, twins = originals_of(member) or [member], twins_in(member)
+    if len(originals) == 1:
+        yield Original(originals[0], "", member.given_sides(), twins, True, member)
+    else:
+        for original, pair in zip(originals, branches(member.given_sides())):
+            yield Original(original, "", [pair], twins, True, member)
 
 
 def twins_in(member: ChanceConstraintData) -> Mapping[Any, Any]:

@@ -23,6 +23,7 @@ from ..host.construction import add_named
 from ..host.units import units_of, without_units
 from .derivation import Derivation
 from .generated import Expectation
+from .joint_changes import JointChanges
 from .limit_changes import LimitChanges
 
 
@@ -36,8 +37,11 @@ class Changes:
         self.steps: list[tuple[Any, Callable[[], None]]] = []
         self._balances = ComponentMap()
         self._plan_balances()
-        self.limits = LimitChanges(declaration, derivation)
-        self.steps += self.limits.steps
+        separate = () if declaration.is_joint else derivation.limits
+        self.limits: list[Any] = [LimitChanges(declaration, derivation, separate)]
+        if declaration.is_joint:
+            self.limits.append(JointChanges(declaration, derivation))
+        self.steps += [step for part in self.limits for step in part.steps]
         self._plan_expectations()
         self._plan_bounds()
         self._retiring = [
@@ -52,7 +56,8 @@ class Changes:
         self._store_slopes()
         for _, step in self.steps:
             step()
-        self.limits.hand_over_forms()
+        for part in self.limits:
+            part.hand_over_forms()
         for component, balances in self._balances.items():
             generated.always[component].balances = balances
         kept = [entry for entry in generated.retired if entry.parent_component() is not None]

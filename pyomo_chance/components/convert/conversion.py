@@ -19,8 +19,8 @@ class Converted(Stored):
 
     #: The name of the component.
     name: str
-    #: One of: random; rule; chance constraint; holds in every outcome; expectation; unchanged;
-    #: outside, at the Param's value.
+    #: One of: random; rule; chance constraint; held jointly; holds in every outcome; expectation;
+    #: unchanged; outside, at the Param's value.
     became: str
     #: How many of its entries did.
     count: int
@@ -49,6 +49,8 @@ class Conversion(ResultTable[Converted]):
 
     def _summary(self) -> str:
         count = sum(row.count for row in self.rows if row.became == "chance constraint")
+        if joined := sum(row.count for row in self.rows if row.became == "held jointly"):
+            return f"make_chance wrote one chance constraint for {joined:,} limits together"
         return f"make_chance wrote {count:,} chance constraint{'s' * (count != 1)}"
 
 
@@ -78,6 +80,8 @@ def _fates(declaration: Any, derivation: Derivation) -> Iterator[tuple[Any, str,
         yield from ((component, "holds in every outcome", always) for _ in always.balances)
     for chance in generated.chance_constraints:
         yield from ((x, "chance constraint", chance) for x in chance.replacement.originals.values())
+    if generated.joint is not None:
+        yield from ((x.original, "held jointly", generated.joint) for x in derivation.limits)
     for member in generated.restated:
         yield member, "chance constraint", member.parent_component()
     for use in uses.objectives:

@@ -42,6 +42,8 @@ class Declaration(Stored):
 
     _DERIVED = ("_known", "last_rows")
     _known: _Known | None = None
+    #: Whether all limits hold together.
+    is_joint = False
     #: What the chance solver keeps for the next forecast. Here, it lives no longer than the model.
     last_rows: Any = None
 
@@ -104,7 +106,7 @@ class Declaration(Stored):
         return self._known.limits
 
     def warn_of(self, changes: Changes) -> None:
-        if added := changes.limits.added:
+        if added := [each for part in changes.limits for each in part.added]:
             added[0].parent_component().warn_if_unlikely(added)
         for component in changes.derivation.inputs.ignored_switches[:1]:
             warn(
@@ -132,7 +134,7 @@ class Declaration(Stored):
         return (self._known and self._known.objection) or next(filter(None, waiting), None)
 
     def _chance_constraints_in_force(self) -> list[Any]:
-        containers = self.generated.chance_constraints
+        containers = self.generated.containers()
         return [each for each in containers if lookup.is_switched_on(each.parent_block())]
 
     def _outdated_by(self, entry: Any) -> str:

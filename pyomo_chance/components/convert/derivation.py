@@ -162,6 +162,16 @@ class Derivation:
         self.named += form.named
         return Restatement(form, pairs, None)
 
+    def joined(self) -> Restatement:
+        """All the limits as one list of inequalities."""
+        pairs = [pair for limit in self.limits for pair in limit.pairs] or [(0, 0)]
+        polynomials = [self._reader.difference(*pair) for pair in pairs]
+        if all(each is not None for each in polynomials):
+            form = self._forms.form([each for each in polynomials if each is not None])
+            return Restatement(form, pairs, self._substitution)
+        pairs, form = read_with_branches(self._substituted(pairs), {})
+        return Restatement(form, pairs, None)
+
     def _add_inequality(self, use: Use) -> None:
         low, body, high = use.entry.to_bounded_expression()
         has_two, block = low is not None and high is not None, use.entry.parent_block()

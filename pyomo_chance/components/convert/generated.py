@@ -21,11 +21,25 @@ class Origins(Stored):
         self.component, self.side, self.block = component, side, block
         self.originals: dict[Hashable, Any] = {}
 
-    def original_of(self, index: Hashable) -> Any:
-        return self.originals.get(index)
+    def originals_of(self, index: Hashable) -> list[Any]:
+        return [self.originals[index]]
 
     def follow(self, chance: Any) -> None:
         """The declaration does that, for the whole model at once."""
+
+
+@stored_as("origins of a joint constraint")
+class JointOrigins(Stored):
+    """The entry that each of its inequalities stands for."""
+
+    def __init__(self, originals: list[Any]) -> None:
+        self.originals = originals
+
+    def originals_of(self, index: Hashable) -> list[Any]:
+        return self.originals
+
+    def follow(self, chance: Any) -> None:
+        """The declaration does that."""
 
 
 @stored_as("expectation")
@@ -42,6 +56,9 @@ class Expectation(Stored):
 
 @stored_as("generated")
 class Generated(Stored):
+    #: With ``joint=True``, the chance constraint that takes the place of ``chance_constraints``.
+    joint: Any = None
+
     def __init__(self, home: Any) -> None:
         # They are not looked up by name, since core.scale_model renames them.
         self.guard, self.slopes = home.guard, home.slopes
@@ -60,6 +77,10 @@ class Generated(Stored):
         self.lifted = ComponentMap()
         #: By entry and side, the (p, confidence, is on) of a chance constraint that was removed.
         self.choices = ComponentMap()
+
+    def containers(self) -> list[Any]:
+        """Every ChanceConstraint that was generated."""
+        return self.chance_constraints if self.joint is None else [self.joint]
 
     def expectations(self) -> list[Any]:
         return [each.objective for each in self.expected.values()]
@@ -83,7 +104,7 @@ class Generated(Stored):
     def switches(self) -> list[Any]:
         """What users can do to the generated components, for a fingerprint."""
         found = [self.guard.is_rewritten]
-        for container in self.chance_constraints:
+        for container in self.containers():
             found += container.parent_block(), *container.values()
         for always in self.always.values():
             found += always.parent_block(), always.active

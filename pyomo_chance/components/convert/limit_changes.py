@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -33,7 +33,7 @@ class Choice(NamedTuple):
 class LimitChanges:
     """A chance constraint that says the same as before keeps its rows."""
 
-    def __init__(self, declaration: Any, derivation: Derivation) -> None:
+    def __init__(self, declaration: Any, derivation: Derivation, separate: Sequence[Limit]) -> None:
         self.declaration, self.derivation = declaration, derivation
         self.generated = declaration.generated
         self.steps: list[tuple[Any, Callable[[], None]]] = []
@@ -43,7 +43,7 @@ class LimitChanges:
         self._confidence = Settings("confidence", declaration.confidence)
         self._choices = ComponentMap((k, dict(x)) for k, x in self.generated.choices.items())
         self._wanted: dict[Hashable, dict[Hashable, Limit]] = defaultdict(dict)
-        for limit in derivation.limits:
+        for limit in separate:
             key = id(limit.original.parent_component()), limit.side, id(limit.block)
             self._wanted[key][limit.original.index()] = limit
         self._containers: dict[Hashable, Any] = {}

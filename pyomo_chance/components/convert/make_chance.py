@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
+import numpy as np
 from pyomo.common.gc_manager import PauseGC
 from pyomo.core import Block, Constraint
 from pyomo.gdp import Disjunct
@@ -20,13 +21,19 @@ from .conversion import table_of
 from .data import Selection, check_is_used, data_entries
 from .declaration import Declaration
 from .recourse import declared_recourse
-from .replacement import Replacement
+from .replacement import JointReplacement, Replacement
 from .settings import Settings, declared_settings
 from .twins import Twins
 
 
 def make_chance(
-    constraint: Any, p: Any, random: Any = None, confidence: Any = None, *, recourse: Any = None
+    constraint: Any,
+    p: Any,
+    random: Any = None,
+    confidence: Any = None,
+    *,
+    recourse: Any = None,
+    joint: bool = False,
 ) -> Any:
     """Make some Params or fixed Vars random, in one Constraint or in a whole model.
 
@@ -48,6 +55,8 @@ def make_chance(
         recourse: For a model, the Vars that react, by affine rules. Each is a Var, which sees every
             random Param, or a pair of a Var and a rule ``(block, *index)`` that lists what it sees.
             A Block stands for its continuous Vars, and its rule gets the Block's own index.
+        joint: Whether all the limits must hold together with probability ``p``, and not each by
+            itself. For a model they become one chance constraint, ``joint_chance``.
 
     Returns:
         For a Constraint, the new ChanceConstraint, named after it with ``_chance`` added. For a
@@ -65,17 +74,19 @@ def make_chance(
             raise ChanceError(
                 "recourse needs the whole model. Give that in place of the Constraint."
             )
+        if not isinstance(joint, (bool, np.bool_)):
+            raise ChanceError(f"joint={joint!r} is not True or False. Give one.")
         with _undone_on_error(constraint.model() or next(iter(constraint.values())).model()):
             if not is_whole:
-                return _one_constraint(constraint, p, random, confidence)
-            declaration, changes = _whole_model(constraint, p, random, confidence, recourse)
+                return _one_constraint(constraint, p, random, confidence, joint)
+            declaration, changes = _whole_model(constraint, p, random, confidence, recourse, joint)
         declaration.apply(changes)
         declaration.warn_of(changes)
         return table_of(declaration, changes.derivation)
 
 
 def _whole_model(
-    block: Any, p: Any, random: Any, confidence: Any, recourse: Any
+    block: Any, p: Any, random: Any, confidence: Any, recourse: Any, is_joint: bool
 ) -> tuple[Declaration, Changes]:
     """Arguments that would have no effect are refused here. Later edits may leave some idle."""
     pairs = [] if random is None else _pairs(random)
@@ -86,6 +97,7 @@ def _whole_model(
         declared_settings("p", p),
         declared_settings("confidence", confidence),
     )
+    declaration.is_joint = bool(is_joint)
     derivation = declaration.derived()
     uses = derivation.uses.all()
     used = {id(param) for use in uses for param in use.params}
@@ -118,7 +130,9 @@ def _undone_on_error(model: Any) -> Iterator[None]:
         raise
 
 
-def _one_constraint(constraint: Any, p: Any, random: Any, confidence: Any) -> ChanceConstraint:
+def _one_constraint(
+    constraint: Any, p: Any, random: Any, confidence: Any, is_joint: bool
+) -> ChanceConstraint:
     home = constraint if constraint.parent_block() is not None else next(iter(constraint.values()))
     members = dict(constraint.items()) if constraint.is_indexed() else {None: constraint}
     members = {index: member for index, member in members.items() if member.active}
@@ -130,11 +144,16 @@ def _one_constraint(constraint: Any, p: Any, random: Any, confidence: Any) -> Ch
     pairs, used = _pairs(random), {id(x) for each in members.values() for x in nodes_of(each.expr)}
     for data, _ in pairs:
         check_is_used(data, used)
-    replacement = Replacement(constraint, _twins(pairs, home.parent_block()))
+    twins, sets = _twins(pairs, home.parent_block()), []
+    if is_joint and constraint.is_indexed():
+        replacement: Replacement = JointReplacement(constraint, twins)
+        p = Settings("p", [(None, p)]).only()
+    else:
+        replacement = Replacement(constraint, twins)
+        sets = Selection(constraint.name, members).index_sets()
     if isinstance(p, dict) and not constraint.is_indexed():
         p = p.get(constraint.index(), p)
-    sets, exprs = Selection(constraint.name, members).index_sets(), replacement.first_copies()
-    chance = ChanceConstraint(*sets, rule=exprs, p=p, confidence=confidence)
+    chance = ChanceConstraint(*sets, rule=replacement.first_copies(), p=p, confidence=confidence)
     add_named(home.parent_block(), f"{home.parent_component().local_name}_chance", chance)
     chance.replacement = replacement
     constraint.deactivate()

@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any
 
-from pyomo.core.expr import replace_expressions
+from pyomo.core.expr import InequalityExpression, replace_expressions
 
 from ...errors import ChanceError, blaming
 from ...stored import Stored, stored_as
+from ..forms.branches import branches
 from ..forms.comparison import is_multiple
 from ..forms.form import are_unchanged
 from ..forms.reader import nodes_of, read
@@ -47,8 +49,8 @@ class Replacement(Stored):
             return dict(self.original.items())
         return {None: self.original}
 
-    def original_of(self, index: Hashable) -> Any:
-        return self.rows[index].original if index in self.rows else None
+    def originals_of(self, index: Hashable) -> list[Any]:
+        return [self.rows[index].original] if index in self.rows else []
 
     def first_copies(self) -> dict[Hashable, Any]:
         """The random inequality for each index."""
@@ -72,6 +74,9 @@ class Replacement(Stored):
             return
         with blaming(chance.title_of(chance.name)):
             self.twins.check_originals()
+        self._copy_edits(chance)
+
+    def _copy_edits(self, chance: Any) -> None:
         entries = self._entries()
         for index in self.rows.keys() - entries.keys():
             del self.rows[index]
@@ -89,6 +94,39 @@ class Replacement(Stored):
                     chance[index] = expr
             self.rows[index] = fresh
             original.deactivate()
+
+
+@stored_as("joint replacement")
+class JointReplacement(Replacement):
+    """The same for one chance constraint that holds all the entries together."""
+
+    #: The entry that each inequality stands for.
+    _owners: list[Any]
+
+    def originals_of(self, index: Hashable) -> list[Any]:
+        return self._owners
+
+    def first_copies(self) -> dict[Hashable, Any]:
+        self.rows, self._owners = {}, []
+        copies = super().first_copies()
+        for index, expr in copies.items():
+            self._owners += [self.rows[index].original] * len(branches(sides(expr)))
+        return {None: list(copies.values()) or InequalityExpression((0, 0), False)}
+
+    def _copy_edits(self, chance: Any) -> None:
+        entries = {k: entry for k, entry in self._entries().items() if k not in self.skipped}
+        if entries.keys() == self.rows.keys() and all(
+            self.rows[index].stands_for(entry) for index, entry in entries.items()
+        ):
+            return
+        fresh = copy.copy(self)
+        with blaming(f"make_chance('{self.original.name}')"):
+            expr = fresh.first_copies()[None]
+            if not _was_rewritten_alike(chance, expr):
+                chance.set_value(expr)
+        self.rows, self._owners = fresh.rows, fresh._owners
+        for entry in entries.values():
+            entry.deactivate()
 
 
 def _was_rewritten_alike(member: Any, expr: Any) -> bool:

@@ -50,6 +50,12 @@ class Settings:
                 return setting[entry.index()]
         return None
 
+    def only(self) -> Any:
+        """That of a joint constraint."""
+        if list(self.by_key) != [None] or _is_by_index(self.by_key[None]):
+            raise ChanceError(f"with joint=True all limits share one {self.name}. Give only that.")
+        return self.by_key[None]
+
     def _keys_of(self, entry: Any) -> Iterator[Hashable]:
         while entry is not None:
             for owner in (entry, entry.parent_component()):

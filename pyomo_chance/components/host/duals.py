@@ -10,26 +10,31 @@ from collections.abc import Callable, Iterable
 from functools import cached_property, partial
 from typing import Any
 
+from pyomo.common.collections import ComponentMap
 from pyomo.core import Constraint, Suffix
 
 from . import pyomo_private as private
 
 
-def stand_ins(member: Any) -> list[Any]:
-    """A chance constraint, and the Constraint that it replaces if there is one."""
-    original = original_of(member)
-    return [member, original] if getattr(original, "ctype", None) is Constraint else [member]
-
-
-def original_of(member: Any) -> Any:
-    """The Constraint, or the Var with a bound, that ``make_chance`` made it of; else None."""
-    replacement = member.parent_component().replacement
-    return None if replacement is None else replacement.original_of(member.index())
+def stand_ins(member: Any) -> list[tuple[Any, Any]]:
+    """A chance constraint and each Constraint that it replaces, with its inequalities' places."""
+    originals, places = originals_of(member), ComponentMap()
+    for place, original in enumerate(originals):
+        if original.ctype is Constraint:
+            places.setdefault(original, []).append(place)
+    everywhere = slice(None)
+    found = [(each, where if len(originals) > 1 else everywhere) for each, where in places.items()]
+    return [(member, everywhere), *found]
 
 
 def originals_of(member: Any) -> list[Any]:
-    original = original_of(member)
-    return [] if original is None else [original]
+    """What ``make_chance`` made it of: a Constraint or a Var, or one for each inequality."""
+    replacement = member.parent_component().replacement
+    return [] if replacement is None else replacement.originals_of(member.index())
+
+
+def original_names(member: Any) -> tuple[str, ...]:
+    return tuple(dict.fromkeys(each.name for each in originals_of(member)))
 
 
 class _Lender:
@@ -60,14 +65,15 @@ def lend_duals(component: Any) -> None:
     """Have them answer for a transformed chance constraint, and for what it replaces."""
 
     def entries(suffix: Any) -> list[tuple[Any, Callable]]:
-        return [
-            (each, partial(_dual, x, suffix)) for x in component.values() for each in stand_ins(x)
-        ]
+        pairs = ((x, *each) for x in component.values() for each in stand_ins(x))
+        return [(asked, partial(_dual, x, places, suffix)) for x, asked, places in pairs]
 
     if component.expansion_blocks is not None:
         lend(component, component.parent_block(), entries)
 
 
-def _dual(member: Any, suffix: Any) -> float | None:
+def _dual(member: Any, places: Any, suffix: Any) -> float | None:
     multipliers = None if member.expansion is None else member.expansion.multipliers(suffix)
-    return None if multipliers is None else float(multipliers @ member.orientations)
+    if multipliers is None:
+        return None
+    return float((multipliers * member.orientations)[places].sum())

@@ -49,8 +49,9 @@ def suffix_entries(
     own, costs = ([(back(x), y) for x, y in pairs if back(x) is not None] for pairs in prices[:2])
     duals = ComponentMap(own)
     for member in ComponentSet(constraints):
-        dual = float(prices.multipliers[id(member)] @ back(member).orientations) + 0.0
-        duals.update([(each, duals.get(each, 0.0) + dual) for each in stand_ins(back(member))])
+        signed = prices.multipliers[id(member)] * back(member).orientations
+        for each, places in stand_ins(back(member)):
+            duals[each] = duals.get(each, 0.0) + float(signed[places].sum())
     return {"dual": list(duals.items()), "rc": costs}
 
 
