@@ -172,12 +172,14 @@ class Refinement:
 
 
 @contextmanager
-def resumed(problem: Problem, setup: Setup, best: Incumbent) -> Iterator[Refinement]:
+def resumed(
+    problem: Problem, setup: Setup, best: Incumbent, start: Array | None = None
+) -> Iterator[Refinement]:
     """A loop that has begun: from the rows of the model's last solve, if those still fit."""
     last, best.last_rows = best.last_rows, None
     last = last if last and last.fits(problem, setup) else None
     loop = Refinement(problem, setup, best, last=last)
-    loop.begin()
+    loop.begin(start)
     yield loop
     if best.x is not None and can_resume(problem):
         first_size = last.first_size if last else loop.subproblem.size

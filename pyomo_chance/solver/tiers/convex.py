@@ -38,7 +38,7 @@ def not_convex(problem: Problem) -> Iterator[int]:
 
 
 def run(problem: Problem, setup: Setup, best: Incumbent, nodes: int | None = None) -> Outcome:
-    with resumed(problem, setup, best) as loop:
+    with resumed(problem, setup, best, best.hint) as loop:
         if problem.model.integer.any():
             loop.subproblem.node_limit = nodes
             outcome = loop.outcome(by_plans(loop))
@@ -77,6 +77,7 @@ def by_plans(loop: Refinement) -> Stop:
     for _ in range(budgets.PLANS):
         loop.tracking.relax()
         loop.subproblem.start = best.x
+        before = loop.seen
         stop, seen = loop.run(1), loop.seen
         if stop is Stop.CLOSED or seen is None or stop in _DEAD_ENDS:
             return stop
@@ -88,7 +89,8 @@ def by_plans(loop: Refinement) -> Stop:
             return Stop.CLOSED
         if loop.solution.status is Status.OUT_OF_WORK:
             return Stop.OUT_OF_NODES
-        if stop is not Stop.OUT_OF_ROUNDS or _is_within_margin(loop):
+        is_repeated = before is not None and np.allclose(before.x, seen.x, 1e-9, 1e-9)
+        if stop is not Stop.OUT_OF_ROUNDS or is_repeated or _is_within_margin(loop):
             # Only the margin stands between this point and the bound.
             return stop if best.is_optimal(tol) else loop.run()
     return stop
