@@ -12,8 +12,8 @@ from .cuts import Boundary
 
 # A row whose spread is below this share of the widest, or of the unit, counts as not random.
 _FLAT = 1e-6
-# The risk of such a row is nil this many spreads out.
-_CERTAIN = 8
+#: The risk of such a row is nil this many spreads out.
+CERTAIN = 8
 # In spreads: the range that the decay is kept within, where a sample shows it badly.
 _LEAST_DECAY, _MOST_DECAY = 0.02, 5.0
 
@@ -39,7 +39,7 @@ def standardised(law: Law, rows: Array, unit: float | None) -> Standard:
     spreads = law.frame.spread(rows[:, 1:])
     size = float(spreads.max())
     is_flat = spreads <= (0 if unit is None else _FLAT * max(size, min(unit, 1e-2)))
-    at_centre = rows[:, 0] + rows[:, 1:] @ law.frame.centre + _CERTAIN * spreads * is_flat
+    at_centre = rows[:, 0] + rows[:, 1:] @ law.frame.centre + CERTAIN * spreads * is_flat
     varying, flat = np.flatnonzero(~is_flat), np.flatnonzero(is_flat)
     scales = spreads[varying]
     return Standard(rows[varying] / scales[:, None], varying, scales, flat, at_centre, size)
@@ -59,6 +59,13 @@ class Shares(NamedTuple):
     decay: float
     #: A share too small for these points to show.
     least: float
+
+
+def owned_shares(rows: Array, boundary: Boundary) -> tuple[Array, float]:
+    """The part of the boundary on which each row is the largest, and the decay."""
+    owners = (rows[:, 1:] @ boundary.points.T + rows[:, :1]).argmax(axis=0)
+    decay = float(np.clip(boundary.decay, _LEAST_DECAY, _MOST_DECAY))
+    return np.bincount(owners, boundary.weights, len(rows)), decay
 
 
 def risk_shares(law: Law, rows: Array, boundary: Boundary) -> Shares:

@@ -64,6 +64,19 @@ CHOICES = 20
 #: Exchanges of scenarios in a row with no gain, by the coefficients of the program.
 IDLE_EXCHANGES = Budget(2e5, 3, 15)
 
+# Joint constraints
+
+#: A descent gets lost past both of these: rows, and rows times the continuous Vars that turn them.
+JOINT_ROWS, JOINT_SIZE = 12, 1000
+#: The most rows for which it can still improve on a good point.
+POLISHED_ROWS = 100
+#: Times that risk is moved between more rows than that, by their coefficients.
+ALLOCATIONS = Budget(1e5, 8, 25)
+#: Points that are then verified. The second or the third usually holds.
+SHIFTS = 6
+#: Integer programs on the way to the right risk.
+ALLOCATED_PLANS = 4
+
 # The walk
 
 #: Moves in one step: enough for two items to swap places.

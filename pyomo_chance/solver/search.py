@@ -14,7 +14,7 @@ from .engines.clarabel import ConeFailure
 from .loop.incumbent import Incumbent
 from .loop.outcome import Outcome, Stop
 from .reading.problem import Problem
-from .sequences import blame, certify, likeliest
+from .sequences import allocation, blame, certify, likeliest
 from .tiers import convex, descent, restarts, scenario_model, walk
 
 Tier = Callable[[Problem, Setup, Incumbent], Outcome]
@@ -59,7 +59,9 @@ def search(problem: Problem, setup: Setup, best: Incumbent) -> Outcome:
     for name, tier in _tiers(problem, setup, best):
         found = _run(name, tier, problem, setup, best)
         if found.stop is not Stop.TOO_LARGE:
-            outcome = found._replace(last=outcome.last or found.last)
+            outcome = found._replace(
+                last=outcome.last or found.last, priced=outcome.priced or found.priced
+            )
         is_proved = best.is_optimal(setup.tol / 10) or best.is_infeasible
         if is_proved or found.stop is Stop.UNBOUNDED:
             break
@@ -78,6 +80,14 @@ def _tiers(problem: Problem, setup: Setup, best: Incumbent) -> Iterator[tuple[st
         return
 
     has_exact_model = not setup.is_hasty and scenario_model.applies(problem, setup)
+    if allocation.crowded(problem):
+        yield "allocation", partial(allocation.run, solve=search)
+        if best.x is not None:
+            if allocation.leaves_room(problem):
+                yield "descent", descent.polish
+            if has_exact_model:
+                yield "exact", scenario_model.run
+            return
     if has_exact_model and not has_integers and scenario_model.is_quick(problem):
         yield "exact", scenario_model.run
         has_exact_model = False

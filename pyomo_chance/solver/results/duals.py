@@ -39,7 +39,7 @@ def price(problem: Problem, setup: Setup, x: Array) -> Prices | None:
     """None if the engine gives no duals."""
     # The fixed integers stay in the chance constraints, so that their reduced costs are whole.
     fixed = problem.changed(model=problem.with_integers(fixed_at=x).model)
-    model, roomy = problem.model, _with_room(fixed)
+    model, roomy = problem.model, with_room(fixed)
     start = np.r_[x, np.zeros(len(roomy.model.cost) - len(x))]
     setup = replace(setup, gap=Gap())
     try:
@@ -73,7 +73,7 @@ def _duals(problem: Problem, setup: Setup, x: Array) -> Duals | None:
     return None if is_failed else loop.solution.duals()
 
 
-def _with_room(problem: Problem) -> Problem:
+def with_room(problem: Problem) -> Problem:
     """A column, fixed at zero, that loosens each inequality. Its reduced cost is the price."""
     model = copy.copy(problem.model)
     places = [

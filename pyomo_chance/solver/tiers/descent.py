@@ -38,6 +38,12 @@ def finish(problem: Problem, setup: Setup, best: Incumbent, start: Array) -> Out
     return loop.outcome(stop)
 
 
+def polish(problem: Problem, setup: Setup, best: Incumbent) -> Outcome:
+    """From the best point, with its integers."""
+    assert best.x is not None
+    return finish(problem.with_integers(best.x), setup.for_continuous(), best.within(), best.x)
+
+
 def approach(problem: Problem, setup: Setup, best: Incumbent, start: Array | None) -> Outcome:
     """Come close to a local optimum in few rounds. The last point may not be verified."""
     loop = Refinement(problem, setup, best)
