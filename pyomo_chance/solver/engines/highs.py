@@ -98,6 +98,12 @@ class HighsEngine:
         if is_integer:
             self._limit_branching(box)
         status = self._run(deadline - time.monotonic(), is_integer)
+        if status is Status.INFEASIBLE and is_integer and not self.subproblem.is_rough:
+            # Its presolve has called feasible programs infeasible, for one tiny coefficient.
+            self.highs.setOptionValue("presolve", "off")
+            status = self._run(deadline - time.monotonic(), is_integer)
+            if status is Status.INFEASIBLE:
+                self.highs.setOptionValue("presolve", self.options.get("presolve", "choose"))
         if status is None:
             # A basis that has gone bad is the usual cause.
             self.highs.clearSolver()
