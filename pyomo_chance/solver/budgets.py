@@ -71,7 +71,7 @@ JOINT_ROWS, JOINT_SIZE = 12, 1000
 #: The most rows for which it can still improve on a good point.
 POLISHED_ROWS = 100
 #: Times that risk is moved between more rows than that, by their coefficients.
-ALLOCATIONS = Budget(1e5, 8, 25)
+ALLOCATIONS = Budget(1e5, 11, 28)
 #: Points that are then verified. The second or the third usually holds.
 SHIFTS = 6
 #: Integer programs on the way to the right risk.

@@ -80,14 +80,15 @@ def _tiers(problem: Problem, setup: Setup, best: Incumbent) -> Iterator[tuple[st
         return
 
     has_exact_model = not setup.is_hasty and scenario_model.applies(problem, setup)
-    if allocation.crowded(problem):
+    if problem.crowded:
         yield "allocation", partial(allocation.run, solve=search)
-        if best.x is not None:
-            if allocation.leaves_room(problem):
-                yield "descent", descent.polish
-            if has_exact_model:
-                yield "exact", scenario_model.run
-            return
+        if best.x is not None and allocation.leaves_room(problem):
+            yield "descent", descent.polish
+        if has_exact_model:
+            yield "exact", scenario_model.run
+        if best.x is None and not best.is_part:
+            yield "bound", convex.relax
+        return
     if has_exact_model and not has_integers and scenario_model.is_quick(problem):
         yield "exact", scenario_model.run
         has_exact_model = False

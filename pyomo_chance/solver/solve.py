@@ -36,7 +36,7 @@ from .results import loading
 from .results.duals import price
 from .results.endings import Ending, ending_of, results_of
 from .search import optimise
-from .sequences import allocation, certify, likeliest
+from .sequences import certify, likeliest
 
 #: From a component that was compiled to the one that the user wrote, if there is one.
 Back = Callable[[Any], Any]
@@ -78,7 +78,7 @@ def multipliers_at_present(model: Any, config: ConfigDict) -> dict[int, Array]:
     priced, x = problem, problem.model.present_point()
     if x is None or problem.model.objective is None:
         raise ChanceError("the model holds no optimum. Solve it first, with an objective.")
-    if _is_sequence(problem) or allocation.crowded(problem):  # Only its last step has duals.
+    if _is_sequence(problem) or problem.crowded:  # Only its last step has duals.
         priced = optimise(problem, setup, Incumbent()).priced or problem
     prices = price(priced, setup, x)
     if prices is None:

@@ -20,6 +20,7 @@ from ...distributions.laws.law import Law
 from ...distributions.laws.support import Support
 from ...errors import blaming
 from ...lazy import scipy
+from .. import budgets
 from . import scaling
 from .deterministic import Deterministic
 from .requirement import NEAR, Assessment, Requirement, Shape
@@ -218,6 +219,17 @@ class Problem:
     @cached_property
     def joint(self) -> list[int]:
         return [k for k, requirement in enumerate(self.requirements) if requirement.count > 1]
+
+    @cached_property
+    def crowded(self) -> list[int]:
+        """The joint requirements whose rows are too many, and too free, to be modelled together."""
+        found = []
+        for number in self.joint:
+            count, columns = self.requirements[number].count, self.shape(number).columns
+            size = count * (self.is_risky & ~self.model.integer)[columns].sum()
+            if count > budgets.JOINT_ROWS and size > budgets.JOINT_SIZE:
+                found.append(number)
+        return found
 
     @cached_property
     def spreads(self) -> Array:

@@ -11,53 +11,33 @@ import math
 from dataclasses import replace
 from typing import NamedTuple
 
-import numpy as np
-
-from ...approximations.cuts import Boundary
-from ...approximations.shares import CERTAIN, Standard, owned_shares, standardised
+from ...approximations.shares import CERTAIN
 from ...arrays import Array
 from ...distributions.laws.elliptical import Elliptical
-from ...lazy import scipy
 from .. import budgets
 from ..engines.choice import Setup
 from ..loop.incumbent import Incumbent
 from ..loop.outcome import Outcome, Stop
 from ..loop.refinement import Refinement
 from ..reading.problem import Problem
-from ..reading.requirement import Requirement
 from ..reading.verifier import joint_window
-from ..results.duals import with_room
 from .certify import Solve
+from .radii import Ellipsoids, rebalance
 
-# The probability whose ellipsoid has radius one.
-_UNIT_LEVEL = 0.8413447460685429
-# The part of the way to a balance that a step goes, and the most that it moves, in decays.
-_DAMPING, _LONGEST_STEP = 0.6, 1.5
-# Shares of the risk and of the price below this, over all rows, are too small to go by.
-_NEGLIGIBLE = 0.03
 # In spreads: how far inside its limit the answer aims to be, and how far it may be.
 _AIM, _CLOSE_ENOUGH = 5e-4, 2e-3
-_LEAST_RADIUS = 0.05
-# The steps after which a step is half as long, since prices jump as rows come to bind.
-_HALVING = 3
-# In spreads: a point that is left this far out is not worth the draws that verify.
-_HOPELESS = 0.1
-
-
-def crowded(problem: Problem) -> list[int]:
-    """The joint requirements whose rows are too many, and too free, for a descent from afar."""
-    found = []
-    for number in problem.joint:
-        count, columns = problem.requirements[number].count, problem.shape(number).columns
-        size = count * (problem.is_risky & ~problem.model.integer)[columns].sum()
-        if count > budgets.JOINT_ROWS and size > budgets.JOINT_SIZE:
-            found.append(number)
-    return found
+# In spreads past the limit: a point that is as good as there, and one not worth verifying.
+_SURE, _HOPELESS = 0.005, 0.1
+# The steps in which the radii stay equal, and those after which a step is half as long, since
+# prices jump as rows come to bind.
+_EQUAL_STEPS, _HALVING = 3, 3
+# How many times its own level a point may be shifted by, where rows do not follow their radii.
+_MOST_GAIN = 4.0
 
 
 def leaves_room(problem: Problem) -> bool:
     """Whether ellipsoids only stand in for the laws, and a descent on those can be afforded."""
-    joint = [problem.requirements[number] for number in crowded(problem)]
+    joint = [problem.requirements[number] for number in problem.crowded]
     is_inexact = not all(isinstance(each.law, Elliptical) for each in joint)
     return is_inexact and sum(each.count for each in joint) <= budgets.POLISHED_ROWS
 
@@ -67,17 +47,11 @@ def run(problem: Problem, setup: Setup, best: Incumbent, solve: Solve) -> Outcom
     if problem.model.integer.any():
         search.try_plans()
     else:
-        search.allocate(problem)
+        search.allocate(Ellipsoids(problem, problem))
     if search.is_unbounded:
         return Outcome(Stop.UNBOUNDED)
-    last = None if search.x is None else problem.assess(search.x)
+    last = None if search.closest is None else problem.assess(search.closest)
     return Outcome(Stop.NO_POINT if best.x is None else Stop.STALLED, last, search.priced)
-
-
-class _Point(NamedTuple):
-    x: Array
-    #: For each row that has a radius, the gain from a unit of room; None if there are no duals.
-    prices: Array | None
 
 
 class _Estimate(NamedTuple):
@@ -86,182 +60,130 @@ class _Estimate(NamedTuple):
     cost: float
     #: The most spreads by which the point itself is past a limit.
     level: float
-    radii: Array
+    radii: dict[int, Array]
     x: Array
 
 
 class _Search:
     def __init__(self, problem: Problem, setup: Setup, best: Incumbent, solve: Solve) -> None:
         self.problem, self.setup, self.best, self.solve = problem, setup, best, solve
-        self.numbers = crowded(problem)
-        self.joint = [problem.requirements[number] for number in self.numbers]
-        ends = np.cumsum([each.count for each in self.joint]).tolist()
-        self.places = [slice(end - each.count, end) for each, end in zip(self.joint, ends)]
-        # No row can fail more often than all together.
-        alone = [max(float(scipy.special.ndtri(each.p)), _LEAST_RADIUS) for each in self.joint]
-        self.radii = np.repeat(alone, [each.count for each in self.joint])
-        #: The last point, the radii that gave it, and the problem behind the best point.
-        self.x: Array | None = None
-        self._feasible = np.full(len(self.radii), _LEAST_RADIUS)
+        #: The problem behind the best point.
         self.priced: Problem | None = None
         self.is_unbounded = False
+        #: The point that the guide saw nearest to holding, and how far out that was.
+        self.closest: Array | None = None
+        self._least_level = math.inf
 
     def try_plans(self) -> None:
         """Integers are chosen under equal radii, on the way to those that give the right risk."""
         tried, brief = set(), replace(self.setup, node_limit=budgets.BRIEF_NODES)
+        equal = Ellipsoids(self.problem, self.problem)
         for _ in range(budgets.ALLOCATED_PLANS):
-            found = self.best.aside()
-            stop = self.solve(self._apart(self.problem), brief, found).stop
-            self.is_unbounded = stop is Stop.UNBOUNDED
-            if self.is_unbounded:
+            x = self._optimum(equal, brief, None)
+            if x is None:
                 return
-            if not self._take(found.x) or found.x is None:
-                continue
-            self._move(_Point(found.x, None), 0.0)
-            if (plan := found.x[self.problem.model.integer].tobytes()) not in tried:
+            self._move(equal, x, {}, 0.0)
+            if (plan := x[self.problem.model.integer].tobytes()) not in tried:
                 tried.add(plan)
-                equal = self.radii.copy(), self._feasible.copy()
-                self.allocate(self.problem.with_integers(found.x))
-                self.radii, self._feasible = equal
+                self.allocate(Ellipsoids(self.problem, self.problem.with_integers(x)))
 
-    def allocate(self, problem: Problem) -> None:
-        """For a problem with no free integers. The guide shows the way, and the law the end."""
-        estimates = []
-        for number in range(budgets.ALLOCATIONS.at(problem.matrix.nnz)):
-            point = self._rough_optimum(problem)
-            if self.is_unbounded:
+    def allocate(self, rows: Ellipsoids) -> None:
+        """With no integers free. The guide shows the way, and the law itself the end."""
+        estimates, x = [], None
+        for number in range(budgets.ALLOCATIONS.at(self.problem.matrix.nnz)):
+            x, prices = self._rough_optimum(rows, x)
+            if x is None:
                 return
-            if self._take(point and point.x) and point is not None:
-                estimates.append(self._move(point, 1 / (1 + number / _HALVING)))
+            step = (number >= _EQUAL_STEPS) / (1 + max(number - _EQUAL_STEPS, 0) / _HALVING)
+            estimates.append(self._move(rows, x, prices, step))
         near = [each for each in estimates if each.level < _HOPELESS]
-        if near:
-            _, _, self.radii, self.x = min(near, key=lambda each: each.cost)
-            self._feasible = self.radii - _HOPELESS
-        for _ in range(budgets.SHIFTS if near else 0):
-            if self._is_settled(problem):
-                return
+        # Where there is little room, the cheapest may not bear its shift.
+        cheapest = min(near, key=lambda each: each.cost, default=None)
+        surest = min(near, key=lambda each: (max(each.level, _SURE), each.cost), default=None)
+        for each in (cheapest,) if surest is cheapest else (cheapest, surest):
+            if each is not None and each.cost < self.best.cost:
+                rows.radii = each.radii
+                self._settle(rows, each.x)
 
-    def _take(self, x: Array | None) -> bool:
-        """Note the point that the radii gave. With none, go half the way back."""
-        if x is None:
-            self.radii = (self.radii + self._feasible) / 2
-        else:
-            self.x, self._feasible = x, self.radii.copy()
-        return x is not None
-
-    def _move(self, point: _Point, step: float) -> _Estimate:
-        coefficients, shifted = self.problem.matrix @ point.x, self.radii.copy()
-        cost, farthest = self.problem.model.objective_at(point.x), 0.0
-        for number, places in zip(self.numbers, self.places):
-            requirement, standard = (
-                self.problem.requirements[number],
-                self._standard(number, coefficients),
-            )
+    def _move(self, rows: Ellipsoids, x: Array, prices: dict[int, Array], step: float) -> _Estimate:
+        """Change the radii for the next point. With no ``step`` they all shift alike."""
+        cost, farthest, shifted = self.problem.model.objective_at(x), 0.0, {}
+        for number, standard in rows.seen_at(x).items():
+            requirement, radii = self.problem.requirements[number], rows.radii[number]
+            shifted[number] = radii.copy()
             if not len(standard.rows):
                 continue
             law, window = requirement.law, joint_window(len(standard.rows))
             boundary = self.problem.verifier.boundary(law, standard.rows, requirement.p, window)
-            shifted[places] += boundary.level
+            shifted[number] += boundary.level
             farthest = max(farthest, boundary.level)
-            if point.prices is None:
-                self.radii[places] += boundary.level
-                continue
-            worth = np.abs(point.prices[places][standard.varying]) * standard.scales
+            worth = prices.get(number, 0 * radii)[standard.varying] * standard.scales
             # A shift moves only the rows that bind, so it goes less far than it seems to.
-            cost += worth.sum() * boundary.level * (2 if boundary.level > 0 else 0.5)
-            _rebalance(self.radii[places], worth, standard, boundary, step)
-        np.maximum(self.radii, _LEAST_RADIUS, out=self.radii)
-        return _Estimate(cost, farthest, np.maximum(shifted, _LEAST_RADIUS), point.x)
+            cost += 2 * worth.sum() * max(boundary.level, 0)
+            if step and worth.any():
+                rebalance(radii, worth, standard, boundary, step)
+            else:
+                radii += boundary.level
+        if farthest < self._least_level:
+            self.closest, self._least_level = x, farthest
+        return _Estimate(cost, farthest, shifted, x)
 
-    def _is_settled(self, problem: Problem) -> bool:
-        """Offer the optimum, and shift all radii alike to where the law says it would just hold."""
-        found = self.best.aside()
-        found.hint = self.x
-        self.solve(self._apart(problem), self.setup.for_continuous(), found)
-        if not self._take(found.x) or found.x is None:
-            return False
-        seen = self.problem.assess(found.x)
-        if self.best.offer(self.problem, seen) <= self.best.cost < math.inf:
-            self.priced = self._apart(self.problem)
-        levels = [self._shift(*each, seen.coefficients) for each in zip(self.numbers, self.places)]
-        return seen.is_verified and min(levels) >= -_CLOSE_ENOUGH
+    def _settle(self, rows: Ellipsoids, start: Array) -> None:
+        """Shift all radii alike, until the law says that the point just holds."""
+        x, shifts = start, dict[int, tuple[float, float]]()
+        for _ in range(budgets.SHIFTS):
+            if (found := self._optimum(rows, self.setup.for_continuous(), x)) is None:
+                return
+            x, seen, levels = found, self.problem.assess(found), [0.0]
+            standards = rows.seen_at(x)
+            if self.best.offer(self.problem, seen) <= self.best.cost < math.inf:
+                self.priced = rows.apart(self.problem)
+            for number, standard in standards.items():
+                r, radii = self.problem.requirements[number], rows.radii[number]
+                if len(standard.rows):
+                    levels.append(self.problem.verifier.joint_level(r.law, standard.rows, r.p))
+                    shifts[number] = _shift(levels[-1] + _AIM, *shifts.get(number, (0, 0)))
+                    radii += shifts[number][1]
+                # What is left of a flat row's random term is noise, which must never fail it.
+                radii[standard.flat] = CERTAIN
+            if seen.is_verified and min(levels) >= -_CLOSE_ENOUGH:
+                return
 
-    def _standard(self, number: int, coefficients: Array) -> Standard:
-        requirement, unit = self.problem.requirements[number], self.problem.units[number]
-        return standardised(requirement.law, requirement.rows(coefficients), unit)
+    def _optimum(self, rows: Ellipsoids, setup: Setup, hint: Array | None) -> Array | None:
+        problem, found = rows.problem(), self.best.aside()
+        found.hint = None if hint is None else rows.padded(hint)
+        outcome = self.solve(problem, setup, found)
+        if found.x is None and outcome.stop is not Stop.UNBOUNDED and rows.soften():
+            return self._optimum(rows, setup, hint)
+        return self._point(outcome, found.x, rows)
 
-    def _shift(self, number: int, places: slice, coefficients: Array) -> float:
-        """Returns how many spreads the requirement is past its limit."""
-        requirement, standard = (
-            self.problem.requirements[number],
-            self._standard(number, coefficients),
-        )
-        radii, level = self.radii[places], 0.0
-        if len(standard.rows):
-            level = self.problem.verifier.joint_level(requirement.law, standard.rows, requirement.p)
-            radii += level + _AIM
-        # What is left of a flat row's random term is noise, which must never fail it.
-        radii[standard.flat] = CERTAIN
-        np.maximum(radii, _LEAST_RADIUS, out=radii)
-        return level
-
-    def _rough_optimum(self, problem: Problem) -> _Point | None:
-        apart = self._apart(problem)
-        roomy, width = with_room(apart), len(problem.model.cost)
+    def _rough_optimum(
+        self, rows: Ellipsoids, start: Array | None
+    ) -> tuple[Array | None, dict[int, Array]]:
+        """Also what a unit of room is worth to each row, if the engine has duals."""
         setup = replace(self.setup.for_continuous(), tol=max(self.setup.tol, _CLOSE_ENOUGH))
-        loop = Refinement(roomy, setup, self.best.aside())
+        loop = Refinement(rows.problem(), setup, self.best.aside())
         loop.subproblem.wants_duals = True
-        padding = 0, len(roomy.model.cost) - width
-        loop.begin(None if self.x is None else np.pad(self.x, padding))
+        loop.begin(None if start is None else rows.padded(start))
         stop = loop.run(4 * budgets.ROUGH_ROUNDS, needs_verified=False)
-        self.is_unbounded = stop is Stop.UNBOUNDED
-        if loop.seen is None or loop.seen.give or stop in (Stop.NO_POINT, Stop.UNBOUNDED):
-            return None
-        if (duals := loop.solution.duals()) is None:
-            return _Point(loop.seen.x[:width], None)
-        has_radius = [each.is_rough for each in apart.requirements for _ in each.inequalities]
-        return _Point(loop.seen.x[:width], duals.columns[width : width + padding[1]][has_radius])
+        if loop.seen is not None and loop.seen.give > 0 and rows.soften():
+            return self._rough_optimum(rows, start)
+        has_point = loop.seen is not None and loop.seen.give <= 0 and stop is not Stop.NO_POINT
+        x = self._point(loop.outcome(stop), loop.seen.x if loop.seen and has_point else None, rows)
+        duals = None if x is None or stop is Stop.UNBOUNDED else loop.solution.duals()
+        return x, {} if duals is None else rows.prices(duals.columns)
 
-    def _apart(self, problem: Problem) -> Problem:
-        radii = [self.radii[places] for places in self.places]
-        return over_ellipsoids(problem, dict(zip(self.numbers, radii)))
-
-
-def _rebalance(
-    radii: Array, worth: Array, standard: Standard, boundary: Boundary, step: float
-) -> None:
-    """Widen the rows that have more of the risk than of the price, and keep the total right."""
-    rows, varying = standard.rows, standard.varying
-    shares, decay = owned_shares(rows, boundary)
-    floor = _NEGLIGIBLE / len(rows)
-    ratios = (shares + floor) / (worth / worth.sum() + floor) if worth.any() else np.ones(len(rows))
-    moves = step * np.clip(_DAMPING * np.log(ratios), -_LONGEST_STEP, _LONGEST_STEP)
-    # A row that has room brings its risk from where it is, and not from its radius.
-    distances = -standard.at_centre[varying] / standard.scales
-    present = np.where(shares > floor, np.maximum(distances, radii[varying]), radii[varying])
-    shift = boundary.level + decay * math.log(shares @ np.exp(-moves) or 1)
-    radii[varying] = present + decay * moves + shift
-    radii[standard.flat] = np.maximum(radii[standard.flat], np.median(radii[varying]))
+    def _point(self, outcome: Outcome, x: Array | None, rows: Ellipsoids) -> Array | None:
+        """Radii that are too small can leave a model unbounded, so the law must confirm that."""
+        last = None if outcome.last is None else outcome.last.x[: rows.width]
+        self.closest = last if self.closest is None else self.closest
+        if outcome.stop is Stop.UNBOUNDED and last is not None:
+            self.is_unbounded |= self.problem.assess(last).is_verified
+            return None if self.is_unbounded else last
+        return None if x is None else x[: rows.width]
 
 
-def over_ellipsoids(problem: Problem, radii: dict[int, Array]) -> Problem:
-    """Each row (b, a) of some requirements becomes (b + aᵀ centre, radius × a), on a unit ball."""
-    requirements: list[Requirement] = []
-    blocks = []
-    for number, requirement in enumerate(problem.requirements):
-        if number not in radii:
-            requirements.append(requirement)
-            blocks.append(scipy.sparse.identity(requirement.stop - requirement.start))
-            continue
-        (centre, factor), height = requirement.law.frame, requirement.law.dimension + 1
-        ball = Elliptical(0 * centre, factor)
-        for row in map(requirement.row, range(requirement.count)):
-            requirements.append(replace(row, law=ball, p=_UNIT_LEVEL, is_rough=True))
-        first_row = scipy.sparse.csr_array(np.r_[1, centre][None])
-        first_row.resize((height, height))
-        at_centre = scipy.sparse.kron(scipy.sparse.identity(requirement.count), first_row)
-        scales = np.outer(radii[number], np.arange(height) > 0).ravel()
-        blocks.append(at_centre + scipy.sparse.diags(scales))
-    matrix = scipy.sparse.csr_array(scipy.sparse.block_diag(blocks, "csr") @ problem.matrix)
-    matrix.sort_indices()
-    return problem.changed(requirements=requirements, matrix=matrix)
+def _shift(level: float, earlier: float, moved: float) -> tuple[float, float]:
+    """A level, and by a secant the shift that takes it to zero."""
+    gain = moved / (earlier - level) if moved * (earlier - level) > 0 else 1.0
+    return level, level * min(max(gain, 1 / _MOST_GAIN), _MOST_GAIN)

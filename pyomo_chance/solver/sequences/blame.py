@@ -97,6 +97,8 @@ def _roomiest(
     problem: Problem, setup: Setup, best: Incumbent, numbers: list[int]
 ) -> Assessment | None:
     """The point that leaves some requirements the most room, and keeps the others."""
+    if problem.crowded:  # The allocation has looked for it already.
+        return None
     trial = Refinement(problem, setup, best.aside(), only=numbers)
     trial.subproblem.node_limit = budgets.BRIEF_NODES
     trial.tracking.seed([] if len(numbers) > 1 and problem.is_large else numbers)
