@@ -35,6 +35,19 @@ def fields_of_pyomos():
     return {k for x in m.component_objects() for k in (*private.slots_of(x), *vars(x))}
 
 
+def with_forecasts():
+    """Joint limits around a forecast, in a whole model and in one constraint."""
+    for is_whole in (True, False):
+        m = pyo.ConcreteModel()
+        m.x, m.demand = pyo.Var([0, 1]), pyo.Param([0, 1], initialize=5, mutable=True)
+        m.enough = pyo.Constraint([0, 1], expr={k: m.x[k] >= m.demand[k] for k in (0, 1)})
+        m.cost = pyo.Objective(expr=m.x[0] + m.x[1])
+        error = pc.Around(pc.Empirical([[k, k % 7] for k in range(20)]))
+        pc.make_chance(m if is_whole else m.enough, 0.8, [(m.demand, error)], joint=True)
+        by_rows(m)
+        yield m
+
+
 def stored_fields():
     """For each kind of object that the models' pickles hold, the names of our own fields."""
     found, pyomos = {}, fields_of_pyomos()
@@ -50,6 +63,7 @@ def stored_fields():
     for name in ("indexed", "functions", "whole_model"):
         models.append(stored.MODELS[name]())
         by_rows(models[-1])
+    models += with_forecasts()
     Listing(io.BytesIO()).dump(models)
     return {kind: " ".join(sorted(found[kind])) for kind in sorted(found)}
 
