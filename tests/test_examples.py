@@ -26,6 +26,8 @@ def blocks(page):
         ("storage", r"(?s)34,504\.1.*189 chance constraints: ok"),
         ("reservoir", r"band in 90\.\d%|band in 89\.9%"),
         ("oemof_heat", r"(?s)heat pump 66\.5.*heat pump 66\.5.*constraints: ok"),
+        ("oemof_storage", r"(?s)gas 48\.4.*gas 55\.3.*10,000 outcomes"),
+        ("egret_dispatch", r"(?s)93,152.*93,196.*10,000 outcomes"),
         ("inventory", "joint  ok"),
         ("existing_model", r"(?s)FAILING.*constraints: ok.*4 of 4"),
     ],
@@ -33,9 +35,8 @@ def blocks(page):
 @pytest.mark.filterwarnings("ignore:.*'second'. the rows are conservative")
 def test_example(name, expected, capsys, monkeypatch, tmp_path):
     monkeypatch.setattr(sys, "argv", [name, "--observations=2000", f"--picture={tmp_path}/k.png"])
-    pytest.importorskip(
-        {"stock_portfolio": "skfolio", "oemof_heat": "oemof.solph"}.get(name, "sys")
-    )
+    needed = {"stock": "skfolio", "oemof": "oemof.solph", "egret": "egret"}
+    pytest.importorskip(needed.get(name.split("_")[0], "sys"))
     runpy.run_path(str(ROOT / "examples" / f"{name}.py"), run_name="__main__")
     assert re.search(expected, capsys.readouterr().out)
 

@@ -58,6 +58,71 @@ def test_oemof_with_a_quantile_objective(engine):
     assert min(oemof_heat.sizes(m, flows).values()) > 0
 
 
+@by_rows_or_solver
+def test_an_oemof_battery_is_sized_for_two_hours_of_errors(engine):
+    """It starts half full, and must take the sum of the errors either way."""
+    solph = pytest.importorskip("oemof.solph")
+    hours = pytest.importorskip("pandas").date_range("2025-01-15", periods=3, freq="h")
+    system, bus = solph.EnergySystem(timeindex=hours), solph.Bus(label="bus")
+    steady = [{bus: solph.Flow(nominal_capacity=100, fix=[1, 1])} for _ in range(2)]
+    plant, town = (
+        solph.components.Source("plant", outputs=steady[0]),
+        solph.components.Sink("town", inputs=steady[1]),
+    )
+    battery = solph.components.GenericStorage(
+        "battery",
+        inputs={bus: solph.Flow()},
+        outputs={bus: solph.Flow()},
+        nominal_capacity=solph.Investment(ep_costs=1),
+        initial_storage_level=0.5,
+        balanced=False,
+    )
+    system.add(bus, plant, town, battery)
+    m = solph.Model(system)
+    content = m.GenericInvestmentStorageBlock.storage_content
+    error = pc.Around(stats.norm(0, 0.1), relative=True)
+    pc.make_chance(m, 0.95, [(m.flow[bus, town, :], error)], recourse=[m.flow, content])
+    prepared(m, engine)
+    for forecast, size in [
+        (100, 2 * Z95 * np.hypot(10, 10)),
+        (110, 20 + 2 * Z95 * np.hypot(10, 11)),
+    ]:
+        m.flow[bus, town, 1].fix(forecast)
+        m.solve(solver=engine)
+        results, year = solph.processing.results(m), pc.simulate(m)
+        assert results[battery, None]["scalars"]["invest"] == pytest.approx(size, rel=2e-4)
+        assert list(results[bus, town]["sequences"]["flow"])[:2] == [100, forecast]
+        assert year.held[content[battery, 2]] == pytest.approx(0.95, abs=0.007)
+        assert year.held[m.BusBlock.balance] == 1
+
+
+@by_rows_or_solver
+def test_an_egret_dispatch_shares_the_error_between_a_line_and_a_dear_unit(engine, monkeypatch):
+    """The line is full, and the dear unit must be able to come down: each keeps half the margin."""
+    pytest.importorskip("egret")
+    import egret_dispatch
+
+    grid = {"load": [0, 1], "gen_bus": [0, 1], "pmax": [2, 2], "cost": [10, 30]}
+    grid |= {"src": [0], "dst": [1], "reactance": [0.1], "limit": [0.95]}
+    monkeypatch.setattr(
+        egret_dispatch,
+        "make_chance",
+        lambda m, *x, **y: (pc.make_chance(m, *x, **y), prepared(m, engine)),
+    )
+    solved, m = egret_dispatch.solve_dcopf(
+        egret_dispatch.model_data(grid),
+        engine,
+        solver_tee=False,
+        dcopf_model_generator=egret_dispatch.WithRandomLoads(),
+        return_model=True,
+    )
+    dear, elements = (5 + 5 * Z95) / 2, solved.data["elements"]
+    assert elements["generator"]["G1"]["pg"] == pytest.approx(dear, rel=1e-5)
+    assert solved.data["system"]["total_cost"] == pytest.approx(1000 + 20 * dear)
+    assert [bus["lmp"] for bus in elements["bus"].values()] == pytest.approx([10, 20], rel=1e-4)
+    assert pc.simulate(m).held[m.pf["L0"]] == pytest.approx(0.95, abs=0.007)
+
+
 def commitment_data(reserve):
     from egret.data.model_data import ModelData
 
