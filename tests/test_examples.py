@@ -52,6 +52,8 @@ def test_benchmarks_in_quick_mode():
 def test_manual(page, capsys, monkeypatch, tmp_path):
     """The blocks of a page run in turn, and print any output that the page shows."""
     monkeypatch.chdir(tmp_path)
+    if page.stem == "frameworks":
+        pytest.importorskip("oemof.solph")
     exec("\n".join(blocks(page)), {"__name__": "manual"})
     output = capsys.readouterr().out
     shown = re.findall(r"^```output\n(.*?)^```", page.read_text("utf-8"), re.M | re.S)
