@@ -6,6 +6,8 @@ import math
 import numbers
 from typing import Any
 
+import numpy as np
+
 from .errors import ChanceError
 
 MAX_DIRECTIONS = 100_000
@@ -60,6 +62,13 @@ def positive_number(name: str, value: Any) -> float:
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or not float(value) > 0:
         raise ChanceError(f"{name} must be a positive number, not {value!r}.")
     return float(value)
+
+
+def switch(name: str, value: Any) -> bool:
+    """The option ``name``, for which any other number is likely a misplaced argument."""
+    if not isinstance(value, (bool, np.bool_)):
+        raise ChanceError(f"{name}={value!r} is not True or False. Give one.")
+    return bool(value)
 
 
 def tolerance(value: Any) -> float:

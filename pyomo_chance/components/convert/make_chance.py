@@ -6,11 +6,11 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-import numpy as np
 from pyomo.common.gc_manager import PauseGC
 from pyomo.core import Block, Constraint
 from pyomo.gdp import Disjunct
 
+from ... import limits
 from ...errors import ChanceError, blaming
 from ..chance.chance_constraint import ChanceConstraint
 from ..forms.reader import nodes_of
@@ -74,8 +74,7 @@ def make_chance(
             raise ChanceError(
                 "recourse needs the whole model. Give that in place of the Constraint."
             )
-        if not isinstance(joint, (bool, np.bool_)):
-            raise ChanceError(f"joint={joint!r} is not True or False. Give one.")
+        joint = limits.switch("joint", joint)
         with _undone_on_error(constraint.model() or next(iter(constraint.values())).model()):
             if not is_whole:
                 return _one_constraint(constraint, p, random, confidence, joint)
@@ -97,7 +96,7 @@ def _whole_model(
         declared_settings("p", p),
         declared_settings("confidence", confidence),
     )
-    declaration.is_joint = bool(is_joint)
+    declaration.is_joint = is_joint
     derivation = declaration.derived()
     uses = derivation.uses.all()
     used = {id(param) for use in uses for param in use.params}

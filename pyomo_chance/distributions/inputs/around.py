@@ -4,9 +4,8 @@ from __future__ import annotations
 
 from typing import Any
 
-import numpy as np
-
-from ...errors import ChanceError
+from ... import limits
+from ...errors import blaming
 from ...stored import Stored, stored_as
 
 
@@ -23,9 +22,8 @@ class Around(Stored):
     """
 
     def __init__(self, law: Any, relative: bool = False) -> None:
-        if not isinstance(relative, (bool, np.bool_)):
-            raise ChanceError(f"Around: relative={relative!r} is not True or False. Give one.")
-        self.law, self.relative = law, bool(relative)
+        with blaming("Around"):
+            self.law, self.relative = law, limits.switch("relative", relative)
 
     @property
     def kind(self) -> str:

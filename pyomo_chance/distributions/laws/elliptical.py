@@ -9,14 +9,16 @@ from typing import Any
 
 import numpy as np
 
+from ... import limits
 from ...arrays import Array, Matrix, dense, finite_array, row_norms, square_factor
-from ...errors import ChanceError
+from ...errors import ChanceError, blaming
 from ...lazy import scipy
 from ...stored import stored_as
 from ..inputs.foreign import as_labelled
 from ..inputs.labels import labels_of, match_labels
 from ..numerics.cdf_table import CdfTable
 from ..numerics.frame import Frame
+from ..numerics.moment_bounds import worst_radius, worst_risk
 from .law import Law
 
 
@@ -139,23 +141,32 @@ class Elliptical(Law):
 
 @stored_as("worst case")
 class WorstCase(Elliptical):
-    """The worst law with a given mean and covariance, direction by direction (Cantelli)."""
+    """The worst law with a given mean, covariance and shape, direction by direction."""
 
     elliptical_parts = ()
     is_log_concave = False
+    is_worst_case = True
+    #: What is known of the shape of every projection.
+    unimodal = symmetric = False
+
+    def __init__(
+        self, centre: Array, factor: Matrix, unimodal: bool = False, symmetric: bool = False
+    ) -> None:
+        super().__init__(centre, factor)
+        self.unimodal, self.symmetric = unimodal, symmetric
 
     def radius(self, p: Any) -> Any:
-        return np.sqrt(p / (1 - p))
+        return worst_radius(p, self.unimodal, self.symmetric)
 
     def level(self, radius: float) -> float:
         """The probability whose kernel has this radius."""
-        return float(radius**2 / (1 + radius**2))
+        return float(self._standard_cdf(np.array(radius)))
 
     def _standard_cdf(self, scores: Array) -> Array:
-        return 1 - 1 / (1 + np.clip(scores, 0, 1e150) ** 2)
+        return 1 - worst_risk(scores, self.unimodal, self.symmetric)
 
     def _like(self, frame: Frame) -> WorstCase:
-        return WorstCase(*frame)
+        return WorstCase(*frame, self.unimodal, self.symmetric)
 
     def sample(self, size: int, rng: np.random.Generator) -> Array:
         raise ChanceError(
@@ -172,16 +183,22 @@ class WorstCase(Elliptical):
 
 @stored_as("Moments")
 class Moments(WorstCase):
-    """Only the mean and covariance are known: the constraint holds for every law that has them.
+    """Only the mean and covariance are known: the constraint holds whatever else is true.
 
     Args:
         mean: A number, a vector, or a Series matched to the index by label.
         cov: A variance, a vector of variances, or a positive semidefinite matrix or DataFrame.
+        unimodal: Whether every weighted sum of the quantities is known to have a single peak.
+        symmetric: Whether each is known to be symmetric about its mean.
     """
 
-    def __init__(self, mean: Any, cov: Any) -> None:
+    def __init__(
+        self, mean: Any, cov: Any, unimodal: bool = False, symmetric: bool = False
+    ) -> None:
+        with blaming("Moments"):
+            shape = limits.switch("unimodal", unimodal), limits.switch("symmetric", symmetric)
         self.labels = labels_of(mean) or labels_of(cov)
-        super().__init__(*read_frame(mean, cov, self.labels))
+        super().__init__(*read_frame(mean, cov, self.labels), *shape)
 
 
 def read_frame(mean: Any, cov: Any, labels: Sequence[Hashable] | None = None) -> Frame:

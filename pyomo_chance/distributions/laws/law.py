@@ -34,6 +34,8 @@ class Law(Stored, Distribution):
     continuous = False
     #: How many observations stand in for an unknown law; zero if the law itself is known.
     observations = 0
+    #: Whether it stands for the worst of a set of laws, and so has no outcomes of its own.
+    is_worst_case = False
     #: Whether any part of the law is a table that the user gave.
     from_data = False
     #: Names of the components, where the user gave them.

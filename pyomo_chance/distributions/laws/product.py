@@ -49,7 +49,7 @@ def _simplest(laws: Sequence[Law]) -> Law:
                 "Moments is combined with a law whose covariance is unknown or infinite. "
                 "Give all the quantities as Moments, or all as distributions."
             )
-        return WorstCase(*moments)
+        return WorstCase(*moments, *_shape_of_sums(laws))
     is_normal = [isinstance(law, Elliptical) and math.isinf(law.df) for law in laws]
     if all(is_normal):
         return Elliptical(*Product(laws, places).frame)
@@ -61,6 +61,17 @@ def _simplest(laws: Sequence[Law]) -> Law:
         parts.append((normals, np.concatenate([p for p, n in zip(places, is_normal) if n])))
     product = Product(*zip(*parts))
     return product.atoms or product
+
+
+def _shape_of_sums(laws: Sequence[Law]) -> tuple[bool, bool]:
+    """Whether sums of independent terms of these laws are surely unimodal, and symmetric."""
+    known = [law for law in laws if not isinstance(law, WorstCase)]
+    worst = [law for law in laws if isinstance(law, WorstCase)]
+    are_bells = all(isinstance(x, Elliptical) or _is_symmetric_log_concave(x) for x in known)
+    is_symmetric = are_bells and all(law.symmetric for law in worst)
+    # Adding keeps a single peak if all are symmetric, or all but one are log-concave.
+    are_log_concave = len(worst) == 1 and all(law.is_log_concave for law in known)
+    return all(law.unimodal for law in worst) and (is_symmetric or are_log_concave), is_symmetric
 
 
 @stored_as("product")
