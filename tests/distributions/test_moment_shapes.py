@@ -15,7 +15,7 @@ def worst_risk(limit, unimodal, symmetric):
     """Any such distribution is a mixture of points, or of uniforms that end at its mode."""
     ends = np.r_[np.linspace(-30, 30, 3001), limit + 1e-9]
     risks = []
-    for mode in np.linspace(-1.7, 1.7, 69) if unimodal and not symmetric else [0]:
+    for mode in [*np.linspace(-1.7, 1.7, 69), limit + 1e-9] if unimodal > symmetric else [0]:
         if unimodal:
             means, squares = (mode + ends) / 2, (mode**2 + mode * ends + ends**2) / 3
             low, high = np.minimum(mode, ends), np.maximum(mode, ends) + 1e-12
