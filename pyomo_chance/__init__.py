@@ -20,6 +20,7 @@ from .components.random.means import expected
 from .components.random.random_param import RandomParam
 from .distributions.base import Distribution
 from .distributions.inputs.around import Around
+from .distributions.inputs.near import Near
 from .distributions.laws.copula import GaussianCopula
 from .distributions.laws.elliptical import Moments
 from .distributions.laws.empirical import Empirical
@@ -40,6 +41,7 @@ __all__ = [
     "GaussianMixture",
     "IrregularKernelError",
     "Moments",
+    "Near",
     "ProbabilityObjective",
     "QuantileObjective",
     "RandomParam",

@@ -49,6 +49,16 @@ def chunks(count: int, width: int, numbers: int = _NUMBERS_AT_ONCE) -> Iterator[
         yield slice(start, min(start + step, count))
 
 
+def largest_row(rows: Array, points: Array) -> Array:
+    """At each point, the largest b + aᵀξ."""
+    values = np.empty(len(points))
+    for part in chunks(len(points), len(rows), 200_000):
+        products = rows[:, 1:] @ points[part].T
+        products += rows[:, :1]
+        values[part] = products.max(axis=0)
+    return values
+
+
 def block_diagonal(blocks: Sequence[Matrix], positions: Sequence[Array], size: int) -> Matrix:
     """Blocks side by side, with the rows of each at its positions. Sparse when large."""
     rows, columns, values, width = [np.empty(0, int)], [np.empty(0, int)], [np.empty(0)], 0

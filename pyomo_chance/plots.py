@@ -105,9 +105,9 @@ def _draw_hull(ax: Any, vertices: Array, colour: str, label: str, is_repair: boo
 
 def plot_slack(row: Any, law: Law, rows: Array, ax: Any) -> Any:
     """A histogram of the least slack of the rows (b, a), with the limit at zero."""
-    if isinstance(law, WorstCase):
+    if row.method == "worst case" and row.p < 1:
         raise ChanceError(
-            f"plot(): '{row.name}' rests on Moments, which names no single law to draw. Pass one "
+            f"plot(): '{row.name}' rests on Moments or Near, which name no single law. Pass one "
             "to check(), and plot that report."
         )
     if law.atoms is not None:

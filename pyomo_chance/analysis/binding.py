@@ -7,13 +7,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..approximations.cuts import largest_row, onto_quantile, sample_boundary
+from ..approximations.cuts import onto_quantile, sample_boundary
 from ..approximations.shares import risk_shares, standardised
-from ..arrays import Array
+from ..arrays import Array, largest_row
+from ..components.chance.ambiguity import divergence_of, shifts_along, worst_law
+from ..components.chance.standing import nominal_level
 from ..components.forms.form import Form
+from ..distributions.inference.joint_probability import exact_joint_probability
 from ..distributions.laws.atoms import Atoms
 from ..distributions.laws.law import Law, default_sample_size
 from ..distributions.laws.product import independent
+from ..distributions.numerics.divergence import nominal_risk, worst_probability
 from ..distributions.numerics.terms import evaluate_all
 from ..solver.reading.verifier import Verifier
 
@@ -32,7 +36,31 @@ class Binding(NamedTuple):
 
 
 def binding(form: Form, p: float, multipliers: Array, verifier: Verifier) -> Binding:
-    law, rows = form.law(), form.evaluated()[0]
+    law, divergence = worst_law(form, p), divergence_of(form)
+    level = nominal_level(law, p, divergence)
+    point, rates, next_level = _at_level(form, law, level, multipliers, verifier)
+    if not divergence or p == 1:
+        return Binding(point, rates, next_level)
+    if next_level is None:
+        step = _NARROW * min(p, 1 - p)
+        low, high = (nominal_risk(each, divergence) for each in (p + step, p - step))
+        return Binding(point, rates * (high - low) / (2 * step))
+    now = _present_level(form, law)
+    gain = (next_p := worst_probability(next_level, divergence)) - worst_probability(
+        now, divergence
+    )
+    return Binding(point, rates * (next_level - now) / (gain or 1), next_p)
+
+
+def _present_level(form: Form, law: Law) -> float:
+    rows = form.evaluated()[0]
+    rows[:, 0] -= 1e-7 * law.frame.spread(rows[:, 1:])
+    exact = exact_joint_probability(law, rows)
+    return 1.0 if exact is None else exact.probability
+
+
+def _at_level(form: Form, law: Law, p: float, multipliers: Array, verifier: Verifier) -> Binding:
+    rows = form.evaluated()[0]
     standard, rates = standardised(law, rows, 1.0), np.zeros(len(rows))
     if not len(standard.rows):
         return Binding(independent(form.parts()).frame.centre, rates)
@@ -57,6 +85,8 @@ def binding(form: Form, p: float, multipliers: Array, verifier: Verifier) -> Bin
     rates[standard.varying] = slope * standard.scales
     if form.terms is not None:
         point = _underlying(form, standard.rows, dearest, p)
+    else:
+        point = point + shifts_along(form, direction)
     return Binding(point, rates, next_p)
 
 

@@ -13,9 +13,11 @@ from ..approximations.radial import Rays
 from ..approximations.shares import standardised
 from ..arrays import Array, row_norms
 from ..components import lookup
+from ..components.chance.ambiguity import divergence_of, is_ambiguous, with_margins, worst_law
 from ..components.chance.chance_data import ChanceConstraintData
 from ..components.chance.probability_objective import ProbabilityBound
 from ..components.chance.quantile_objective import QuantileBound
+from ..components.forms.form import Form
 from ..components.host.duals import original_names
 from ..components.random.source import Source
 from ..distributions.inference.joint_probability import (
@@ -27,6 +29,7 @@ from ..distributions.inference.joint_probability import (
 )
 from ..distributions.laws.law import Law
 from ..distributions.laws.marginal import Marginal, family_probabilities
+from ..distributions.numerics.divergence import nominal_risk, worst_probability
 from ..errors import ChanceError, blaming
 from ..progress import report_progress, showing_progress
 from .equalities import equality_rows
@@ -41,6 +44,9 @@ _RAYS, _REPLICATES, _FEW_REPLICATES = 2**13, 16, 1.6
 
 class _Case(NamedTuple):
     constraint: ChanceConstraintData
+    form: Form
+    #: The Kullback–Leibler radius around the law.
+    divergence: float
     rows: Array
     #: The rows with the solver's tolerance taken off.
     eased: Array
@@ -94,8 +100,11 @@ def check(
             if isinstance(constraint, ProbabilityBound):
                 continue  # It asks for nothing.
             with blaming(constraint):
-                law = constraint.form.law(replaced)
-                by_law[law].append(_case(constraint, law, tolerance))
+                form = with_margins(constraint.form.as_written, replaced)
+                # Any draws are other ones than the answer was found on.
+                law = worst_law(form, constraint.p, replaced, seed + 1)
+                divergence = divergence_of(form, replaced)
+                by_law[law].append(_case(constraint, form, divergence, law, tolerance))
         rows: list[ReportRow] = []
         by_family = _achieved_by_family(by_law)
         for law, cases in by_law.items():
@@ -120,17 +129,23 @@ def _check_values_are_current(constraint: ChanceConstraintData) -> None:
             )
 
 
-def _case(constraint: ChanceConstraintData, law: Law, tolerance: float | None) -> _Case:
+def _case(
+    constraint: ChanceConstraintData,
+    form: Form,
+    divergence: float,
+    law: Law,
+    tolerance: float | None,
+) -> _Case:
     _check_values_are_current(constraint)
-    rows, sizes = constraint.form.evaluated()
+    rows, sizes = form.evaluated()
     allowed = np.full(len(rows), tolerance or 0.0)
     if tolerance is None:
         centre, factor = law.frame
         allowed = 1e-6 + 1e-7 * (sizes[:, 0] + sizes[:, 1:] @ np.abs(centre))
         scales = np.r_[0, row_norms(factor)]
-        parameters = constraint.form.parameter_sizes()
-        is_fixed = np.array([all(x.is_fixed() for x in each) for each in constraint.form.features])
-        for k, (features, columns, values) in enumerate(constraint.form.inequalities):
+        parameters = form.parameter_sizes()
+        is_fixed = np.array([all(x.is_fixed() for x in each) for each in form.features])
+        for k, (features, columns, values) in enumerate(form.inequalities):
             # The tolerance must not swallow a random term that is itself tiny.
             at_unit_decisions = np.abs(values * parameters[features] * scales[columns]).max(
                 initial=0
@@ -146,7 +161,7 @@ def _case(constraint: ChanceConstraintData, law: Law, tolerance: float | None) -
                 allowed[k] = min(allowed[k], 1e-4 * (sizes[k, 0] + sizes[k] @ scales))
     eased = rows.copy()
     eased[:, 0] -= allowed
-    return _Case(constraint, rows, eased)
+    return _Case(constraint, form, divergence, rows, eased)
 
 
 def _achieved_by_family(by_law: dict[Law, list[_Case]]) -> dict[Law, list[Achieved]]:
@@ -178,7 +193,7 @@ def _achieved(law: Law, cases: list[_Case], samples: int | None, seed: int) -> l
         if found[k] is None and law.elliptical_parts and samples is None:
             found[k] = _by_rays(law, case.eased, seed)
     if rest := [k for k in found if found[k] is None]:
-        risk = min(1 - cases[k].constraint.p or 1e-2 for k in rest)
+        risk = min(nominal_risk(cases[k].constraint.p, cases[k].divergence) or 1e-2 for k in rest)
         width = max(law.dimension, sum(len(cases[k].rows) for k in rest))
         wanted = min(max(5e5, 5000 / risk), limits.MAX_SAMPLES, max(2e8 / width, 200 / risk))
         groups = [cases[k].eased for k in rest]
@@ -208,10 +223,14 @@ def _row(
         achieved = Achieved(achieved.probability, "held-out", law.observations)
     lower, upper = confidence_interval(achieved, confidence)
     noise = 1e-10 if achieved.trials or achieved.method == "enumeration" else _RISK_NOISE * (1 - p)
+    if is_ambiguous(case.form, replaced):
+        ends = (worst_probability(x, case.divergence) for x in (achieved.probability, lower, upper))
+        least, lower, upper = ends
+        achieved = Achieved(least, "worst case")
     is_ok = upper >= p - noise
     if p == 1 and not law.observations:
         with contextlib.suppress(ChanceError):  # The law to check against may be unbounded.
-            worst = constraint.form.support(replaced).largest(case.eased[:, 1:]) + case.eased[:, 0]
+            worst = case.form.support(replaced).largest(case.eased[:, 1:]) + case.eased[:, 0]
             if is_ok := bool((worst <= 0).all()):
                 achieved, lower, upper = Achieved(1.0, "worst case"), 1.0, 1.0
     name = (constraint.objective if isinstance(constraint, QuantileBound) else constraint).name

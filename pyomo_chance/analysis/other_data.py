@@ -72,6 +72,11 @@ def _replaced(source: Source, given: Any, is_own: bool) -> Source:
     other = source.like(given)
     if kind == wanted:
         return other
+    if other.can_move and "relative" in (kind, wanted):
+        raise ChanceError(
+            f"the radius of Near({other.near}=...) cannot be converted to or from a relative "
+            "error. Give it in the way that the model declares it."
+        )
     forecasts = np.array([_forecast_of(each.original) for each in quantities_of(source)])
     if kind is None:
         _warn_if_errors(source, other, forecasts)

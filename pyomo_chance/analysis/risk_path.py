@@ -8,6 +8,7 @@ from typing import Any
 
 from .. import limits
 from ..components import lookup
+from ..components.chance.ambiguity import is_ambiguous
 from ..components.chance.observations import sample_of
 from ..distributions.inference.holdout import LEAST_TO_LEARN
 from ..distributions.numerics.binomial import observations_needed, risk_bound
@@ -128,6 +129,8 @@ def _tested(requirement: Requirement, confidence: float) -> Requirement:
     constraint = requirement.constraint
     if not requirement.law.observations or constraint.p == 1:
         return requirement
+    if is_ambiguous(constraint.form):
+        raise ChanceError(f"{constraint.title} rests on Near, which has no path. Give the table.")
     law, confidence = sample_of(constraint.form).whole(), constraint.confidence or confidence
     if law.observations < (
         needed := observations_needed(constraint.p, confidence) + LEAST_TO_LEARN

@@ -7,9 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array, Matrix, chunks, dense
+from ..arrays import Array, Matrix, dense, largest_row
 from ..distributions.laws.atoms import Atoms
 from ..distributions.laws.law import Law
+from ..distributions.laws.wasserstein import Wasserstein
 from ..distributions.numerics.order_statistics import near_quantile
 
 
@@ -24,16 +25,6 @@ class Boundary(NamedTuple):
     decay: float
 
 
-def largest_row(rows: Array, points: Array) -> Array:
-    """At each point, the largest b + aᵀξ."""
-    values = np.empty(len(points))
-    for part in chunks(len(points), len(rows), 200_000):
-        products = rows[:, 1:] @ points[part].T
-        products += rows[:, :1]
-        values[part] = products.max(axis=0)
-    return values
-
-
 def sample_boundary(sample: Atoms, rows: Array, p: float, window: float) -> Boundary:
     """The points near the quantile, whose mean is a smooth stand-in for that of the sample."""
     values = largest_row(rows, sample.points)
@@ -44,6 +35,21 @@ def sample_boundary(sample: Atoms, rows: Array, p: float, window: float) -> Boun
         window * min(1, p / (1 - p)), 1 / len(values) / (1 - p)
     )
     return Boundary(sample.points[chosen], weights, level, decay)
+
+
+def lifted_boundary(law: Wasserstein, rows: Array, p: float) -> Boundary:
+    """The points that a Wasserstein ball moves to the nearest row's limit, where they then are."""
+    excesses, budgets = law.excesses(rows)
+    height, moved, masses = law.lifted(excesses, 1.0, p)
+    points, rises = law.nominal.atoms.points[moved], height - excesses[moved]
+    owners = ((points @ rows[:, 1:].T + rows[:, 0]) / budgets).argmax(axis=1)
+    moves = np.array([law.steepest(row[1:]) for row in rows])
+    # The height is in budgets. Its sign is exact, and so is the level where it is near zero.
+    weights = masses / budgets[owners]
+    unit = masses.sum() / weights.sum()
+    decay = unit * (1 - p) * rises.max() / masses.sum()
+    points = points + rises[:, None] * moves[owners]
+    return Boundary(points, weights / weights.sum(), unit * height, decay)
 
 
 def onto_quantile(law: Law, point: Array, direction: Array, quantile: float) -> Array:

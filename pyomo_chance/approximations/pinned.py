@@ -58,4 +58,5 @@ def pinned_plan(inequality: Inequality, features: Array) -> Plan:
         inequality.rank,
         definitions=rows[1:] if rows.shape[0] > 1 else None,
         is_focused=True,
+        overshoot=0.0,
     )

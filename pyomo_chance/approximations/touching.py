@@ -6,13 +6,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..arrays import Array, unit_rows
+from ..arrays import Array, largest_row, unit_rows
 from ..distributions.laws.atoms import Atoms
 from ..distributions.laws.elliptical import Elliptical
 from ..geometry.nets import graded
 from ..geometry.polytope import corners, extreme
 from ..geometry.touching import Ball, touching_ball
-from .cuts import largest_row
 from .ellipsoid import ball_plan
 from .inequality import VANISHED, Inequality
 from .plan import Plan

@@ -111,7 +111,7 @@ def _envelope(
 ) -> Envelope:
     rank, tol = law.dimension, options.tol
     known_regular = law.is_known_regular(p)
-    estimated = bool(law.observations) or law.method == "sampling"
+    estimated = bool(law.observations) or law.rests_on_draws
     if law.method == "sampling":
         size = options.samples or default_sample_size(law, p, 40_000 if rank == 1 else 6_000)
         law, p = drawn(law, size, options.seed), cautious_level(p, size)

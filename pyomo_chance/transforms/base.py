@@ -26,6 +26,7 @@ from ..components.chance.standing import standing
 from ..components.objective_uses import check_uses_of_objective
 from ..components.onlookers import warn_of_onlookers
 from ..components.random.forecasts import Forecasts
+from ..distributions.laws.elliptical import WorstCase
 from ..distributions.laws.law import Law
 from ..errors import ChanceError, blaming
 from ..options import configured, logger, option, timing_logger
@@ -99,7 +100,7 @@ class Planner:
 
     def plans(self, constraint: ChanceConstraintData) -> list[Plan]:
         """One plan for each inequality, with the risk split equally among them."""
-        (law, p, confidence), form = standing(constraint), constraint.form
+        (law, p, confidence, _), form = standing(constraint), constraint.form
         refuse_to_hold_out(confidence)
         risks = self.risks[id(constraint)] = form.equal_risks(p)
         inequalities = self.inequalities(constraint, law, levels_of(risks, p))
@@ -107,7 +108,7 @@ class Planner:
 
     def robust_plans(self, constraint: ChanceConstraintData) -> list[Plan]:
         """At ``p=1`` every transformation writes the same exact rows."""
-        (law, p, _), count = standing(constraint), len(constraint.form.inequalities)
+        (law, p, *_), count = standing(constraint), len(constraint.form.inequalities)
         return owned(self.inequalities(constraint, law, [p] * count), robust_plan)
 
     def inequalities(
@@ -147,6 +148,15 @@ def owned(inequalities: Sequence[Inequality], plan_of: Callable[[Inequality], Pl
     for number, (plan, inequality) in enumerate(zip(plans, inequalities)):
         plan.owners, plan.scales = number, inequality.row_scale
     return plans
+
+
+def refuse_worst_case(method: str, law: Law) -> None:
+    if law.is_worst_case:
+        name = "Moments" if isinstance(law, WorstCase) else "Near(wasserstein=...)"
+        raise ChanceError(
+            f"{method} needs scenarios, and {name} has none. Use chance.kernel_polyhedral with its "
+            "default options, or the chance solver."
+        )
 
 
 def refuse_to_hold_out(confidence: float | None) -> None:

@@ -8,20 +8,14 @@ from ..approximations.cvar import cvar_plan
 from ..approximations.inequality import Inequality
 from ..approximations.plan import Plan
 from ..components.chance.chance_data import ChanceConstraintData
-from ..distributions.laws.elliptical import WorstCase
-from ..errors import ChanceError
-from .base import ChanceTransformation, Planner, common_options
+from .base import ChanceTransformation, Planner, common_options, refuse_worst_case
 
 
 class CvarPlanner(Planner):
     overfits = False
 
     def plan(self, inequality: Inequality, constraint: ChanceConstraintData) -> Plan:
-        if isinstance(inequality.law, WorstCase):
-            raise ChanceError(
-                "chance.cvar needs scenarios, and Moments has none. Use chance.kernel_polyhedral "
-                "or chance.conic."
-            )
+        refuse_worst_case("chance.cvar", inequality.law)
         return cvar_plan(inequality, self.config.samples, self.config.seed)
 
 

@@ -7,11 +7,13 @@ from pyomo.common.config import ConfigDict
 from ..approximations.cvar import cvar_plan
 from ..approximations.ellipsoid import lifted_plan
 from ..approximations.half_spaces import half_space_plan
+from ..approximations.pinned import pinned_plan
 from ..approximations.plan import Plan
 from ..approximations.touching import kept_plan, square_plan, tangent_plan, touching_plan
 from ..approximations.vertices import Kernels, vertex_plan
 from ..distributions.laws.elliptical import Elliptical
 from ..distributions.laws.law import Law
+from ..distributions.laws.wasserstein import Wasserstein
 from ..geometry.tail_average import affordable_scenarios
 from .sites import Site
 
@@ -132,8 +134,9 @@ class Kernel(Formulation):
 
     def applies(self, site: Site) -> bool:
         rank, law = site.inequality.rank, site.inequality.law
-        # Thousands of quantiles from draws, or of a sum that has atoms, take up to a minute.
-        is_quick = rank == 2 or is_smooth(law) or law.atoms is not None or site.focus is None
+        # Thousands of quantiles from draws, of a sum that has atoms or in a ball take a minute.
+        is_plain = is_smooth(law) and not law.is_worst_case
+        is_quick = rank == 2 or is_plain or law.atoms is not None or site.focus is None
         return rank <= 1 or (rank <= LOW_RANK and is_quick and _ellipsoid_radius(site) is None)
 
     def cost(self, site: Site) -> float:
@@ -217,7 +220,7 @@ class HalfSpaces(Formulation):
     is_exact_at_optimum = is_joint = is_floor = True
 
     def applies(self, site: Site) -> bool:
-        return site.focus is not None
+        return site.focus is not None and not isinstance(site.inequality.law, Wasserstein)
 
     def cost(self, site: Site) -> float:
         return 1 if site.inequality.is_right_hand_side else site.inequality.rank + 1
@@ -231,6 +234,21 @@ class HalfSpaces(Formulation):
         return half_space_plan(inequality, features, room, len(site.together) or 1)
 
 
+class Pinned(Formulation):
+    """The optimum's own random term, or a multiple. It needs no set of outcomes that hold."""
+
+    is_exact_at_optimum = is_joint = is_floor = True
+
+    def applies(self, site: Site) -> bool:
+        return site.focus is not None
+
+    def cost(self, site: Site) -> float:
+        return 2 * site.inequality.rank
+
+    def plan(self, site: Site) -> Plan:
+        return pinned_plan(site.inequality, site.features)
+
+
 #: Those that lose least away from the optimum come first.
 FORMULATIONS = (
     Tangent,
@@ -242,4 +260,5 @@ FORMULATIONS = (
     Touching,
     Square,
     HalfSpaces,
+    Pinned,
 )

@@ -26,7 +26,7 @@ from ..geometry.nets import vertices_needed
 from ..limits import MAX_VERTEX_RANK
 from ..progress import counted
 from . import budget, joint, loss
-from .base import Planner, levels_of, owned
+from .base import Planner, levels_of, owned, refuse_worst_case
 from .confident import enclosing_plans
 from .formulations import LOW_RANK, is_smooth
 from .one_quantity import one_quantity_plan
@@ -92,7 +92,7 @@ class KernelPlanner(Planner):
         if is_plain and (plan := one_quantity_plan(constraint)) is not None:
             self.risks[id(constraint)] = (1 - constraint.p,)
             return [plan]
-        (law, p, confidence), count = standing(constraint), len(constraint.form.inequalities)
+        (law, p, confidence, _), count = standing(constraint), len(constraint.form.inequalities)
         if confidence:
             return self._confident(constraint, law, p, confidence)
         risks: tuple[float, ...] | None = constraint.form.equal_risks(p)
@@ -100,7 +100,7 @@ class KernelPlanner(Planner):
         can_fit = self.is_auto and not isinstance(law, WorstCase)
         if can_fit and sum(map(bool, risks or ())) > 1 and (at := self.preliminary.at(constraint)):
             together = self.inequalities(constraint, law, [p] * count)
-            risks = joint.split(together, at.features)
+            risks = None if law.is_worst_case else joint.split(together, at.features)
         if risks is None:
             shared: dict[str, Any] = {}
             sites = [
@@ -164,14 +164,14 @@ class KernelPlanner(Planner):
         """Whether its whole kernel is worth building on the chance that it needs no repair."""
         law, p = inequality.law, inequality.p
         # In rank 3 it takes seconds to find out, which pays only if that spares the solve.
-        is_worth_it = law.is_known_regular(p) or inequality.rank == 2 or not must_solve
+        is_dear = must_solve or law.is_worst_case
+        is_worth_it = law.is_known_regular(p) or inequality.rank == 2 or not is_dear
         return p >= 0.5 and is_smooth(law) and is_worth_it and self._can_list(inequality)
 
     def plan(self, inequality: Inequality, constraint: ChanceConstraintData) -> Plan:
         config, law = self.config, inequality.law
         if config.formulation == "cvar":
-            if isinstance(law, WorstCase):
-                raise ChanceError("Moments has no scenarios for CVaR. Use formulation='lifted'.")
+            refuse_worst_case("formulation='cvar'", law)
             return cvar_plan(inequality, config.samples, config.seed)
         if config.formulation == "lifted" and inequality.rank:
             if not isinstance(law, Elliptical):

@@ -9,6 +9,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..approximations.plan import Plan
+from ..components.chance.ambiguity import is_ambiguous
 from ..components.chance.chance_data import ChanceConstraintData
 from ..distributions.laws.elliptical import Elliptical
 from ..distributions.laws.marginal import Marginal
@@ -20,7 +21,7 @@ _LEAST, _MOST = 1e-3, 1e5
 def one_quantity_plan(constraint: ChanceConstraintData) -> Plan | None:
     """The inequality at one or both of the quantity's quantiles; None if more care is needed."""
     form, p = constraint.form, constraint.p
-    if form.size != 1 or len(form.inequalities) != 1 or p <= 0.5:
+    if form.size != 1 or len(form.inequalities) != 1 or p <= 0.5 or is_ambiguous(form):
         return None
     law = form.law()
     if isinstance(law, Marginal):

@@ -16,11 +16,16 @@ from ..components.chance.chance_data import ChanceConstraintData
 from ..components.chance.standing import standing
 from ..components.forms.form import variables_in
 from ..distributions.laws.atoms import Atoms, drawn
-from ..distributions.laws.elliptical import WorstCase
 from ..distributions.numerics.binomial import allowed_failures
 from ..errors import ChanceError, listing
 from ..limits import check_scenarios
-from .base import ChanceTransformation, Planner, common_options, refuse_to_hold_out
+from .base import (
+    ChanceTransformation,
+    Planner,
+    common_options,
+    refuse_to_hold_out,
+    refuse_worst_case,
+)
 from .bounds import feature_bounds, implied_bounds, open_size, split_open
 from .features import ModelFeatures, inequalities_of
 
@@ -68,13 +73,9 @@ class ScenarioPlanner(Planner):
         return plan
 
     def plans(self, constraint: ChanceConstraintData) -> list[Plan]:
-        law, p, confidence = standing(constraint)
+        law, p, confidence, _ = standing(constraint)
         refuse_to_hold_out(confidence)
-        if isinstance(law, WorstCase):
-            raise ChanceError(
-                "chance.scenario needs scenarios, and Moments has none. Use "
-                "chance.kernel_polyhedral or chance.conic."
-            )
+        refuse_worst_case("chance.scenario", law)
         scenarios = law.atoms if law.dimension else Atoms(np.zeros((1, 0)))
         is_drawn = scenarios is None or len(scenarios.points) > (self.config.samples or math.inf)
         if scenarios is None or is_drawn:

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from pyomo.contrib.fbbt.fbbt import compute_bounds_on_expr
 from pyomo.core import Binary, Constraint, NonNegativeIntegers
 from pyomo.core.expr import InequalityExpression, MonomialTermExpression
 
@@ -18,6 +19,7 @@ from ..components.forms.form import Form, variables_in
 from ..components.host.auxiliary import add_variables_to
 from ..components.host.pyomo_private import store_row
 from ..components.host.units import without_units
+from ..components.lookup import enclosing_disjuncts
 from .bounds import open_size
 
 _GUARANTEES = ("exact", "safe", "estimated", "unsafe")
@@ -27,19 +29,31 @@ _ROUNDING = 1e-14
 
 def write(expansion: Expansion, plans: Sequence[Plan]) -> None:
     """Fill the expansion's block, and record what was written."""
-    block, features = expansion.block, without_units(expansion._form.features)
+    block, form = expansion.block, expansion._form
+    features, first = list(without_units(form.features)), len(form.as_written.features)
+    margins = [k for k in range(first, len(features)) if features[k][0].is_potentially_variable()]
     rows, definitions, written = _add_constraint(block, "rows"), None, expansion._written
-    if any(len(plan.bounds) for plan in plans):
+    if margins or any(len(plan.bounds) for plan in plans):
         add_variables_to(block, "auxiliary")
-    if any(len(plan.bounds) or plan.definitions is not None for plan in plans):
+    if margins or any(len(plan.bounds) or plan.definitions is not None for plan in plans):
         definitions = _add_constraint(block, "definitions")
 
     def append(constraint: Any, expr: Any) -> None:
         written.append((store_row(constraint, expr), expr))
 
+    # A margin is the size of a coefficient and only tightens, so a bound on it will do.
+    linear = list(features)
+    for k in margins:
+        size, (coefficient,) = block.auxiliary[len(block.auxiliary)], features[k][0].args
+        is_conditional = enclosing_disjuncts(expansion._constraint)
+        size.bounds = 0, compute_bounds_on_expr(features[k][0])[1] if is_conditional else None
+        append(definitions, coefficient - size <= 0)
+        append(definitions, -coefficient - size <= 0)
+        linear[k] = (size,)
+
     for plan in plans:
         auxiliary = _add_variables(block, plan)
-        columns = Columns([*features, *((variable,) for variable in auxiliary)])
+        columns = Columns([*linear, *((variable,) for variable in auxiliary)])
         bodies = list(columns.sums(plan.rows))
         for row, feature, rate, which in plan.open_terms:
             bodies[row] = bodies[row] + rate * open_size(features[feature]) * auxiliary[which]

@@ -13,6 +13,7 @@ from ...distributions.laws.atoms import Atoms
 from ...distributions.laws.empirical import too_few_observations
 from ...distributions.laws.law import Law
 from ...errors import warn
+from .ambiguity import is_ambiguous
 from .chance_constraint import unlikely
 from .chance_data import ChanceConstraintData
 
@@ -58,6 +59,8 @@ def _is_time_series(table: Atoms) -> bool:
 def overfitting(constraint: ChanceConstraintData, law: Law, p: float) -> float:
     """About how many times the risk asked for an in-sample optimum truly has."""
     if constraint.confidence or not law.observations or p == 1 or too_few_observations(law, p):
+        return 1.0
+    if is_ambiguous(constraint.form):  # Its radius is the user's own allowance for that.
         return 1.0
     form, failures = constraint.form, law.observations * (1 - p)
     ranks = (

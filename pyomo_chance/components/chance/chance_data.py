@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import inspect
+import operator
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -23,6 +24,7 @@ from ..forms.sides import orientation, sides
 from ..host import pyomo_private as private
 from ..host.read_only import read_only
 from ..host.statement import Statement
+from .ambiguity import with_margins
 from .expansion import Expansion
 
 
@@ -49,6 +51,7 @@ class ChanceConstraintData(private.Member):
         "_expansion",
         "_expr",
         "_form",
+        "_margins",
         "_p",
         "_read_from",
         "_restatement",
@@ -71,9 +74,11 @@ class ChanceConstraintData(private.Member):
         #: The ``make_chance`` call that gives it its form, if one does, and what that last gave.
         self._converted_by: Any = None
         self._restatement: Restatement | None = None
+        self._margins: tuple[Sequence[Any], Form] | None = None
 
     def stored_fields(self) -> dict[str, Any]:
         fields = {**super().stored_fields(), "_restatement": None}
+        del fields["_margins"]
         if self._sides is not None:  # Only in the matrix form are the numbers what was declared.
             fields.update(_form=None, _read_from=())
         return fields
@@ -97,8 +102,23 @@ class ChanceConstraintData(private.Member):
 
     @property
     def form(self) -> Form:
+        """What is enforced."""
         restatement = self._restatement or self._restated()
-        return self.own_form if restatement is None else restatement.form
+        form = self.own_form if restatement is None else restatement.form
+        for source, _ in form.quantities:
+            if source.near == "shift":
+                return self._with_margins(form)
+        return form
+
+    def _with_margins(self, form: Form) -> Form:
+        """The same object for as long as it says the same, since its features count by identity."""
+        inputs = [form, *(source.radii for source, _ in form.quantities)]
+        known, found = self._margins or ((), form)
+        if len(known) != len(inputs) or not all(map(operator.is_, known, inputs)):
+            with blaming(self):
+                found = with_margins(form)
+            self._margins = inputs, found
+        return found
 
     @property
     def own_form(self) -> Form:
@@ -265,7 +285,7 @@ class ChanceConstraintData(private.Member):
 
     def _bilinear(self) -> Bilinear:
         with blaming(self):
-            return to_matrices(self.form)
+            return to_matrices(self.form.as_written)
 
     @property
     def alpha(self) -> Array:

@@ -13,12 +13,14 @@ from ...distributions.inference.joint_probability import (
     exact_joint_probability,
     simulated_probabilities,
 )
+from ...distributions.numerics.divergence import worst_probability
 from ...errors import ChanceError, blaming
 from ...stored import stored_as
 from ..forms.branches import branches
 from ..forms.reader import read
 from ..forms.sides import sides
 from ..host.units import units_of
+from .ambiguity import divergence_of, worst_law
 from .quantile_objective import QuantileBound, QuantileObjective
 
 _DRAWS = 1_000_000
@@ -101,7 +103,10 @@ class ProbabilityObjective(QuantileObjective):
         try:
             with blaming(self):
                 form = self.constraint.form
-                (rows, sizes), law = form.evaluated(zeroed=self.bound), form.law()
+                (rows, sizes), law = (
+                    form.evaluated(zeroed=self.bound),
+                    worst_law(form, self.constraint.p),
+                )
         except ChanceError:
             if exception:
                 raise
@@ -109,7 +114,8 @@ class ProbabilityObjective(QuantileObjective):
         # An outcome that sits on the limit must not be lost to a solver's rounding.
         rows[:, 0] -= 1e-8 * (sizes[:, 0] + sizes[:, 1:] @ abs(law.frame.centre))
         exact = exact_joint_probability(law, rows)
-        return (exact or simulated_probabilities(law, [rows], _DRAWS, 0)[0]).probability
+        achieved = exact or simulated_probabilities(law, [rows], _DRAWS, 0)[0]
+        return worst_probability(achieved.probability, divergence_of(form))
 
 
 def _only_maximised() -> ChanceError:

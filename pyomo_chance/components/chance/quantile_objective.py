@@ -23,8 +23,10 @@ from ..host.guard import Tripwire
 from ..host.pyomo_private import StoredComponent
 from ..host.units import units_of
 from ..random.random_param import RandomParamData
+from .ambiguity import divergence_of, worst_law
 from .chance_constraint import ScalarChanceConstraint
 from .expansion import Expansion
+from .standing import nominal_level
 
 
 @stored_as("bound of a quantile")
@@ -218,7 +220,7 @@ class QuantileObjective(StoredComponent, ScalarObjective):
         try:
             with blaming(self):
                 form, p = self.constraint.form, self.p
-                rows, law = form.evaluated(zeroed=self.bound)[0], form.law()
+                rows, law = form.evaluated(zeroed=self.bound)[0], worst_law(form, p)
         except ChanceError:
             if exception:
                 raise
@@ -226,7 +228,7 @@ class QuantileObjective(StoredComponent, ScalarObjective):
         excess = (
             largest_quantile(form.support(), rows, Support.LEVEL)
             if p == 1
-            else largest_quantile(law, rows, p)
+            else largest_quantile(law, rows, nominal_level(law, p, divergence_of(form)))
         )
         if self.confidence and law.observations and self.bound.value is not None:
             excess = max(excess, -self.bound.value * self._bound_weight())

@@ -10,10 +10,13 @@ import numpy as np
 from ...distributions.inference.holdout import LEAST_TO_LEARN
 from ...distributions.laws.law import Law
 from ...distributions.laws.support import Support
+from ...distributions.laws.wasserstein import Wasserstein
 from ...distributions.numerics.binomial import allowed_failures, observations_needed
+from ...distributions.numerics.divergence import nominal_risk
 from ...errors import ChanceError
 from ...geometry.span import spanning_rows
 from ..forms.form import Feature, Form
+from .ambiguity import divergence_of, is_ambiguous, worst_law
 from .chance_data import ChanceConstraintData
 from .observations import check_rows_are_draws, sample_of
 
@@ -23,12 +26,45 @@ class Standing(NamedTuple):
     p: float
     #: Given if no level will do, so that the answer must be tested on rows that are held out.
     confidence: float | None = None
+    #: The Kullback–Leibler radius that ``p`` has been raised for.
+    divergence: float = 0.0
 
 
 def standing(constraint: ChanceConstraintData) -> Standing:
-    """Its own law and ``p``, unless certainty or ``confidence`` asks for more."""
-    form, p, confidence = constraint.form, constraint.p, constraint.confidence
-    law = form.law()
+    """Its own law and ``p``, unless certainty, ``Near`` or ``confidence`` asks for more."""
+    form, p = constraint.form, constraint.p
+    if not is_ambiguous(form):
+        return _standing(form, form.law(), p, constraint.confidence)
+    law, divergence = worst_law(form, p), divergence_of(form)
+    if constraint.confidence and law.observations and isinstance(law, Wasserstein):
+        raise ChanceError(
+            "Near(wasserstein=...) cannot be combined with confidence=. Leave out one."
+        )
+    level = nominal_level(law, p, divergence)
+    if law.atoms is None or law.least_risk:
+        risk = nominal_risk(p, divergence)
+        if divergence and p < 1 and risk < _least_risk(law):
+            raise ChanceError(
+                f"with kl={divergence:g}, p={p:g} is out of reach: the nominal risk would have to "
+                f"be below {_least_risk(law):g}, which is as far as quantiles can be computed. "
+                "Lower kl or p."
+            )
+    return _standing(form, law, level, constraint.confidence)._replace(divergence=divergence)
+
+
+def nominal_level(law: Law, p: float, divergence: float) -> float:
+    """The level that gives ``p`` in a Kullback–Leibler ball, as far as it can be computed."""
+    if not divergence or p == 1:
+        return p
+    return 1 - max(nominal_risk(p, divergence), _least_risk(law))
+
+
+def _least_risk(law: Law) -> float:
+    """Nearer to one, a level would lose its digits."""
+    return max(law.least_risk, 1e-14)
+
+
+def _standing(form: Form, law: Law, p: float, confidence: float | None) -> Standing:
     if confidence is not None:
         check_rows_are_draws(form)
     if p < 1 and min(p, 1 - p) < law.least_risk * 0.99:

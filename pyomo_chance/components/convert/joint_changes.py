@@ -41,7 +41,7 @@ class JointChanges:
 
     def _is_outdated(self, chance: Any) -> bool:
         if chance.expansion is not None:
-            return not is_same(chance.expansion._form, self.restatement.form)
+            return not is_same(chance.expansion._form.as_written, self.restatement.form)
         originals = (limit.original for limit in self.derivation.limits)
         return not chance.active and any(map(self.generated.is_reactivated, originals))
 

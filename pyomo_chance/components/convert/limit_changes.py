@@ -99,7 +99,7 @@ class LimitChanges:
     def _plan_rows(self, original: Any, member: Any, restatement: Restatement | None) -> None:
         if member.expansion is not None:
             form = member.own_form if restatement is None else restatement.form
-            if not is_same(member.expansion._form, form):
+            if not is_same(member.expansion._form.as_written, form):
                 member.check_rows_can_change()
                 self.steps.append((original, member.activate))
 

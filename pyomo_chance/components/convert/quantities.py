@@ -49,6 +49,7 @@ class Quantities:
             self._first[id(source)] = len(self.places)
             known = {law: (law.mean.tolist(), _constant_places(law)) for law in set(source.laws)}
             for means, constants in map(known.__getitem__, source.laws):
+                constants = [] if source.can_move else constants
                 self.constants.update(len(self.means) + place for place in constants)
                 self.means += means
             self.places += [(source, position) for position in range(source.size)]

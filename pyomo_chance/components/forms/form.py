@@ -45,6 +45,8 @@ class Form(Stored):
     terms: Sequence[Term] | None = None
     #: Whether its inequalities are the branches of an ``abs``, ``max`` or ``min``.
     is_branched = False
+    #: If its last features are the margins that ``Near(shift=...)`` needs, the form without them.
+    without_margins: Form | None = None
 
     def __init__(
         self,
@@ -77,6 +79,10 @@ class Form(Stored):
         twin.inequalities = [Entries(features, columns, values * scale)]
         twin.inequalities[0].values[0] += constant
         return twin
+
+    @property
+    def as_written(self) -> Form:
+        return self.without_margins or self
 
     @property
     def is_current(self) -> bool:

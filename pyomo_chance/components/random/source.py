@@ -6,8 +6,10 @@ import copy
 from collections.abc import Hashable, Sequence
 from typing import Any
 
+from ...arrays import Array
 from ...distributions.inputs.convert import as_laws
 from ...distributions.inputs.labels import column_labels
+from ...distributions.inputs.near import Near
 from ...distributions.laws.law import Law
 from ...errors import ChanceError
 from ...stored import Stored, stored_as
@@ -16,6 +18,10 @@ from ...stored import Stored, stored_as
 @stored_as("source")
 class Source(Stored):
     """One RandomParam, or the ξ of a constraint in matrix form. Sources are independent."""
+
+    #: If it was given as ``Near`` with a radius above zero: the kind, and that of each quantity.
+    near: str | None = None
+    radii: Array | None = None
 
     def __init__(
         self,
@@ -29,9 +35,22 @@ class Source(Stored):
         self.owner: Any = None
         self.given = copy.copy(given) if isinstance(given, (dict, list)) else given
         self.size: Any = size
+        nominal, wanted = self._nominal, self._labels_to_match()
         #: One law of all, or one of each. Pickles hold them, as the user may overwrite ``given``.
-        self.laws = as_laws(self.given, size, self._labels_to_match())
+        self.laws = as_laws(nominal, size, wanted)
         self.size = sum(law.dimension for law in self.laws)
+        if isinstance(given, Near):
+            self.radii = given.radii_for(self.size, wanted or column_labels(nominal))
+            self.near = given.kind if self.radii.any() else None
+
+    @property
+    def _nominal(self) -> Any:
+        return self.given.law if isinstance(self.given, Near) else self.given
+
+    @property
+    def can_move(self) -> bool:
+        """Whether it may have outcomes that its laws rule out."""
+        return self.near in ("shift", "wasserstein")
 
     def __deepcopy__(self, memo: dict) -> Source:
         # A clone of a Block still uses the RandomParams outside that Block.
@@ -40,7 +59,7 @@ class Source(Stored):
         return memo[id(self)] if id(self) in memo else super().__deepcopy__(memo)
 
     def _labels_to_match(self) -> Sequence[Hashable] | None:
-        columns = column_labels(self.given) if self.labels is None and self.size == 1 else None
+        columns = column_labels(self._nominal) if self.labels is None and self.size == 1 else None
         if self.owner_name and columns is not None and len(columns) > 1:
             # A scalar has no index, so among several columns it takes the one with its name.
             return [self.owner_name]
@@ -76,12 +95,13 @@ class Source(Stored):
         """The same quantities under another distribution."""
         labels = self.labels
         if labels is None and self.size > 1:
-            labels = column_labels(self.given)
+            labels = column_labels(self._nominal)
         return Source(given, self.size, labels, self.owner_name)
 
     def adopt(self, other: Source) -> None:
         """Take over another source's distribution."""
         self.given, self.laws = other.given, other.laws
+        self.near, self.radii = other.near, other.radii
 
     def select(self, positions: Sequence[int]) -> list[Law]:
         """Independent laws that together give these components, in this order."""

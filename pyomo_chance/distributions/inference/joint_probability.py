@@ -13,6 +13,7 @@ from ..laws.atoms import drawn
 from ..laws.elliptical import Elliptical, WorstCase
 from ..laws.law import Law, cautious_level, default_sample_size
 from ..laws.product import Product
+from ..laws.wasserstein import Wasserstein
 from ..numerics.binomial import risk_bound
 
 
@@ -26,8 +27,9 @@ class Achieved(NamedTuple):
 
 def exact_probabilities(law: Law, rows: Array) -> list[Achieved]:
     """For rows (b, a) that each stand alone, under a law that is not sampled."""
-    method = "worst case" if isinstance(law, WorstCase) else law.method
-    return [Achieved(float(p), method) for p in law.probabilities(rows[:, 1:], -rows[:, 0])]
+    method = "worst case" if law.is_worst_case else law.method
+    trials = law.draws_used if isinstance(law, Wasserstein) else 0
+    return [Achieved(float(p), method, trials) for p in law.probabilities(rows[:, 1:], -rows[:, 0])]
 
 
 def exact_joint_probability(law: Law, rows: Array) -> Achieved | None:
@@ -47,6 +49,8 @@ def exact_joint_probability(law: Law, rows: Array) -> Achieved | None:
         for part in chunks(len(points), len(rows)):
             holds[part] = (points[part] @ rows[:, 1:].T + rows[:, 0]).max(axis=1) <= 0
         return Achieved(float(law.atoms.mass_of(holds)), "enumeration")
+    if isinstance(law, Wasserstein):
+        return Achieved(law.joint_probability(rows), "worst case", law.draws_used)
     if isinstance(law, WorstCase):
         risks = 1 - law.probabilities(rows[:, 1:], -rows[:, 0])
         return Achieved(max(1 - float(risks.sum()), 0), "worst case")

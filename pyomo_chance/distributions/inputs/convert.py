@@ -30,6 +30,7 @@ from ..laws.sampler import Custom, Sampler
 from .around import Around
 from .foreign import as_labelled, with_observations_first
 from .labels import labels_of, match_labels
+from .near import Near
 
 
 def as_laws(
@@ -43,6 +44,11 @@ def as_laws(
         raise ChanceError(
             "Around needs a forecast, so it must be the whole distribution in a pair of "
             "make_chance(random=...). Elsewhere give the distribution itself."
+        )
+    if isinstance(given, Near):
+        raise ChanceError(
+            "Near must be the whole distribution of a RandomParam or a constraint. Put it around "
+            "all the quantities; shift= takes a radius for each."
         )
     given = as_labelled(with_observations_first(given, labels))
     if is_variable(given) and not isinstance(given, Distribution):
@@ -79,6 +85,8 @@ def is_one_law_for_all(given: Any) -> bool:
 
 def describe(given: Any) -> str:
     """A few words for pprint."""
+    if isinstance(given, Near):
+        return repr(given).replace("...", describe(given.law), 1)
     if is_variable(given) and not isinstance(given, Distribution):
         return describe_variable(given)
     if hasattr(given, "shape") and hasattr(given, "__len__"):
@@ -100,7 +108,9 @@ def _is_list_of_marginals(given: Any, size: int | None) -> bool:
         values = list(given)
     else:
         return False
-    if any(is_variable(value) or isinstance(value, (Distribution, Around)) for value in values):
+    if any(
+        is_variable(value) or isinstance(value, (Distribution, Around, Near)) for value in values
+    ):
         return True
     # Several numbers for one quantity are its observations; one for each is a constant.
     numeric = all(isinstance(value, numbers.Real) for value in values)

@@ -51,6 +51,11 @@ class Law(Stored, Distribution):
         """The thinnest tail in which its quantiles can still be relied on."""
         return 0.0 if self.method == "sampling" else 1e-13
 
+    @property
+    def rests_on_draws(self) -> bool:
+        """Whether its quantiles are estimates, which are used with a margin."""
+        return self.method == "sampling"
+
     def quantile(self, directions: Any, p: float) -> Array:
         """For each row c of ``directions``, the least y with P(cᵀξ ≤ y) ≥ p."""
         return self.quantiles(as_directions(directions, self.dimension), [probability(p)])[0]
@@ -279,6 +284,10 @@ class Projected(Law):
     @property
     def least_risk(self) -> float:
         return self.source.least_risk
+
+    @property
+    def rests_on_draws(self) -> bool:
+        return self.source.rests_on_draws
 
     def is_known_regular(self, p: float) -> bool:
         return self.source.is_known_regular(p)

@@ -7,7 +7,8 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from pyomo.core import Constraint, SOSConstraint, maximize, value
+from pyomo.contrib.fbbt.fbbt import compute_bounds_on_expr
+from pyomo.core import Constraint, NonNegativeReals, SOSConstraint, Var, maximize, value
 from pyomo.core.expr import identify_variables
 from pyomo.repn import generate_standard_repn
 
@@ -41,6 +42,8 @@ class Deterministic:
         #: For each column that is the square of another, that other; and whether cuts tie them.
         self.squares: dict[int, int] = {}
         self.cuts_squares, self._square_columns = False, dict[int, int]()
+        #: For each column that is the size of a linear term, the first of the rows that bound it.
+        self._sizes: dict[int, int] = {}
         objectives = lookup.check_objectives(model)
         if len(objectives) > 1:
             raise ChanceError(
@@ -53,7 +56,7 @@ class Deterministic:
         self._squares: list[tuple[int, int, float]] = []
         if objectives:
             self._read_objective()
-        #: The Constraint behind each row; None for the slopes of an equality.
+        #: The Constraint behind each row; None for the slopes of an equality, and for sizes.
         self.constraints: list[Any] = []
         self._entries: tuple[list[float], list[int], list[int]] = [], [], [0]
         self._sides: list[tuple[float, float]] = []
@@ -163,6 +166,28 @@ class Deterministic:
             )
         return columns, values
 
+    def expand_size(self, feature: Feature, owner: Any) -> tuple[list[int], list[float]]:
+        """The same for an ``abs`` that only tightens, so that a bound on it will do."""
+        inner = feature[0].args[0]
+        repn = generate_standard_repn(inner, quadratic=False)
+        if not repn.is_linear() or not repn.linear_vars:
+            return self.expand(feature, owner)
+        columns, values = self._linear_part(repn)
+        low, high = compute_bounds_on_expr(inner)
+        for sign, end in ((1, low), (-1, high)):
+            if end is not None and sign * end >= 0:
+                return columns, [sign * each for each in values]
+        size = Var(within=NonNegativeReals)
+        size.construct()
+        self._sizes[column := self.column(size)] = len(self._sides)
+        for sign in (1, -1):
+            self._entries[0].extend([*(sign * each for each in values), -1.0])
+            self._entries[1].extend([*columns, column])
+            self._entries[2].append(len(self._entries[1]))
+            self._sides.append((-math.inf, 0.0))
+            self.constraints.append(None)
+        return [column], [1.0]
+
     def _square(self, variable: Any, owner: Any) -> int:
         root = self.column(variable)
         if root not in self._square_columns:
@@ -189,12 +214,12 @@ class Deterministic:
             raise ChanceError("the model has a NaN or infinite coefficient. Give finite numbers.")
         #: Each Var is its column times ``scales``, and each row its Constraint over ``row_scales``.
         self.scales, self.row_scales = np.ones(width), np.ones(len(self._sides))
-        self.variables = [
-            (k, term) for k, term in enumerate(self.terms) if k and term.is_variable_type()
-        ]
+        own = ((k, term) for k, term in enumerate(self.terms) if k and k not in self._sizes)
+        self.variables = [(k, term) for k, term in own if term.is_variable_type()]
         self.lower, self.upper = np.full(width, -np.inf), np.full(width, np.inf)
         self.integer = np.zeros(width, bool)
         self.lower[0] = self.upper[0] = 1
+        self.lower[list(self._sizes)] = 0
         for k, variable in self.variables:
             low, high = variable.bounds
             self.lower[k] = -np.inf if low is None else low
@@ -243,6 +268,10 @@ class Deterministic:
         x = np.clip(x[: len(self.cost)], self.lower, self.upper)
         x = np.where(self.integer, x.round(), x)
         x[list(self.squares)] = x[list(self.squares.values())] ** 2
+        if self._sizes:
+            columns, rows = list(self._sizes), self.matrix[list(self._sizes.values())]
+            x[columns] = 0
+            x[columns] = np.abs(rows @ x / rows[:, columns].diagonal())
         return self.nonlinear.with_features(x) if self.nonlinear.features else x
 
     def present_point(self) -> Array | None:

@@ -76,7 +76,7 @@ class Flattened:
 
 def _big_ms(member: ChanceConstraintData) -> list[float]:
     """For each inequality, the most that it can be over, in all but a few outcomes."""
-    form, (law, p, _) = member.form, standing(member)
+    form, (law, p, *_) = member.form, standing(member)
     ends = [compute_bounds_on_expr(feature_expression(f)) if f else (1, 1) for f in form.features]
     low, high = np.nan_to_num(np.array(ends, float).T, nan=np.inf, posinf=np.inf, neginf=-np.inf)
     low = np.where(low == np.inf, -np.inf, low)

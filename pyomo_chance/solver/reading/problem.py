@@ -47,18 +47,32 @@ class Problem:
             form = constraint.form
             if id(form.features) not in known:  # Limits on one Expression share their features.
                 known[id(form.features)] = len(starts) - 1
-                for feature in form.features:
-                    expanded = model.expand(feature, constraint)
+                for place, feature in enumerate(form.features):
+                    is_margin = place >= len(form.as_written.features)
+                    expanded = (model.expand_size if is_margin else model.expand)(
+                        feature, constraint
+                    )
                     columns += expanded[0]
                     values += expanded[1]
                     starts.append(len(columns))
             first = known[id(form.features)]
             self.feature_rows[id(constraint)] = slice(first, first + len(form.features))
             with blaming(constraint):
-                law, level, confidence = standing(constraint)
+                law, level, confidence, divergence = standing(constraint)
             for chosen, share in _parts(form, law, level):
-                whole = Requirement(constraint, law, level, chosen, height, confidence, share)
-                self.requirements.append(whole if share is None else whole.at_level(level))
+                own = level if share is None else 1 - share * (1 - level)
+                self.requirements.append(
+                    Requirement(
+                        constraint,
+                        law,
+                        own,
+                        chosen,
+                        height,
+                        confidence,
+                        share,
+                        divergence=divergence,
+                    )
+                )
                 for number in chosen:
                     entries.append(form.inequalities[number])
                     offsets.append((first, height))
@@ -82,7 +96,7 @@ class Problem:
 
     def relaxed(self) -> Problem:
         """A relaxation of what was posed, where some requirements are stricter than that."""
-        kept = [k for k, r in enumerate(self.requirements) if r.law.method != "sampling"]
+        kept = [k for k, r in enumerate(self.requirements) if not r.law.rests_on_draws]
         problem = self.only(kept)
         unsplit = [replace(r, p=r.asked, share=None) for r in problem.requirements]
         return problem.changed(requirements=unsplit)

@@ -11,6 +11,7 @@ import numpy as np
 
 from ...approximations.inequality import Inequality, PlainColumns
 from ...arrays import Array, Matrix, dense
+from ...components.chance.standing import nominal_level
 from ...distributions.laws.law import Law
 from ...geometry.span import spanning_rows
 from ...lazy import scipy
@@ -38,14 +39,17 @@ class Requirement:
     share: float | None = None
     #: Whether its law is only a shape that was learnt, which rows need not follow closely.
     is_rough: bool = False
+    #: The Kullback–Leibler radius for which ``p`` is above what the user asked for.
+    divergence: float = 0.0
 
     @property
     def is_stricter(self) -> bool:
         """Whether it rules out points that truly hold: by a split, or by a margin on draws."""
-        return self.share is not None or self.law.method == "sampling"
+        return self.share is not None or self.law.rests_on_draws
 
     def at_level(self, p: float) -> Requirement:
         """The same when its constraint asks for another probability."""
+        p = nominal_level(self.law, p, self.divergence)
         return replace(self, p=p if self.share is None else 1 - self.share * (1 - p))
 
     @property

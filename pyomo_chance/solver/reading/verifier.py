@@ -9,13 +9,14 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from ...approximations.cuts import Boundary, largest_row, sample_boundary
+from ...approximations.cuts import Boundary, lifted_boundary, sample_boundary
 from ...approximations.radial import Rays
 from ...approximations.shares import standardised
-from ...arrays import Array
+from ...arrays import Array, largest_row
 from ...distributions.inference.joint_probability import exact_joint_probability
 from ...distributions.laws.atoms import Atoms, drawn
 from ...distributions.laws.law import Law, cautious_level, default_sample_size
+from ...distributions.laws.wasserstein import Wasserstein
 from ...distributions.numerics.order_statistics import upper_quantile
 from ...limits import check_draws
 from ...progress import report_progress
@@ -91,6 +92,8 @@ class Verifier:
 
     def boundary(self, law: Law, rows: Array, p: float, window: float) -> Boundary:
         """Where the largest of the rows (b, a) is at its quantile, as the guide has it."""
+        if isinstance(law, Wasserstein):
+            return self._latest((law, p, 0), rows, partial(lifted_boundary, law, rows, p))
         if law.elliptical_parts:
             return self._latest((law, p, window), rows, partial(self._ray_boundary, law, rows, p))
         compute = partial(sample_boundary, self.guide(law, p), rows, p, window)
@@ -123,6 +126,8 @@ class Verifier:
         if law.atoms is not None:
             return float(law.atoms.tail(p).quantile(largest_row(rows, law.atoms.points)))
         rough, key = self.boundary(law, rows, p, joint_window(len(rows))), (law, p, rows.shape)
+        if isinstance(law, Wasserstein):
+            return rough.level
         limit = 0.0 if law.continuous else _ROUNDING
         exact = exact_joint_probability(law, rows - limit * np.eye(1, rows.shape[1]))
         if exact is not None:

@@ -15,6 +15,7 @@ from ...distributions.inference.joint_probability import (
 )
 from ...distributions.laws.law import Law
 from ...distributions.laws.support import Support
+from ...distributions.numerics.divergence import worst_probability
 from .. import budgets
 from ..engines.choice import Setup
 from ..loop.incumbent import Incumbent
@@ -62,8 +63,9 @@ def _highest_alone(
     """With the others kept, by Dinkelbach's method; at the compromise if they cannot be kept."""
     highest, level = None, compromise
     requirement = problem.requirements[number]
+    most = worst_probability(requirement.asked, requirement.divergence)
     for _ in range(_LEVELS):
-        changed = problem.at_level(number, min(max(level, _LOWEST_LEVEL), requirement.asked))
+        changed = problem.at_level(number, min(max(level, _LOWEST_LEVEL), most))
         if (seen := _roomiest(changed, setup, best, [number])) is None:
             break
         best.offer(problem, problem.assess(seen.x))
@@ -142,14 +144,15 @@ def _reached(problem: Problem, constraint: Any, seen: Assessment) -> float:
     """A probability that a whole constraint surely has at a point."""
     parts = problem.parts[id(constraint)]
     achieved, observations = _achieved(parts, seen), parts[0].law.observations
+    confidence = _CONFIDENCE
     if constraint.confidence and observations:
-        return confidence_interval(achieved._replace(trials=observations), constraint.confidence)[0]
-    return confidence_interval(achieved, _CONFIDENCE)[0]
+        achieved, confidence = achieved._replace(trials=observations), constraint.confidence
+    return worst_probability(confidence_interval(achieved, confidence)[0], parts[0].divergence)
 
 
 def probability(requirement: Requirement, seen: Assessment) -> float:
     """The probability that a requirement achieves at a point, or an estimate of it."""
-    return _achieved([requirement], seen).probability
+    return worst_probability(_achieved([requirement], seen).probability, requirement.divergence)
 
 
 def _achieved(parts: list[Requirement], seen: Assessment) -> Achieved:

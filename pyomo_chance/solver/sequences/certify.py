@@ -14,9 +14,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...approximations.cuts import largest_row
 from ...approximations.pinned import ROOM, pinned_rows
-from ...arrays import Array, stacked
+from ...arrays import Array, largest_row, stacked
 from ...components.chance.observations import Tables
 from ...distributions.inference.holdout import learning_size, shrunk_frame
 from ...distributions.laws.elliptical import WorstCase

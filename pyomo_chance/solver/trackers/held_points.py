@@ -8,8 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ...approximations.cuts import largest_row
-from ...arrays import Array
+from ...arrays import Array, largest_row
 from ...distributions.numerics.order_statistics import padded
 from ..reading.problem import Problem
 from ..reading.requirement import Assessment, Shape
