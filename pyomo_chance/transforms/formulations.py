@@ -66,6 +66,11 @@ def is_smooth(law: Law) -> bool:
     return law.continuous and law.method != "sampling"
 
 
+def is_dear(law: Law) -> bool:
+    """Whether each of its quantiles takes dozens of a convolution's, or a pass over many draws."""
+    return law.is_worst_case and (law.method == "convolution" or law.rests_on_draws)
+
+
 def _ellipsoid_radius(site: Site) -> float | None:
     law = site.inequality.law
     return float(law.radius(site.inequality.p)) if isinstance(law, Elliptical) else None
@@ -134,9 +139,9 @@ class Kernel(Formulation):
 
     def applies(self, site: Site) -> bool:
         rank, law = site.inequality.rank, site.inequality.law
-        # Thousands of quantiles from draws, of a sum that has atoms or in a ball take a minute.
-        is_plain = is_smooth(law) and not law.is_worst_case
-        is_quick = rank == 2 or is_plain or law.atoms is not None or site.focus is None
+        # Thousands of quantiles from draws, or of a sum that has atoms, take up to a minute.
+        is_quick = (rank == 2 or is_smooth(law) or law.atoms is not None) and not is_dear(law)
+        is_quick |= site.focus is None
         return rank <= 1 or (rank <= LOW_RANK and is_quick and _ellipsoid_radius(site) is None)
 
     def cost(self, site: Site) -> float:
@@ -188,7 +193,8 @@ class Touching(Formulation):
 
     def cost(self, site: Site) -> float:
         rank = site.inequality.rank
-        return _LIFTED_ROWS * rank + 100 * min(rank - 1, 5)
+        search = 100 * min(rank - 1, 5) * (10 if is_dear(site.inequality.law) else 1)
+        return _LIFTED_ROWS * rank + search
 
     def plan(self, site: Site) -> Plan:
         config, inequality = self.config, site.inequality

@@ -28,7 +28,7 @@ from ..progress import counted
 from . import budget, joint, loss
 from .base import Planner, levels_of, owned, refuse_worst_case
 from .confident import enclosing_plans
-from .formulations import LOW_RANK, is_smooth
+from .formulations import LOW_RANK, is_dear, is_smooth
 from .one_quantity import one_quantity_plan
 from .preliminary import NOTABLE_LOSS, USE_THE_SOLVER, Optimum
 from .sites import Site
@@ -164,8 +164,8 @@ class KernelPlanner(Planner):
         """Whether its whole kernel is worth building on the chance that it needs no repair."""
         law, p = inequality.law, inequality.p
         # In rank 3 it takes seconds to find out, which pays only if that spares the solve.
-        is_dear = must_solve or law.is_worst_case
-        is_worth_it = law.is_known_regular(p) or inequality.rank == 2 or not is_dear
+        is_worth_it = law.is_known_regular(p) or inequality.rank == 2 or not must_solve
+        is_worth_it &= not is_dear(law)
         return p >= 0.5 and is_smooth(law) and is_worth_it and self._can_list(inequality)
 
     def plan(self, inequality: Inequality, constraint: ChanceConstraintData) -> Plan:

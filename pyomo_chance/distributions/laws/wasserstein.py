@@ -34,12 +34,12 @@ _MOST_DENSE = 256
 class Wasserstein(Law):
     """Around a law that lists its points, or is continuous and exact. Joint rows need points."""
 
-    method = "formula"
     continuous = is_worst_case = True
     suits_lattice = False
 
     def __init__(self, nominal: Law, balls: Sequence[Ball], draws: int = 0) -> None:
         self.nominal, self.balls, self.dimension = nominal, balls, nominal.dimension
+        self.method = "convolution" if nominal.method == "convolution" else "formula"
         self.observations, self.from_data = nominal.observations, nominal.from_data
         #: If the points are only draws from the nominal law, how many.
         self.draws_used = draws
@@ -155,15 +155,18 @@ class Wasserstein(Law):
         return max(1 - float(np.interp(1, costs, risks)), 0.0)
 
     def _probability_on_density(self, direction: Array, limit: float) -> float:
-        def excess(odds: float) -> float:
-            return self._on_density(direction, float(scipy.special.expit(odds)))[0][0] - limit
-
-        lowest, highest = -14.0, -math.log(max(self.least_risk, 1e-12))
-        if excess(lowest) > 0:
-            return 0.0
-        if excess(highest) <= 0:
-            return float(scipy.special.expit(highest)) if direction.any() else 1.0
-        return float(scipy.special.expit(scipy.optimize.brentq(excess, lowest, highest, xtol=1e-7)))
+        nominal, budget = self.nominal, float(self.budgets(direction)[0])
+        risk, top = 1 - float(nominal.probabilities(direction, np.array([limit]))[0]), 1 - 1e-6
+        if not budget or risk >= top:
+            return 1 - risk
+        # Ever more outcomes are lifted to the limit: in long steps, and then closely.
+        least = max(risk, nominal.least_risk, 1e-12)
+        for count, span in ((24, 1e12), (64, 1e3)):
+            risks = np.geomspace(min(max(least, top / span), top), top, count)
+            ways = np.maximum(limit - nominal.quantiles(direction, (1 - risks).tolist())[:, 0], 0)
+            costs = np.r_[0, np.cumsum(np.diff(risks) * (ways[1:] + ways[:-1]) / 2)]
+            top = risks[min(int(np.searchsorted(costs, budget)) + 1, count - 1)]
+        return 1 - float(np.interp(budget, costs, risks, right=top))
 
     def excesses(self, rows: Array) -> tuple[Array, Array]:
         """At each point the largest row, each measured in its budget; and those budgets."""
