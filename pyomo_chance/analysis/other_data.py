@@ -14,7 +14,7 @@ from ..components.convert.data import entries_of, names_components
 from ..components.pairs import as_pairs
 from ..components.random.random_param import quantities_of
 from ..components.random.source import Source
-from ..distributions.inputs.around import Around
+from ..distributions.inputs.around import Around, placing
 from ..distributions.laws.law import Law
 from ..errors import ChanceError, blaming, warn
 
@@ -107,9 +107,8 @@ def _restated(law: Law, forecasts: Array, kind: str | None, wanted: str | None) 
 
 
 def _map(forecasts: Array, kind: str | None) -> tuple[Array, Array]:
-    """The data are the first of these, plus the second times the quantities."""
-    scales = forecasts if kind == "relative" else np.ones(len(forecasts))
-    return forecasts * (kind is not None), scales
+    offsets, scales = placing(kind, forecasts)
+    return offsets + 0 * forecasts, scales + 0 * forecasts
 
 
 def _warn_if_errors(declared: Source, other: Source, forecasts: Array) -> None:

@@ -75,7 +75,10 @@ def _fates(declaration: Any, derivation: Derivation) -> Iterator[tuple[Any, str,
     generated, uses = declaration.generated, derivation.uses
     for param, quantity in declaration.twins.quantities.items():
         yield param, "random", quantity.parent_component()
-    yield from ((variable, "rule", generated.slopes) for variable in derivation.listed)
+    reacting = {id(variable.parent_component()) for variable in derivation.reacting}
+    for variable in derivation.listed:
+        if id(variable.parent_component()) in reacting:
+            yield variable, "rule", generated.slopes
     for component, always in generated.always.items():
         yield from ((component, "holds in every outcome", always) for _ in always.balances)
     for chance in generated.chance_constraints:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Container, Hashable
+from collections.abc import Container, Hashable, Iterator, ValuesView
 from typing import Any, NamedTuple
 
 from pyomo.core import Param, Set, Var
@@ -43,12 +43,12 @@ def entries_of(given: Any) -> Selection:
     """A slice is indexed by its wildcards, and a list by position."""
     if isinstance(given, IndexedComponent_slice):
         found = Selection(str(given), dict(given.wildcard_items()))
-    elif isinstance(given, (list, tuple)):
+    elif isinstance(given, (list, tuple, Iterator, ValuesView)):
         members = [x for each in given for x in entries_of(each).by_index.values()]
         name = f"[{getattr(members[0], 'name', members[0])}, ...]" if members else "[]"
         found = Selection(name, dict(enumerate(members)))
     elif not hasattr(given, "ctype") or not given.is_indexed():
-        found = Selection(str(getattr(given, "name", given)), {None: given})
+        found = Selection(given.name if hasattr(given, "ctype") else str(given), {None: given})
     elif given.index_set().isfinite() or given.ctype is not Param:
         # An index with no value yet is still an entry if a constraint has used it.
         found = Selection(given.name, {index: given[index] for index in given}, given)
@@ -94,11 +94,11 @@ def check_is_used(data: Selection, used: Container[int]) -> None:
     """``used`` has the ``id`` of each leaf of the constraints."""
     if not any(id(entry) in used for entry in data.by_index.values()):
         raise ChanceError(
-            f"{kind_of(next(iter(data.by_index.values())))} '{data.name}' does not appear in it, "
+            f"{noun_for(next(iter(data.by_index.values())))} '{data.name}' does not appear in it, "
             "or only in what is deactivated. If it was read with value(), or through another "
             "Param, it has been folded into numbers: use it directly in the rule."
         )
 
 
-def kind_of(entry: Any) -> str:
+def noun_for(entry: Any) -> str:
     return "Param" if entry.ctype is Param else "fixed Var"

@@ -50,6 +50,11 @@ def respond(model: Any, outcome: Any = ()) -> ComponentMap:
                 values.update((x, _own_value(x, number)) for x in twins or [entry])
             else:
                 given[param], values[entry] = entry.outcome(number, value(param)), number
+        for declaration in declarations:
+            for data, quantity in declaration.twins.quantities.items():
+                if data.is_variable_type() and data not in given:
+                    (law,) = quantity.source.select([quantity.position])
+                    given[data] = np.array(quantity.outcome(law.mean[0], data.value))
         all_rules = [declaration.generated.rules for declaration in declarations]
         decisions = ComponentMap()
         for variable in model.component_data_objects(Var, descend_into=(Block, Disjunct)):
@@ -65,16 +70,13 @@ def respond(model: Any, outcome: Any = ()) -> ComponentMap:
 
 
 def _own_value(quantity: RandomParamData, outcome: Any) -> Any:
-    """An error is what the outcome has left of the forecast."""
-    if quantity.error_kind is None:
-        return outcome
-    forecast = value(quantity.original)
+    forecast = value(quantity.original, exception=False)
     if quantity.error_kind == "relative" and not forecast and np.any(outcome):
         raise ChanceError(
             f"'{quantity.given_name}' has a relative error around zero, so it is always zero. "
             "Give that, or another forecast."
         )
-    return (outcome - forecast) / ((quantity.error_kind == "relative" and forecast) or 1)
+    return quantity.own_value(outcome, forecast)
 
 
 def _entries(outcome: Any) -> Iterator[tuple[Any, Any]]:

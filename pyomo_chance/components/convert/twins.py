@@ -12,8 +12,9 @@ from ...distributions.inputs.around import Around
 from ...errors import ChanceError, listing, warn
 from ...stored import Stored, stored_as
 from ..host.construction import add_named
+from ..random.forecasts import take_new_values
 from ..random.random_param import RandomParam
-from .data import Selection, check_is_fixed, kind_of
+from .data import Selection, check_is_fixed, noun_for
 
 
 @stored_as("twins")
@@ -41,7 +42,9 @@ class Twins(Stored):
         add_named(block, f"{component.local_name}_{'error' if kind else 'random'}", twin)
         for index, entry in data.by_index.items():
             if entry in self.quantities:
-                raise ChanceError(f"{kind_of(entry)} '{entry.name}' is listed twice. List it once.")
+                raise ChanceError(
+                    f"{noun_for(entry)} '{entry.name}' is listed twice. List it once."
+                )
             self.add(entry, twin[index])
         if data.whole is not None and not data.whole.is_reference():
             self.whole.append((data.whole, twin))
@@ -85,14 +88,13 @@ class Twins(Stored):
         return [quantity for entry, quantity in relative if value(entry, exception=False) == 0]
 
     def warn_of_new_values(self) -> None:
-        changed = [x for x, was in self.values.items() if value(x, exception=False) != was]
         # A Param that had no value may well be given one for its other uses.
-        names = [entry.name for entry in changed if self.values[entry] is not None]
-        self.values.update((entry, value(entry, exception=False)) for entry in changed)
-        if names:
+        changed = [entry for entry, was in take_new_values(self.values) if was is not None]
+        if changed:
+            names = [entry.name for entry in changed]
             twin = self.quantities[changed[0]].parent_component().name
             warn(
-                f"{kind_of(changed[0])} {listing(names)} has a new value, but make_chance replaced "
+                f"{noun_for(changed[0])} {listing(names)} has a new value, but make_chance replaced "
                 "it, so in the chance constraint its distribution decides. Assign to "
                 f"{twin}.distribution, or declare it with Around to follow its value."
             )

@@ -15,7 +15,7 @@ from ..forms.reader import Polynomial, nodes_of
 from ..random.means import Means
 from ..random.random_param import RandomParamData
 from .affine import AffineReader
-from .data import kind_of
+from .data import noun_for
 from .inputs import Inputs
 
 
@@ -234,5 +234,5 @@ def _name(entry: Any) -> str:
 
 
 def _refuse(use: Use, reason: str) -> NoReturn:
-    kind = "the recourse Var" if use.reacting else f"the random {kind_of(use.culprit)}"
+    kind = "the recourse Var" if use.reacting else f"the random {noun_for(use.culprit)}"
     raise ChanceError(f"'{_name(use.entry)}' holds {kind} '{use.culprit.name}', {reason}")

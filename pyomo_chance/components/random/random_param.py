@@ -12,6 +12,7 @@ from pyomo.core.base.initializer import Initializer
 from pyomo.core.base.param import ParamData
 from pyomo.gdp import Disjunct
 
+from ...distributions.inputs.around import placing
 from ...distributions.inputs.convert import describe, is_one_law_for_all
 from ...errors import ChanceError, blaming
 from ...stored import stored_as
@@ -55,9 +56,13 @@ class RandomParamData(private.StoredComponent, ParamData):
 
     def outcome(self, own: Any, forecast: Any) -> Any:
         """What its original is when it is ``own``. Both may be numbers, arrays or expressions."""
-        if self.error_kind is None:
-            return own
-        return forecast * (1 + own) if self.error_kind == "relative" else forecast + own
+        offset, scale = placing(self.error_kind, forecast)
+        return offset + scale * own if self.error_kind else own
+
+    def own_value(self, outcome: Any, forecast: Any) -> Any:
+        """The inverse of that. A relative error of zero can be anything, and counts as none."""
+        offset, scale = placing(self.error_kind, forecast)
+        return (outcome - offset) / scale if scale else 0 * outcome
 
     @property
     def given_name(self) -> str:

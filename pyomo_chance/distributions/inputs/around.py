@@ -31,3 +31,8 @@ class Around(Stored):
 
     def __repr__(self) -> str:
         return f"Around({type(self.law).__name__}, relative={self.relative})"
+
+
+def placing(kind: str | None, forecast: Any) -> tuple[Any, Any]:
+    """The data are the first of these, plus the second times a quantity of this kind."""
+    return 0 if kind is None else forecast, forecast if kind == "relative" else 1
