@@ -37,7 +37,12 @@ def test_the_shares_are_those_of_the_formula(route, law):
     year = pc.simulate(m, 100_000)
     assert printed(m) == before
     assert [year.held[m.fits[t]] for t in HOURS] == pytest.approx([0.95] * 3, abs=0.003)
-    assert year.together == year.held[m.fits] == pytest.approx(0.95**3, abs=0.004)
+    assert (
+        year.together
+        == year.held[m.fits]
+        == year.held[m.fits[:]]
+        == pytest.approx(0.95**3, abs=0.004)
+    )
     assert year.held[m.balance[0]] == year.held["permit"] == year.held[m.size] == 1
     assert year.objective.mean() == pytest.approx(1300 + 100 * Z95, abs=0.3)
     assert year.objective.std() == pytest.approx(10 * 3**0.5, rel=0.01)
@@ -96,6 +101,34 @@ def test_a_model_in_tiny_units():
     assert pc.simulate(m).held[m.fits[0]] == pytest.approx(0.95, abs=0.007)
 
 
+def test_a_big_m_does_not_swallow_the_random_term():
+    m = pyo.ConcreteModel()
+    m.demand, m.x, m.on = pyo.Param(mutable=True), pyo.Var(), pyo.Var(within=pyo.Binary)
+    m.enough = pyo.Constraint(expr=m.x + 1e7 >= m.demand + 1e7 * m.on)
+    pc.make_chance(m, 0.95, [(m.demand, stats.norm(5, 0.3))])
+    m.x.value, m.on.value = 5.3, 1
+    assert pc.simulate(m).together == pytest.approx(stats.norm.cdf(1), abs=0.012)
+
+
+@pytest.mark.parametrize("second", [stats.norm(100, 10), pc.Around(stats.norm(0, 0.1), True)])
+def test_a_param_that_two_calls_share_has_one_outcome(second):
+    m = pyo.ConcreteModel()
+    m.demand, m.x = pyo.Param(initialize=100, mutable=True), pyo.Var([0, 1])
+    m.above, m.below = (
+        pyo.Constraint(expr=m.x[0] >= m.demand),
+        pyo.Constraint(expr=m.x[1] <= m.demand),
+    )
+    m.cost = pyo.Objective(expr=m.x[0] - m.x[1])
+    pc.make_chance(m.above, 0.7, [(m.demand, stats.norm(100, 10))])
+    pc.make_chance(m.below, 0.7, [(m.demand, second)])
+    refined(m)
+    assert pc.simulate(m).together == pytest.approx(0.4, abs=0.015)
+    m.demand_random.distribution = stats.norm(100, 11)
+    with pytest.raises(pc.ChanceError, match="two make_chance calls give 'demand' different"):
+        pc.simulate(m)
+    assert pc.simulate(m, random=[(m.demand, stats.uniform(90, 20))]).together > 0.5
+
+
 @both_routes
 def test_chance_constraints_and_a_quantile_objective_of_the_users_own(route):
     m = portfolio(stats.multivariate_normal([0, 0.1], [[1, 0.3], [0.3, 2]]), 2, p=0.9)
@@ -116,7 +149,7 @@ def test_a_param_is_random_only_in_the_constraint_that_was_converted():
     chance = pc.make_chance(m.enough, 0.8, [(m.demand, stats.uniform(0, 10))])
     refined(m)
     year = pc.simulate(m)
-    assert year.held[m.cap] == 1
+    assert year.held[m.cap] == 1 and "Outside the conversion, 'demand' did not vary" in repr(year)
     assert year.held[m.enough] == year.held[chance] == (year[m.demand] <= m.x.value).mean()
 
 

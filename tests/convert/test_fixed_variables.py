@@ -40,6 +40,7 @@ def attached(m):
         lambda m: m.flow["town", :],
         lambda m: pyo.Reference(m.flow["town", :]),
         attached,
+        lambda m: (m.flow["town", t] for t in HOURS),
         lambda m: [m.flow["town", t] for t in HOURS],
     ],
 )
@@ -67,6 +68,10 @@ def test_respond_takes_a_slice():
     refined(m)
     today = pc.respond(m, [(m.flow["town", :], [55, 70, 65])])
     assert today[m.flow["town", 1]] == 70 and today[m.flow["plant", 1]] == pytest.approx(70)
+    m.flow_random.distribution = stats.norm(DEMAND + 5, 10)
+    refined(m)
+    usual = pc.respond(m)
+    assert usual[m.flow["town", 1]] == 85 == pytest.approx(usual[m.flow["plant", 1]])
 
 
 @both_routes

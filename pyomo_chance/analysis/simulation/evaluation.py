@@ -21,27 +21,27 @@ from ...components.forms.functions import function_name
 from ...components.random.random_param import RandomParamData
 from ...distributions.numerics.terms import FUNCTIONS
 from ...errors import ChanceError
-from .outcomes import Outcomes
-
-# The outcomes from which the size of a term is judged.
-_FEW = 100
+from .outcomes import FEW, Outcomes, spread_of
 
 
 class Evaluated(NamedTuple):
     #: An array, or a number if it is the same in all outcomes.
     values: Any
-    #: About how large its terms are before they cancel: all, and those that hold no decision.
+    #: About how large its terms are before they cancel.
     size: float
-    data_size: float
+    #: The same, and about how much they would vary, if no decision or slope were below one.
+    reach: float
+    spread: float
 
 
-_ZERO = Evaluated(0.0, 0.0, 0.0)
+_ZERO = Evaluated(0.0, 0.0, 0.0, 0.0)
 
 
-def _measured(values: Any, is_data: bool) -> Evaluated:
-    some = np.ravel(values)[:_FEW]
+def _measured(values: Any, least_reach: float = 0.0, least_spread: float = 0.0) -> Evaluated:
+    some = np.ravel(values)[:FEW]
     size = float(np.abs(some).sum()) / len(some)
-    return Evaluated(values, size, size * is_data)
+    spread = spread_of(some) if len(some) > 1 else 0.0
+    return Evaluated(values, size, max(size, least_reach), max(spread, least_spread))
 
 
 class Evaluator(StreamBasedExpressionVisitor):
@@ -50,6 +50,8 @@ class Evaluator(StreamBasedExpressionVisitor):
         self.outcomes = outcomes
         #: The free Vars that it has met.
         self.decisions = ComponentSet()
+        #: The data that it has met where they are not random, though they are elsewhere.
+        self.kept_values = ComponentSet()
         self._twins: Mapping[Any, Any] = {}
         self._has_rules, self._unset = False, None
 
@@ -72,19 +74,21 @@ class Evaluator(StreamBasedExpressionVisitor):
 
     def _leaf(self, leaf: Any) -> Evaluated:
         if type(leaf) in native_types:
-            return Evaluated(leaf, 0, 0) if isinstance(leaf, str) else _measured(leaf, True)
+            return _ZERO._replace(values=leaf) if isinstance(leaf, str) else _measured(leaf)
         if isinstance(leaf, RandomParamData):
-            return _measured(self.outcomes.of_quantity(leaf), True)
+            return _measured(self.outcomes.of_quantity(leaf))
         if self._twins and leaf in self._twins:
-            return _measured(self.outcomes.of_data(self._twins[leaf]), True)
+            return _measured(self.outcomes.of_data(self._twins[leaf]))
         number = value(leaf, exception=False)
-        if not leaf.is_fixed():
-            self.decisions.add(leaf)
         if number is None:
             self._unset, number = leaf, np.nan
-        elif self._has_rules and self.outcomes.reacts(leaf):
-            number = self.outcomes.of_variable(leaf)
-        return _measured(number, leaf.is_fixed())
+        if leaf.is_fixed():
+            self.kept_values.update([leaf] * self.outcomes.is_random(leaf))
+            return _measured(number)
+        self.decisions.add(leaf)
+        if self._has_rules and self.outcomes.reacts(leaf) and leaf is not self._unset:
+            return _measured(self.outcomes.of_variable(leaf), 1, self.outcomes.spread_seen_by(leaf))
+        return _measured(number, 1)
 
     def acceptChildResult(self, node: Any, parts: list, part: Evaluated, place: int) -> list:
         """A long sum is added up as it goes, so that its terms need not all be held."""
@@ -101,13 +105,16 @@ class Evaluator(StreamBasedExpressionVisitor):
             # A solver gives no value to a Var that is only ever multiplied by zero.
             if any(not np.ndim(part.values) and part.values == 0 for part in parts):
                 return _ZERO
-            return Evaluated(*(left * right for left, right in zip(*parts)))
+            left, right = parts
+            spread = left.spread * right.reach + right.spread * left.reach
+            values, size, reach = (one * other for one, other in zip(left[:3], right[:3]))
+            return Evaluated(values, size, reach, spread)
         arguments = [part.values for part in parts]
-        if isinstance(node, DivisionExpression):
-            sizes = np.divide(parts[0][1:], parts[1].size)
-            return Evaluated(np.divide(*arguments), *sizes)
-        is_data = all(part.size == part.data_size for part in parts)
-        return _measured(_function_of(node)(*arguments), is_data)
+        if not isinstance(node, DivisionExpression):
+            return _measured(_function_of(node)(*arguments))
+        if np.ndim(arguments[1]):
+            return _measured(np.divide(*arguments))
+        return Evaluated(np.divide(*arguments), *np.divide(parts[0][1:], parts[1].size))
 
 
 def _function_of(node: Any) -> Any:

@@ -18,6 +18,8 @@ from ...distributions.laws.elliptical import WorstCase
 from ...distributions.laws.law import Law
 from ...errors import ChanceError, blaming
 
+#: The outcomes from which the size of a term is judged.
+FEW = 100
 _EVERYWHERE = {"descend_into": (Block, Disjunct)}
 
 
@@ -26,6 +28,11 @@ def sources_of(model: Any, constraints: Sequence[Any]) -> list[Source]:
     found = [each.source for each in params if isinstance(each, RandomParam)]
     found += [source for each in constraints for source, _ in each.form.quantities]
     return list({id(source): source for source in found}.values())
+
+
+def spread_of(values: Array) -> float:
+    some = values[:FEW]
+    return float(some.max() - some.min()) / 5
 
 
 class Outcomes:
@@ -50,10 +57,15 @@ class Outcomes:
         self.plan = ComponentMap((variable, variable.value) for variable in variables)
         #: For the data that was made random, its quantity; and the values that it had.
         self._twins, self._forecasts = ComponentMap(), ComponentMap()
-        for source in sources:
-            for quantity in quantities_of(source) if source.owner is not None else ():
-                self._twins.setdefault(quantity.original, quantity)
+        self._spreads = np.zeros(count)
+        owned = (source for source in sources if source.owner is not None)
+        for source in sorted(owned, key=lambda source: -source.laws[0].dimension):
+            for quantity in quantities_of(source):
                 self._forecasts[quantity] = value(quantity.original, exception=False)
+                first = self._twins.setdefault(quantity.original, quantity)
+                if first is not quantity:
+                    self._share(first, quantity, replaced)
+                self._spreads[self._row_of(quantity)] = spread_of(self.of_data(quantity))
         #: For each Var that reacts: the rows of the quantities that it sees, their means, and
         #: its slopes.
         self._rules = ComponentMap()
@@ -86,6 +98,30 @@ class Outcomes:
         some = np.sort(np.random.default_rng(seed).permutation(count)[:rest])
         return observations[np.r_[np.tile(np.arange(count), rounds), some]]
 
+    def _share(
+        self, first: RandomParamData, other: RandomParamData, replaced: Mapping[int, Source]
+    ) -> None:
+        """Each ``make_chance`` call has a quantity of its own for data that has but one outcome."""
+        landmarks = []
+        for quantity in (first, other):
+            source = replaced.get(id(quantity.source), quantity.source)
+            own = source.select([quantity.position])[0].quantiles(
+                np.ones((1, 1)), [0.05, 0.5, 0.95]
+            )
+            landmarks.append(quantity.outcome(own, self._forecasts[quantity]))
+        is_whole = source.laws[0].dimension == 1 or all(
+            self._twins.get(each.original, each).source is first.source
+            for each in quantities_of(other.source)
+        )
+        if not (is_whole and np.allclose(landmarks[0], landmarks[1], rtol=1e-6, atol=0)):
+            raise ChanceError(
+                f"two make_chance calls give '{first.given_name}' different distributions, and an "
+                "outcome can have only one. Make one call, or give one distribution as random=."
+            )
+        self._draws[self._row_of(other)] = other.own_value(
+            self.of_data(first), self._forecasts[other]
+        )
+
     def _row_of(self, quantity: RandomParamData) -> int:
         return self._first[quantity.source] + quantity.position
 
@@ -95,6 +131,12 @@ class Outcomes:
     def of_data(self, quantity: RandomParamData) -> Array:
         """Those of the Param or the fixed Var that a quantity stands for."""
         return quantity.outcome(self.of_quantity(quantity), self._forecasts[quantity])
+
+    def is_random(self, data: Any) -> bool:
+        return data in self._twins
+
+    def spread_seen_by(self, variable: Any) -> float:
+        return float(self._spreads[self._rules[variable][0]].max())
 
     def reacts(self, variable: Any) -> bool:
         return variable in self._rules

@@ -12,7 +12,7 @@ from pyomo.common.collections import ComponentMap
 from ... import limits
 from ...arrays import Array
 from ...components.convert.data import entries_of, names_components
-from ...errors import ChanceError, blaming
+from ...errors import ChanceError, blaming, listing
 from ...result_table import ResultTable, shown_fields
 from .originals import Original
 from .outcomes import Outcomes
@@ -40,7 +40,7 @@ class SimulatedLimit:
 class Held(Mapping):
     """The share of outcomes in which each constraint held, or the bounds of each Var.
 
-    A key may be a name. For an indexed component, it is the share in which all entries held.
+    A key may be a name. An indexed component or a slice gives the share in which all entries held.
     """
 
     def __init__(self, size: int) -> None:
@@ -56,10 +56,19 @@ class Held(Mapping):
     def __getitem__(self, key: Any) -> float:
         if isinstance(key, str):
             key = next((each for each in self._failures if each.name == key), key)
-        if key not in self._failures:
-            name = getattr(key, "name", key)
-            raise KeyError(f"'{name}' is no constraint in force, and no Var with a bound.")
-        return 1 - int(np.unpackbits(np.uint8(self._failures[key])).sum()) / self._size
+        failures = 0
+        for each in [key] if self._is_listed(key) else entries_of(key).by_index.values():
+            if each not in self._failures:
+                name = getattr(each, "name", each)
+                raise KeyError(f"'{name}' is no constraint in force, and no Var with a bound.")
+            failures = failures | self._failures[each]
+        return 1 - int(np.unpackbits(np.uint8(failures)).sum()) / self._size
+
+    def _is_listed(self, key: Any) -> bool:
+        return not isinstance(key, list) and key in self._failures
+
+    def __repr__(self) -> str:
+        return f"<the shares that held, for {len(self):,} constraints and Vars>"
 
     def __iter__(self) -> Iterator[Any]:
         return iter(self._entries)
@@ -72,6 +81,8 @@ class Tally:
     def __init__(self, size: int) -> None:
         self.rows: list[SimulatedLimit] = []
         self.held, self.all_hold = Held(size), np.ones(size, bool)
+        #: The names of random data that stand for their own values in what was not converted.
+        self.kept_values: list[str] = []
 
     def add(self, original: Original, holds: Any, excess: Any) -> None:
         """What never varies gets a row only if it fails."""
@@ -97,6 +108,7 @@ class Simulation(ResultTable[SimulatedLimit]):
     def __init__(self, tally: Tally, outcomes: Outcomes, name: str, objective: Array | None):
         super().__init__(sorted(tally.rows, key=lambda row: row.held))
         self._outcomes, self._objective_name = outcomes, name
+        self._kept_values = tally.kept_values
         #: The number of outcomes.
         self.size = outcomes.size
         #: The objective in each outcome; None if the model has none.
@@ -151,6 +163,8 @@ class Simulation(ResultTable[SimulatedLimit]):
         summary = (
             f"In {self.size:,} outcomes{origin}, all limits held together in {self.together:.2%}."
         )
+        if self._kept_values:
+            summary += f"\nOutside the conversion, {listing(self._kept_values, 3)} did not vary."
         if self.objective is None:
             return summary
         low, high = np.quantile(self.objective, [0.05, 0.95])

@@ -22,9 +22,10 @@ from .originals import Original, bounds_of, constraints_of, objective_of
 from .outcomes import Outcomes, sources_of
 from .result import Simulation, Tally
 
-# A solver's rounding: absolute, and as a share of the terms. The first may be at most the third
-# share of the data, so that it cannot swallow a constraint that is tiny throughout.
-_ABSOLUTE, _RELATIVE, _OF_THE_DATA = 1e-6, 1e-7, 1e-4
+# A solver's rounding: absolute, and as a share of the terms.
+_ABSOLUTE, _RELATIVE = 1e-6, 1e-7
+# The most that this may be of what varies, which it must not swallow: in a limit and an equality.
+_OF_THE_SPREAD, _OF_THE_SPREAD_IF_EQUAL = 1e-4, 1e-2
 
 
 def simulate(
@@ -72,6 +73,7 @@ def simulate(
         for original in _with_bounds(constraints, judge.evaluator):
             with blaming(lookup.Titled(original.entry)):
                 tally.add(original, *judge.verdict(original))
+    tally.kept_values = [each.name for each in judge.evaluator.kept_values]
     return Simulation(tally, outcomes, name, objective)
 
 
@@ -87,9 +89,6 @@ def _with_bounds(constraints: list[Original], evaluator: Evaluator) -> Iterator[
 class _Judge:
     def __init__(self, outcomes: Outcomes, tolerance: float | None) -> None:
         self.evaluator, self.tolerance = Evaluator(outcomes), tolerance
-        amounts = (x for x in outcomes.plan if x.is_continuous() and not is_auxiliary(x))
-        #: It stands for the size of the data in a constraint that holds none.
-        self._usual_size = max((abs(each.value or 0) for each in amounts), default=0) or 1
 
     def verdict(self, original: Original) -> tuple[Any, Any]:
         """In each outcome: whether it holds, and by how much it passes its limit."""
@@ -99,11 +98,13 @@ class _Judge:
                 self.evaluator.evaluate(side, original.twins, original.has_rules) for side in pair
             )
             size, difference = left.size + right.size, left.values - right.values
-            data_size = left.data_size + right.data_size
-            allowed = min(_ABSOLUTE, _OF_THE_DATA * (data_size or self._usual_size))
-            allowed += _RELATIVE * size
+            allowed, share = _ABSOLUTE + _RELATIVE * size, _OF_THE_SPREAD
+            if original.side == "equality" or not np.ndim(difference):
+                allowed, share = RESIDUAL * (1 + size), _OF_THE_SPREAD_IF_EQUAL
             if original.side == "equality":
-                difference, allowed = abs(difference), RESIDUAL * (allowed / _ABSOLUTE + size)
+                difference = abs(difference)
+            if spread := left.spread + right.spread:
+                allowed = min(allowed, share * spread + 1e-14 * size)
             holds = holds & (difference <= (allowed if self.tolerance is None else self.tolerance))
             excess = np.maximum(excess, difference)
         return holds, excess

@@ -94,7 +94,7 @@ class Twins(Stored):
             names = [entry.name for entry in changed]
             twin = self.quantities[changed[0]].parent_component().name
             warn(
-                f"{noun_for(changed[0])} {listing(names)} has a new value, but make_chance replaced "
-                "it, so in the chance constraint its distribution decides. Assign to "
+                f"{noun_for(changed[0])} {listing(names)} has a new value, but make_chance "
+                "replaced it, so in the chance constraint its distribution decides. Assign to "
                 f"{twin}.distribution, or declare it with Around to follow its value."
             )

@@ -34,7 +34,7 @@ class Forecasts(Stored):
         changed = take_new_values(self.values)
         if changed:
             warn(
-                f"'{changed[0][0].name}' has a new forecast, but the linear constraints were fitted "
-                "to the optimum for an earlier one. They are still safe, but may cost more than "
-                "they need, or leave no solution. Apply the transformation again."
+                f"'{changed[0][0].name}' has a new forecast, but the linear constraints were "
+                "fitted to the optimum for an earlier one. They are still safe, but may cost more "
+                "than they need, or leave no solution. Apply the transformation again."
             )
