@@ -107,8 +107,8 @@ def plot_slack(row: Any, law: Law, rows: Array, ax: Any) -> Any:
     """A histogram of the least slack of the rows (b, a), with the limit at zero."""
     if row.method == "worst case" and row.p < 1:
         raise ChanceError(
-            f"plot(): '{row.name}' rests on Moments or Near, which name no single law. Pass one "
-            "to check(), and plot that report."
+            f"plot(): '{row.name}' rests on Moments or Near, which name no single distribution. "
+            "Pass one to check(), and plot that report."
         )
     if law.atoms is not None:
         points, masses = law.atoms.points, law.atoms.masses
@@ -133,7 +133,7 @@ def plot_slack(row: Any, law: Law, rows: Array, ax: Any) -> Any:
         ax.bar(edges[:-1][chosen], heights[chosen], width, align="edge", color=colour, label=label)
     ax.axvline(0, color="black", linewidth=1, label="limit")
     ax.set_title("").set(**_plain(row.name))
-    ax.set_xlabel("least slack of the rows" if len(rows) > 1 else "slack")
+    ax.set_xlabel("least slack of the inequalities" if len(rows) > 1 else "slack")
     ax.set_ylabel("probability")
     ax.legend(fontsize="small")
     return ax

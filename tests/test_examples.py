@@ -32,7 +32,7 @@ def blocks(page):
         ("existing_model", r"(?s)FAILING.*constraints: ok.*4 of 4"),
     ],
 )
-@pytest.mark.filterwarnings("ignore:.*'second'. the rows are conservative")
+@pytest.mark.filterwarnings("ignore:.*'second'. the linear constraints are conservative")
 def test_example(name, expected, capsys, monkeypatch, tmp_path):
     monkeypatch.setattr(sys, "argv", [name, "--observations=2000", f"--picture={tmp_path}/k.png"])
     needed = {"stock": "skfolio", "oemof": "oemof.solph", "egret": "egret"}

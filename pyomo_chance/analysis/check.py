@@ -124,8 +124,8 @@ def _check_values_are_current(constraint: ChanceConstraintData) -> None:
     for variable in constraint.form.variables:
         if variable.stale and not variable.fixed and id(variable) not in present:
             raise ChanceError(
-                f"'{variable.name}' was substituted out of its rows, so the solve gave it no "
-                "value. Copy the values back first, as update_variables() does."
+                f"'{variable.name}' was substituted out of its linear constraints, so the solve "
+                "gave it no value. Copy the values back first, as update_variables() does."
             )
 
 

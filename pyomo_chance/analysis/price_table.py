@@ -101,7 +101,7 @@ class PriceTable(ResultTable[Price]):
         return plot_bars(
             [names[k] for k in shown],
             scores[shown].tolist(),
-            "spreads from the centre",
+            "standard deviations from the centre",
             row.name,
             ax,
         )

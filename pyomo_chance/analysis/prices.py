@@ -57,7 +57,7 @@ def prices(model: Any) -> PriceTable:
                 and not (integers or _has_duals(model, constraints))
             ):
                 raise ChanceError(
-                    "the rows have no duals. Before solving, add m.dual = "
+                    "the linear constraints have no duals. Before solving, add m.dual = "
                     "pyo.Suffix(direction=pyo.Suffix.IMPORT), or use the chance solver."
                 )
             found = multipliers_at_present(model, config or ChanceSolver.CONFIG())

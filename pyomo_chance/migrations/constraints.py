@@ -68,8 +68,8 @@ def _add_statements(container: Any) -> None:
     if hasattr(container.model(), "scaled_component_to_original_name_map"):
         warn(
             f"{container.title_of(container.name)} was stored by release 0.1.0, which missed "
-            "core.scale_model. Rows from before the scaling hold, but new rows, the chance solver, "
-            "check and prices take it in the old units. Build the model again."
+            "core.scale_model. Linear constraints from before the scaling hold, but new ones, the "
+            "chance solver, check and prices take it in the old units. Build the model again."
         )
     origins = {index: member._statements for index, member in members.items()}
     for member in members.values():

@@ -39,7 +39,12 @@ def _options() -> ConfigDict:
     for name, default, domain, description in (
         ("solver", None, None, "A Pyomo solver, or its name, for each round. Default: built in."),
         ("options", None, dict, "Options for that solver."),
-        ("tol", 1e-4, limits.tolerance, "How far inside a limit the answer may be, in spreads."),
+        (
+            "tol",
+            1e-4,
+            limits.tolerance,
+            "How far inside a limit the answer may be, in standard deviations.",
+        ),
         ("time_limit", None, lambda x: limits.positive_number("time_limit", x), "In seconds."),
         ("tee", False, Bool, "Whether to print a line for each round."),
         ("load_solutions", True, Bool, "Whether to load the verified point into the model."),
@@ -57,7 +62,7 @@ def _options() -> ConfigDict:
             "max_scenarios",
             300,
             lambda x: limits.whole_number("max_scenarios", x, 0, limits.MAX_SCENARIOS),
-            "How many binaries the exact model of discrete laws may have.",
+            "How many binaries the exact model of discrete distributions may have.",
         ),
         ("progress", True, Bool, "Whether long work shows progress."),
     ):

@@ -128,8 +128,8 @@ class Planner:
         optimum = self.preliminary.optimum
         if optimum is None or optimum.level is None:
             raise ChanceError(
-                "its rows need the greatest probability, which no preliminary solve has found. "
-                "Use the chance solver."
+                "its linear constraints need the greatest probability, which no preliminary solve "
+                "has found. Use the chance solver."
             )
         return optimum.level
 
@@ -206,7 +206,7 @@ class ChanceTransformation(Transformation):
                 logger.debug("%s: %s", constraint, expansion)
             for component in ComponentSet(each.parent_component() for each in constraints):
                 component.settle()
-            timer.toc("%s wrote the rows", self.NAME)
+            timer.toc("%s wrote the constraints", self.NAME)
 
 
 def _chosen(model: Any, targets: Any) -> list[ChanceConstraintData]:

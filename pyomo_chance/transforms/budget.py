@@ -53,7 +53,7 @@ class Budget:
                 left = min(left, ROWS * _FOR_SLACK)
             for number, site in enumerate(group):
                 done += 1
-                report_progress(f"choosing rows for inequality {done:,} of {len(sites):,}")
+                report_progress(f"choosing constraints for inequality {done:,} of {len(sites):,}")
                 with blaming(site.constraint):
                     left -= self._choose(site, max(left, 0) / (len(group) - number), must_keep)
 

@@ -34,7 +34,7 @@ def enclosing_plans(
     reaches[~np.isclose(held_out, centre, rtol=1e-12, atol=0)[:, ~varies].all(axis=1)] = np.inf
     radius = max(float(np.sort(reaches)[-1 - failures]), 1e-3)
     if failures < 0 or np.isinf(radius):
-        raise ChanceError("its observations vary too seldom to vouch for it. Add data, or lower p.")
+        raise ChanceError("its observations vary too seldom to confirm it. Add data, or lower p.")
     plans = [_ball(each.under(shape, shape.level(radius)), shape, tol) for each in inequalities]
     for plan in plans:
         plan.guarantee, plan.accuracy = "estimated", None

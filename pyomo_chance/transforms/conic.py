@@ -26,8 +26,8 @@ class ConicPlanner(Planner):
         law = inequality.law
         if not isinstance(law, Elliptical):
             raise ChanceError(
-                f"chance.conic needs an elliptical law (normal, multivariate t or Moments), but "
-                f"this is {law}. Use chance.kernel_polyhedral or the chance solver."
+                "chance.conic needs an elliptical distribution (normal, multivariate t or "
+                f"Moments), but this is {law}. Use chance.kernel_polyhedral or the chance solver."
             )
         if inequality.rank <= 1:
             # A cone over one coordinate is two linear rows.

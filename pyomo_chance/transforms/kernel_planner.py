@@ -40,7 +40,7 @@ _FEW = 3
 # In budgets, for the fewest rows that keep the optimum: up to the first they are cheap to test, and
 # past the second a simplex method takes many minutes unless the random terms are fixed.
 _TESTED, _FROZEN = 0.2, 2
-_FITTED = "The rows keep the point that was found, and are conservative away from it"
+_FITTED = "The linear constraints keep the point found, and are conservative away from it"
 
 
 class KernelPlanner(Planner):
@@ -123,8 +123,8 @@ class KernelPlanner(Planner):
             return owned(together, lambda each: pinned_plan(each, at.features))
         self._tell_doubt(
             constraint,
-            "The rows cover an ellipsoid that the held-out observations vouch for by itself, which "
-            "is conservative",
+            "The linear constraints cover an ellipsoid that the held-out observations confirm by "
+            "itself, which is conservative",
         )
         sample, config = sample_of(constraint.form), self.config
         plans = iter(enclosing_plans(together, sample, confidence, config.tol, config.seed))
@@ -176,8 +176,9 @@ class KernelPlanner(Planner):
         if config.formulation == "lifted" and inequality.rank:
             if not isinstance(law, Elliptical):
                 raise ChanceError(
-                    "formulation='lifted' needs an elliptical law (normal, multivariate t or "
-                    f"Moments), but this is {law}. Use formulation='auto' or the chance solver."
+                    "formulation='lifted' needs an elliptical distribution (normal, multivariate "
+                    f"t or Moments), but this is {law}. Use formulation='auto' or the chance "
+                    "solver."
                 )
             return lifted_plan(inequality, law, config.tol)
         return vertex_plan(inequality, self.kernels, config.on_irregular != "warn")
@@ -251,7 +252,8 @@ class KernelPlanner(Planner):
                 lost = f"lose {self.loss:.1%} of the optimum"
             for site in _cutting(doubtful):
                 self.tell(
-                    site.constraint, f"the rows are conservative, and {lost}. {USE_THE_SOLVER}"
+                    site.constraint,
+                    f"the linear constraints are conservative, and {lost}. {USE_THE_SOLVER}",
                 )
         if self.preliminary.doubt:
             self.loss = None
@@ -276,13 +278,15 @@ class KernelPlanner(Planner):
             return
         if self.config.on_irregular == "error":
             raise IrregularKernelError(
-                f"its kernel at p={site.inequality.p:g} is irregular or empty, so the paper's rows "
+                f"its kernel at p={site.inequality.p:g} is irregular or empty, so its vertices "
                 "would be riskier than asked. Use on_irregular='repair' or the chance solver."
             )
         if plan.guarantee == "unsafe":
-            message = "is irregular, so these rows are unsafe: they may deliver less than p"
+            message = (
+                "is irregular, so these linear constraints are unsafe: they may deliver less than p"
+            )
         else:
-            message = "is empty and so gives no rows. The repaired ones were written"
+            message = "is empty and so gives no constraints. The repaired ones were written"
         self.notices.add(site.constraint, f"its kernel {message}. on_irregular='repair' is safe.")
 
     def touches_at(self, constraint: ChanceConstraintData) -> Any:
@@ -304,10 +308,12 @@ def _cause_of_loss(site: Site, is_lossless: bool) -> str | None:
         return _FITTED
     if plan.formulation in ("touching", "cvar"):
         shape = "the CVaR polytope" if plan.formulation == "cvar" else "an ellipsoid"
-        return f"The rows are {shape}, which is conservative"
+        return f"The linear constraints are {shape}, which is conservative"
     if plan.is_regular:
         is_alone = len(site.constraint.form.inequalities) == 1
         return None if is_alone else "The risk is split equally, which is conservative"
     if site.inequality.p < 0.5:
-        return "The rows are conservative below p=0.5, and may give the answer for p=0.5"
-    return "The rows cover a repaired kernel, which is conservative"
+        return (
+            "The linear constraints are conservative below p=0.5, and may give the answer for p=0.5"
+        )
+    return "The linear constraints cover a repaired kernel, which is conservative"

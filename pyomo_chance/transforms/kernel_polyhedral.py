@@ -12,20 +12,27 @@ from .kernel_planner import KernelPlanner
 
 
 def _options() -> ConfigDict:
-    config = common_options("How many draws stand in for a law that has no exact quantiles.")
+    config = common_options(
+        "How many draws stand in for a distribution that has no exact quantiles."
+    )
     formulations = one_of("formulation", "auto", "vertices", "lifted", "cvar")
     responses = one_of("on_irregular", "repair", "warn", "error")
     for name, default, domain, description in (
-        ("tol", 1e-3, limits.tolerance, "How far the rows may pass the quantile, in spreads."),
+        (
+            "tol",
+            1e-3,
+            limits.tolerance,
+            "How far the constraints may pass the quantile, in standard deviations.",
+        ),
         ("directions", None, limits.direction_count, "Use the paper's net of this size."),
         ("formulation", "auto", formulations, "Which polytope to write."),
-        ("on_irregular", "repair", responses, "What to do when the paper's rows are unsafe."),
+        ("on_irregular", "repair", responses, "What to do when a kernel's vertices are unsafe."),
         ("max_vertices", None, limits.vertex_count, "Where the net stops growing."),
         (
             "preliminary_solve",
             True,
             Bool,
-            "Whether to solve first, to fit the rows to the optimum.",
+            "Whether to solve first, to fit the constraints to the optimum.",
         ),
         (
             "time_limit",
@@ -40,7 +47,7 @@ def _options() -> ConfigDict:
 
 
 @TransformationFactory.register(
-    "chance.kernel_polyhedral", doc="Expand chance constraints into linear rows."
+    "chance.kernel_polyhedral", doc="Expand chance constraints into linear constraints."
 )
 class KernelPolyhedral(ChanceTransformation):
     """Replace each chance constraint by linear rows from a polytope around its p-kernel."""

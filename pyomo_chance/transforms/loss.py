@@ -43,7 +43,7 @@ def loss_with_any_integers(optimum: Optimum, planned: Planned) -> float | None:
 
 
 def _loss(optimum: Optimum, problem: Problem, planned: Planned) -> float | None:
-    report_progress("testing the rows against the optimum")
+    report_progress("testing the constraints against the optimum")
     subproblem = Subproblem(problem.model, takes_cones=False)
     subproblem.node_limit, width = _NODES, len(problem.model.cost)
     for constraint, plans in planned:

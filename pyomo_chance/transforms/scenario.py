@@ -90,8 +90,8 @@ class ScenarioPlanner(Planner):
             p = 1 - (failures + 0.5) / count
             self.notices.add(
                 constraint,
-                f"chance.scenario sampled {count:,} scenarios from its law, so the rows are an "
-                "estimate. Verify the answer with check(), or raise samples.",
+                f"chance.scenario sampled {count:,} scenarios from its distribution, so the "
+                "constraints are an estimate. Verify the answer with check(), or raise samples.",
             )
         elif law.dimension and scenarios.has_repeats():
             scenarios = scenarios.distinct()
@@ -117,5 +117,7 @@ class Scenario(ChanceTransformation):
     """Replace each chance constraint by big-M rows with one binary a scenario."""
 
     NAME = "chance.scenario"
-    CONFIG = common_options("How many scenarios to draw from a law that has more, or no list.")
+    CONFIG = common_options(
+        "How many scenarios to draw from a distribution that has more, or no list."
+    )
     PLANNER = ScenarioPlanner

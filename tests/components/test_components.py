@@ -260,7 +260,7 @@ def test_pprint_tells_joint_from_individual():
     m = cover(NORMAL)
     m.band = ChanceConstraint(expr=(0, m.x - m.demand, 9), p=0.9)
     assert "individually" in printed(m.enough) and "norm(10, 2)" in printed(m.enough)
-    assert "jointly (2 rows)" in printed(m.band)
+    assert "jointly (2 inequalities)" in printed(m.band)
     assert "vertices, exact" in printed(transform(m))
 
 

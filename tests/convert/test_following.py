@@ -211,7 +211,7 @@ def test_what_stays_symbolic_needs_no_new_transformation():
 def test_other_solvers_refuse_outdated_rows_until_the_transformation(name):
     optimum(transform(m := converted()), name)
     m.fits.set_value(2 * m.output <= m.size)
-    with pytest.raises(pc.ChanceError, match="'fits' has changed since its rows"):
+    with pytest.raises(pc.ChanceError, match="'fits' has changed since it was transformed"):
         optimum(m, name)
     assert optimum(transform(m), name) == pytest.approx(60 * NEEDED, rel=1e-4)
 

@@ -82,7 +82,7 @@ def test_a_known_law_is_unchanged_and_scenarios_are_said_to_be_one():
     assert refined(m) == pytest.approx(stats.gamma(3).ppf(0.95), rel=1e-4)
     m = cover(pc.Empirical([1, 2, 3], [0.5, 0.47, 0.03]))
     next(m.component_objects(pc.ChanceConstraint)).confidence = 0.99
-    with pytest.warns(pc.ChanceWarning, match="a law, not a sample"):
+    with pytest.warns(pc.ChanceWarning, match="itself, not a sample"):
         assert refined(m) == pytest.approx(2)
 
 

@@ -185,7 +185,7 @@ def test_a_quantile_in_a_constraint_on_data_holds_in_sample():
     m.cost.set_value(-sum(k * m.u[k] for k in m.u))
     found = refined(m)
     assert np.mean(data @ values(m.u) <= 1.9 + 1e-8) >= 0.95
-    with pytest.warns(pc.ChanceWarning, match="the rows are conservative"):
+    with pytest.warns(pc.ChanceWarning, match="the linear constraints are conservative"):
         twin = transform(m.clone(), formulation="cvar")
     results = solver("highs").solve(twin, load_solutions=False)
     assert found < (results.problem.upper_bound if pyo.check_optimal_termination(results) else 0)

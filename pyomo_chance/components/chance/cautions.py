@@ -32,22 +32,22 @@ def cautions(constraint: ChanceConstraintData, law: Law, p: float) -> Iterator[s
         return
     if constraint.confidence and not law.observations:
         yield (
-            "its Empirical scenarios are a law, not a sample, so confidence= changes nothing. If "
-            "they are equally likely observations, give the bare table."
+            "its Empirical scenarios are the distribution itself, not a sample, so confidence= "
+            "changes nothing. If they are equally likely observations, give the bare table."
         )
     if not (constraint.confidence and law.observations) and (few := too_few_observations(law, p)):
         yield few
     tables = [x for x in constraint.form.parts() if isinstance(x, Atoms) and x.observations]
     if law.remember("split table", lambda: _move_together(tables[:_MOST_TABLES])):
         yield (
-            "its observations were given separately and so count as independent, but row by row "
+            "its observations were given separately and so count as independent, but side by side "
             "they are correlated. Give one table to one indexed RandomParam to keep that."
         )
     if any(map(_is_time_series, tables[:_MOST_TABLES])):
         yield (
-            "its rows of observations are autocorrelated, so they say less than independent ones, "
-            "and confidence= would promise too much. Keep rows far enough apart to be independent, "
-            "such as data[::10], or model the series and give its residuals."
+            "its observations are autocorrelated, so they say less than independent ones, and "
+            "confidence= would promise too much. Keep only those far enough apart to be "
+            "independent, such as data[::10], or model the series and give its residuals."
         )
 
 

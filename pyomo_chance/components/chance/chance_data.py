@@ -361,16 +361,17 @@ class ChanceConstraintData(private.Member):
         self._check_not_absorbed()
         if self._expansion.has_foreign_variables():
             raise ChanceError(
-                f"{self.title}: another transformation has substituted variables in its rows, so "
-                "they cannot be replaced or ignored. Apply that transformation first, or solve "
-                "these rows with an ordinary solver."
+                f"{self.title}: another transformation has substituted variables in its linear "
+                "constraints, so they cannot be replaced or ignored. Apply that transformation "
+                "first, or solve them with an ordinary solver."
             )
 
     def _check_not_absorbed(self) -> None:
         if self.is_absorbed():
             raise ChanceError(
-                f"{self.title}: its rows have been copied by a GDP transformation and cannot be "
-                "replaced. Make the change on a copy of the model from before that step."
+                f"{self.title}: its linear constraints have been copied by a GDP transformation "
+                "and cannot be replaced. Make the change on a copy of the model from before that "
+                "step."
             )
 
     def is_absorbed(self) -> bool:
@@ -419,10 +420,11 @@ def printed_cells(member: ChanceConstraintData) -> list[Any]:
     expansion = member.expansion
     return [
         member.p,
-        f"jointly ({count} rows)" if count > 1 else "individually",
+        f"jointly ({count} inequalities)" if count > 1 else "individually",
         shown,
         ", ".join(describe(source.given) for source, _ in member.form.quantities),
-        expansion and f"{len(expansion.rows)} rows, {expansion.formulation}, {expansion.guarantee}",
+        expansion
+        and f"{len(expansion.rows)} constraints, {expansion.formulation}, {expansion.guarantee}",
         member.active,
     ]
 

@@ -111,8 +111,8 @@ class Expansion(Stored):
             "p" if self._form.is_current else "a named Expression, or a Param in a random function,"
         )
         return (
-            f"{self._constraint.title}: {changed} has changed since its rows were written. "
-            f'Apply TransformationFactory("{self._transformation}") again.'
+            f"{self._constraint.title}: {changed} has changed since it was transformed. Apply "
+            f'TransformationFactory("{self._transformation}") again.'
         )
 
     def __repr__(self) -> str:

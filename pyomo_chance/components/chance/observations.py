@@ -58,9 +58,9 @@ def check_rows_are_draws(form: Form) -> None:
         is_table = isinstance(law, Atoms) and len(law.points) == law.observations
         if is_fitted or (law.observations and not is_table):
             raise ChanceError(
-                "confidence= needs whole rows of observations, but its copula has observations "
-                "only for marginals. Give the table itself as the distribution, or Empirical "
-                "marginals and no confidence."
+                "confidence= needs observations of all the quantities together, but its copula "
+                "has observations only for marginals. Give the table itself as the distribution, "
+                "or Empirical marginals and no confidence."
             )
 
 

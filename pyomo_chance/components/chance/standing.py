@@ -75,7 +75,7 @@ def _standing(form: Form, law: Law, p: float, confidence: float | None) -> Stand
     if confidence is None or not law.observations:
         return Standing(form.support(), Support.LEVEL) if p == 1 else Standing(law, p)
     if p == 1:
-        raise ChanceError("no number of observations can vouch for p=1. Lower p.")
+        raise ChanceError("no number of observations can confirm p=1. Lower p.")
     law, signs = law.remember("sample", lambda: sample_of(form).whole()), _signs(form)
     # A direction that the data cannot influence needs no split: an order statistic bounds it.
     each = 1 - (1 - confidence) / (signs or 1)

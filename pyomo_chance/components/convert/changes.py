@@ -91,8 +91,9 @@ class Changes:
         disjuncts = [] if written is None else lookup.enclosing_disjuncts(written)
         if any(getattr(each, "transformation_block", None) is not None for each in disjuncts):
             raise ChanceError(
-                f"the rows for '{original.name}' are out of date, but a GDP transformation has "
-                "copied them. Make the change on a copy of the model from before that step."
+                f"the linear constraints for '{original.name}' are out of date, but a GDP "
+                "transformation has copied them. Make the change on a copy of the model from "
+                "before that step."
             )
         self.steps.append((original, step))
 

@@ -139,9 +139,9 @@ class Declaration(Stored):
 
     def _outdated_by(self, entry: Any) -> str:
         return (
-            f"{self.title}: what it means for '{entry.name}' has changed since its rows were "
-            'written. Apply TransformationFactory("chance.kernel_polyhedral") again, or solve it '
-            'with SolverFactory("chance").'
+            f"{self.title}: what it means for '{entry.name}' has changed since it was "
+            'transformed. Apply TransformationFactory("chance.kernel_polyhedral") again, or solve '
+            'it with SolverFactory("chance").'
         )
 
     def _inputs(self) -> Inputs:

@@ -38,7 +38,8 @@ class Quantities:
                 is_data = leaf.ctype in (Param, Var) and leaf.is_fixed()
                 kind = "is not random" if is_data else "is not a Param or a fixed Var"
                 raise ChanceError(
-                    f"a rule sees '{leaf.name}', which {kind}. List it in random, or leave it out."
+                    f"a decision rule sees '{leaf.name}', which {kind}. List it in random, or "
+                    "leave it out."
                 )
             number = self._numbers[id(leaf)] = self._first_of(quantity.source) + quantity.position
         return number
@@ -72,7 +73,7 @@ class Quantities:
         if mean != mean:
             raise ChanceError(
                 f"the mean of '{self.leaf(number).name}' does not exist, so there is no plan at "
-                "the mean. Give a law with lighter tails."
+                "the mean. Give a distribution with lighter tails."
             )
         return mean
 

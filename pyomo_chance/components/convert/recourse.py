@@ -93,8 +93,8 @@ def recourse_variables(recourse: list[Recourse], variables: Iterable[Any]) -> Co
     for variable, params in found.items():
         if not variable.is_continuous():
             raise ChanceError(
-                f"the recourse Var '{variable.name}' is integer, and an affine rule is not. Leave "
-                "it out of recourse, so that it is decided in advance."
+                f"the recourse Var '{variable.name}' is integer, and a linear decision rule is "
+                "not. Leave it out of recourse, so that it is decided in advance."
             )
         total += len(params or ())
         check_slope_count(total, variable)
@@ -108,8 +108,8 @@ def _is_block(component: Any) -> bool:
 def check_slope_count(total: int, variable: Any) -> None:
     if total > MAX_RULE_SLOPES:
         raise ChanceError(
-            f"at '{variable.name}' the rules pass the limit of {MAX_RULE_SLOPES:,} slopes. "
-            "Let each Var see fewer Params, as in (var, lambda m, t: [m.demand[t - 1]])."
+            f"at '{variable.name}' the decision rules pass the limit of {MAX_RULE_SLOPES:,} "
+            "slopes. Let each Var see fewer Params, as in (var, lambda m, t: [m.demand[t - 1]])."
         )
 
 

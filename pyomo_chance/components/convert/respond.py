@@ -33,7 +33,7 @@ def respond(model: Any, outcome: Any = ()) -> ComponentMap:
         declarations = lookup.declarations(model.model()) if is_model else []
         if not declarations:
             raise ChanceError(
-                "the model has no rules. Call make_chance(model, recourse=...) first."
+                "the model has no decision rules. Call make_chance(model, recourse=...) first."
             )
         given, values = ComponentMap(), ComponentMap()
         for entry, number in _entries(outcome):

@@ -162,7 +162,7 @@ class Uses:
 
     def _checked(self, use: Use) -> Use:
         if use.reacting and use.has_slopes:
-            _refuse(use, "beside the slopes of a rule. Write it with the Vars alone.")
+            _refuse(use, "beside the slopes of a decision rule. Write it with the Vars alone.")
         for quantity in use.random:
             twin = self.twins.quantities.get(quantity.original, quantity)
             if twin is not quantity and use.culprit is not None:

@@ -70,7 +70,7 @@ class Source(Stored):
         if self.owner is not None and self.owner.parent_block() is None:
             raise ChanceError(
                 f"its RandomParam '{self.owner_name}' has been deleted or replaced. Declare the "
-                "constraint again; to change a law, assign to .distribution instead."
+                "constraint again; to change a distribution, assign to .distribution instead."
             )
 
     def leaf(self, position: int) -> Any:

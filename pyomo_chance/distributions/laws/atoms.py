@@ -181,7 +181,7 @@ class Atoms(Law):
         return Atoms(self.points[:, positions], self.weights, like=self)
 
     def __repr__(self) -> str:
-        return "a discrete law" if self.ends is not None else super().__repr__()
+        return "a discrete distribution" if self.ends is not None else super().__repr__()
 
     def has_repeats(self) -> bool:
         """Whether many points coincide, as whole-number data do."""

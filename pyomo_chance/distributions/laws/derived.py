@@ -133,7 +133,7 @@ class Mapped(Law):
         if not np.isfinite(values).all():
             raise ChanceError(
                 "a function of its random quantities is undefined or infinite in some outcomes, "
-                "as a logarithm of a negative number is. Give a law that rules those out."
+                "as a logarithm of a negative number is. Give a distribution that rules those out."
             )
         return values
 

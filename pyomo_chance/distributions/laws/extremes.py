@@ -33,7 +33,8 @@ def extreme_points(inputs: Sequence[Law], terms: Sequence[Term]) -> Array:
     if not np.isfinite(points).all():
         raise ChanceError(
             "p=1 asks for every outcome, but a function of its random quantities is unbounded, or "
-            "cannot be shown to be bounded. Give a bounded law, or a value such as p=0.9999."
+            "cannot be shown to be bounded. Give a bounded distribution, or a value such as "
+            "p=0.9999."
         )
     return points if len(terms) > 1 else np.unique([points.min(), points.max()])[:, None]
 

@@ -131,7 +131,8 @@ class Law(Stored, Distribution):
         if not np.isfinite(self.limits).all():
             raise ChanceError(
                 f"p=1 asks for every outcome, but the support of {self} is unbounded or unknown. "
-                "Give a bounded law, such as stats.truncnorm, or a value such as p=0.9999."
+                "Give a bounded distribution, such as stats.truncnorm, or a value such as "
+                "p=0.9999."
             )
         return [
             (np.array([k]), np.unique(ends)[:, None]) for k, ends in enumerate(zip(*self.limits))
@@ -321,6 +322,7 @@ def cautious_level(p: float, size: int) -> float:
     if failures < 0:
         needed = observations_needed(p, confidence)
         raise ChanceError(
-            f"{size:,} draws cannot vouch for p={p:.16g}. Raise samples to at least {needed:,}."
+            f"{size:,} draws are too few to confirm p={p:.16g}. Raise samples to at least "
+            f"{needed:,}."
         )
     return 1 - (failures + 0.5) / size

@@ -46,7 +46,7 @@ def _simplest(laws: Sequence[Law]) -> Law:
         moments = Product(laws, places).moments
         if moments is None or any(law.observations for law in laws):
             raise ChanceError(
-                "Moments is combined with a law whose covariance is unknown or infinite. "
+                "Moments is combined with a distribution whose covariance is unknown or infinite. "
                 "Give all the quantities as Moments, or all as distributions."
             )
         return WorstCase(*moments, *_shape_of_sums(laws))

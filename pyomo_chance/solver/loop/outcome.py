@@ -12,17 +12,17 @@ from ..reading.requirement import Assessment
 
 
 class Stop(Enum):
-    SETTLED = "the rows agree with the laws at the last point"
+    SETTLED = "the cuts agree with the distributions at the last point"
     CLOSED = "the bound has met the best point"
     STALLED = "further rounds brought no gain"
-    NO_POINT = "no point meets the rows"
+    NO_POINT = "no point meets the cuts"
     NO_PLAN_LEFT = "no cheaper plan is left to try"
     UNBOUNDED = "the objective improves without limit"
     OUT_OF_ROUNDS = "it used up its rounds"
     OUT_OF_NODES = "it used up its nodes"
     TOO_LARGE = "its model would be too large"
-    VOUCHED_FOR = "the held-out observations vouch for no cheaper point"
-    NOT_VOUCHED_FOR = "the held-out observations vouch for no point"
+    VOUCHED_FOR = "the held-out observations confirm no cheaper point"
+    NOT_VOUCHED_FOR = "the held-out observations confirm no point"
 
 
 class Outcome(NamedTuple):

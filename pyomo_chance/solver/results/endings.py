@@ -77,11 +77,11 @@ def _message(outcome: Outcome, best: Incumbent, ending: Ending) -> str:
     status, _, message = ending.value
     if ending is Ending.NOT_FOUND and outcome.stop is Stop.NOT_VOUCHED_FOR:
         return (
-            "The held-out observations do not vouch for even the safest point found. Add data, "
+            "The held-out observations do not confirm even the safest point found. Add data, "
             "lower p or confidence, or loosen the model."
         )
     if ending is Ending.LOCAL and outcome.stop is Stop.VOUCHED_FOR:
-        return "The point is the cheapest on its path that the held-out observations vouch for."
+        return "The point is the cheapest on its path that the held-out observations confirm."
     if ending is Ending.INFEASIBLE and outcome.last is None:
         return "The model is infeasible, even without its chance constraints."
     if ending in (Ending.INFEASIBLE, Ending.NOT_FOUND):
