@@ -1,7 +1,10 @@
 """Tables as people hold them."""
 
+import io
+
 import numpy as np
 import pandas as pd
+import pyomo.environ as pyo
 import pytest
 from scipy import stats
 from support import cover, one_pass, portfolio, values
@@ -150,3 +153,23 @@ def test_an_arrow_table_with_a_gap_in_a_dictionary_or_a_name_twice_is_refused():
     for table in (gap, twice):
         with pytest.raises(pc.ChanceError, match="'wind'"):
             portfolio(table, ["wind", "sun"])
+
+
+@pytest.mark.parametrize(
+    "text, cause",
+    [
+        ("day;a;b\n1;2;3\n2;3;4\n", "wrong separator. Read it with sep=';'"),
+        ("day;a;b\n1;2,5;3\n2;3,5;4\n", "wrong separator. Read it with sep=';'"),
+        ("a\tb\n2\t3\n3\t4\n", r"sep='\\t'"),
+        ("Weights,,\nday,a,b\n1,2,3\n", "has a title, 'Weights'.*skiprows"),
+        ("Weights\nday,a,b\n1,2,3\n", "has a title, 'Weights'.*skiprows"),
+        ("Weights\nday;a;b\n1;2;3\n", "has a title, 'Weights'.*skiprows"),
+        ("day,a,c\n1,2,3\n", "missing column 'b'.*Add or rename it"),
+    ],
+)
+def test_a_file_that_was_read_wrongly_is_named_as_the_cause(text, cause):
+    m = pyo.ConcreteModel()
+    with pytest.raises(pc.ChanceError, match=cause):
+        m.weight = pc.RandomParam(["a", "b"], distribution=pd.read_csv(io.StringIO(text)))
+    with pytest.raises(pc.ChanceError, match="wrong separator"):
+        m.one = pc.RandomParam(distribution=pd.read_csv(io.StringIO("day;one\n1;2\n")))

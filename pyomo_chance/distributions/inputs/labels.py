@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import numbers
 from collections import defaultdict
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from typing import Any
 
 from ...errors import ChanceError, listing
 from .foreign import as_labelled
+from .misreading import misreading
 
 
 def labels_of(given: Any) -> list[Hashable] | None:
@@ -28,11 +29,15 @@ def column_labels(given: Any) -> list[Hashable] | None:
 
 
 def match_labels(
-    wanted: Sequence[Hashable], offered: Sequence[Hashable], noun: str = "column"
+    wanted: Sequence[Hashable],
+    offered: Sequence[Hashable],
+    noun: str = "column",
+    first_cells: Iterable[Any] = (),
 ) -> list[int]:
     """The position in ``offered`` of each wanted label.
 
     Labels that differ in type, letter case or surrounding spaces match if nothing else could.
+    The ``first_cells`` of a table may show why a label is missing.
     """
     exact, loose = defaultdict(list), defaultdict(list)
     for position, label in enumerate(offered):
@@ -53,10 +58,12 @@ def match_labels(
             missing.append(str(label))
         positions.extend(found)
     if missing:
+        remedy = misreading(wanted, offered, first_cells) or (
+            "Add or rename it, or pass a plain array or list to match by position."
+        )
         raise ChanceError(
             f"missing {noun} {listing(missing)}; the labels given are "
-            f"{listing([str(label) for label in offered], 8)}. Add or rename it, or pass a plain "
-            "array or list to match by position."
+            f"{listing([str(label) for label in offered], 8)}. {remedy}"
         )
     if len(set(positions)) < len(positions):
         shared = next(position for position in positions if positions.count(position) > 1)

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
+import re
+from collections.abc import Hashable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,10 @@ from ...errors import ChanceError, warn
 from ...stored import Stored, stored_as
 from .foreign import aligned, as_labelled
 from .labels import match_labels
+from .misreading import misreading
+
+# How many lines of titles are looked past for the true header.
+_ABOVE_HEADER = 5
 
 
 @stored_as("table")
@@ -41,7 +46,7 @@ class Table(Stored):
         """The wanted columns as finite numbers, and which rows were not wholly empty."""
         positions: Sequence[int] = range(len(self.columns))
         if wanted is not None and self.labels is not None:
-            positions = match_labels(wanted, self.labels)
+            positions = match_labels(wanted, self.labels, first_cells=self._first_cells())
             self._warn_of_renamed_duplicates(positions)
         points = np.column_stack([self._numbers(position) for position in positions])
         filled = ~np.isnan(points).all(axis=1)
@@ -61,6 +66,13 @@ class Table(Stored):
             warn("The table's last row is the sum of the others. If it is a total, drop it.")
         return points, filled
 
+    def _first_cells(self) -> Iterator[Any]:
+        """Under a title, pandas takes all but the last column for the index."""
+        for column in self.columns:
+            yield from column[:_ABOVE_HEADER]
+        for label in () if self.row_labels is None else self.row_labels[:_ABOVE_HEADER]:
+            yield from label if isinstance(label, tuple) else [label]
+
     def _numbers(self, position: int) -> Array:
         column = self.columns[position]
         if column.dtype.kind in "biuf":
@@ -74,10 +86,19 @@ class Table(Stored):
                 values[row] = np.nan if _is_blank(cell) else float(cell)
             except (TypeError, ValueError):
                 raise ChanceError(
-                    f"{self._place(position, row)} holds '{cell}', which is not a number. Convert "
-                    "the column; for decimal commas, read the file with decimal=','."
+                    f"{self._place(position, row)} holds '{cell}', which is not a number. "
+                    f"{self._remedy_for_text(position)}"
                 ) from None
         return values
+
+    def _remedy_for_text(self, position: int) -> str:
+        """A table of one column is taken whatever its label, so a wrong one shows only here."""
+        label = str(self.labels[position]) if self.labels and len(self.labels) == 1 else ""
+        parts = re.split("[;\t|,]", label)
+        return (len(parts) > 1 and misreading(parts, [label])) or (
+            "Convert the column; for decimal commas, read the file with decimal=','; and if a "
+            "title was read as the header, skip it."
+        )
 
     def _place(self, position: int, row: int) -> str:
         column = position if self.labels is None else self.labels[position]
