@@ -1,0 +1,1 @@
+"""Random small problems with independent answers. The package never judges itself here."""
