@@ -28,6 +28,7 @@ def blocks(page):
         ("oemof_heat", r"(?s)heat pump 66\.5.*heat pump 66\.5.*constraints: ok"),
         ("oemof_storage", r"(?s)gas 48\.4.*gas 55\.3.*10,000 outcomes"),
         ("egret_dispatch", r"(?s)93,152.*93,196.*10,000 outcomes"),
+        ("choose_radius", "The least radius that keeps the risk"),
         ("inventory", "joint  ok"),
         ("existing_model", r"(?s)FAILING.*constraints: ok.*4 of 4"),
     ],
@@ -45,7 +46,19 @@ def test_benchmarks_in_quick_mode():
     pytest.importorskip("skfolio")
     command = [sys.executable, ROOT / "examples" / "benchmarks" / "run.py", "--quick"]
     output = subprocess.run(command, capture_output=True, encoding="utf-8", check=True).stdout
-    assert set(re.findall(r"^\| ([A-Z]) ", output, re.M)) == set("ABCDEFGHIJKLMNOPQRS")
+    named = set(re.findall(r"^\| ([^|]+) \| \d", output, re.M))
+    assert len(named) > 30 and {"bin packing", "simulating a month of storage"} <= named
+
+
+def test_the_trials_and_the_comparison_on_data_run(monkeypatch):
+    pytest.importorskip("cvxpy")
+    monkeypatch.syspath_prepend(ROOT / "examples" / "benchmarks")
+    import rough_data
+    from trials.__main__ import run
+
+    assert {verdict for _, _, verdict in run(["cone", "finite"], [0])} <= {"ok", "slow"}
+    plain, confident, *_ = rough_data.rows(2, 400, 1)
+    assert float(confident[2][:-1]) < float(plain[2][:-1])
 
 
 @pytest.mark.parametrize("page", list(filter(blocks, PAGES)), ids=lambda page: page.name)

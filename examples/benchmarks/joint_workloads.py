@@ -1,4 +1,4 @@
-"""L to O: joint constraints, and integer decisions."""
+"""Joint constraints, and integer decisions."""
 
 from functools import partial
 
@@ -132,23 +132,25 @@ def against_optimum(make, size, solve, peer=None):
 
 
 def cases(quick):
-    found, routes = {}, {"solver": models.refined, "rows": models.one_pass}
+    found, routes = {}, {"solver": models.refined, "transformed": models.one_pass}
     for route, solve in routes.items():
         for periods in [4] if quick else [12, 24, 48]:
-            found[f"L {route}, {periods} periods"] = partial(reservoir_case, periods, solve)
+            found[f"reservoir, {periods} periods, {route}"] = partial(
+                reservoir_case, periods, solve
+            )
         for count in [10] if quick else [30, 100]:
-            found[f"O {route}, knapsack of {count}"] = partial(
+            found[f"binary knapsack of {count}, {route}"] = partial(
                 against_optimum, integer_models.knapsack, [count], solve
             )
-        found[f"O {route}, overbooking"] = partial(
+        found[f"overbooking, {route}"] = partial(
             against_optimum, integer_models.overbooking, (12, 8) if quick else (48, 38), solve
         )
-    found["M 118 buses"] = whole_grid
+    found["all limits of a grid of 118 buses"] = whole_grid
     for count in [100] if quick else [500, 2000]:
-        found[f"N {count:,} scenarios"] = partial(
+        found[f"transport, {count:,} scenarios"] = partial(
             against_optimum, integer_models.transport, [count], models.refined, "extended form"
         )
-    found["O solver, bin packing"] = partial(
+    found["bin packing"] = partial(
         against_optimum, integer_models.bin_packing, (8, 2) if quick else (18, 6), models.refined
     )
     return found

@@ -22,6 +22,13 @@ def one_pass(m, **options):
     return m
 
 
+#: By route: the first solve of a model, and what makes a solver for the later ones.
+ROLLING = {
+    "solver": (refined, lambda: refined),
+    "transformed": (one_pass, lambda: pyo.SolverFactory("highs").solve),
+}
+
+
 def values(variable):
     return np.array([each.value for each in variable.values()])
 

@@ -1,4 +1,4 @@
-"""P, Q and S: functions of random quantities, and decisions that react."""
+"""Functions of random quantities, and decisions that react."""
 
 from functools import partial
 
@@ -121,12 +121,26 @@ def whole_model(build, route=models.refined):
 
 
 def cases(quick):
-    found = {"P norms": partial(norms, 3 if quick else 10)}
+    found = {"random norms": partial(norms, 3 if quick else 10)}
     for name, p in [("uniform", 1), ("normal", 0.95), ("normal", 0.99), ("gamma", 0.95)]:
-        found[f"Q {name}, p={p}"] = partial(inventory, 4 if quick else 24, name, p)
+        found[f"inventory, {name}, p={p}"] = partial(inventory, 4 if quick else 24, name, p)
     hours = {"a day": 24} if quick else {"a month": 720, "ten months": 7200}
     builds = {f"storage, {name}": partial(whole_models.storage, n, 3) for name, n in hours.items()}
     if not quick:
         builds["118 buses, every load"] = whole_models.grid
-    found.update((f"S {name}", partial(whole_model, build)) for name, build in builds.items())
+    found.update((f"whole model, {x}", partial(whole_model, build)) for x, build in builds.items())
+    if not quick:
+        gamma = stats.gamma(50, scale=2)
+        others = {
+            "storage, a month of gamma demand": partial(whole_models.storage, 720, 3, gamma),
+            "lot sizing": whole_models.lot_sizing,
+            "unit commitment": whole_models.commitment,
+        }
+        for name, build in others.items():
+            found[f"whole model, {name}"] = partial(whole_model, build)
+        for name, build in {**builds, **others}.items():
+            if "months" not in name and "gamma" not in name:
+                found[f"whole model, {name}, transformed"] = partial(
+                    whole_model, build, models.one_pass
+                )
     return found

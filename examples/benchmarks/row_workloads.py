@@ -1,4 +1,4 @@
-"""H to K: the rows of the transformation, and answers from observations."""
+"""The transformation, and answers from observations."""
 
 from functools import partial
 
@@ -97,7 +97,8 @@ def grid_by_rows():
     return Case(declare, models.one_pass, judge, {"solver": lambda: models.refined(declare())})
 
 
-def from_observations(n, count, data_sets):
+def correlated_weights(n):
+    """The values of some goods, and a function that draws their lognormal weights."""
     means, shares, values = items(n, n)
     logs = np.sqrt(np.log1p(shares**2))
 
@@ -107,6 +108,11 @@ def from_observations(n, count, data_sets):
         )
         return means * np.exp(logs * scores - logs**2 / 2)
 
+    return values, draw
+
+
+def from_observations(n, count, data_sets):
+    values, draw = correlated_weights(n)
     tables = [draw(count, np.random.default_rng(100 + k)) for k in range(data_sets)]
 
     def judge(solved, answers):
@@ -132,11 +138,11 @@ def cases(quick):
     found, hours = {}, 24 if quick else 8760
     sizes = [("gamma", 3), ("beta", 3), ("lognormal", 5), ("beta", 20), ("gamma", 100)]
     for family, n in sizes[2:3] if quick else sizes:
-        found[f"H {family}, n={n}"] = partial(skewed_loading, family, n)
-    found[f"I {hours:,} hours"] = partial(hourly, hours)
-    found["J 118 buses"] = grid_by_rows
+        found[f"transforming a {family} knapsack of {n}"] = partial(skewed_loading, family, n)
+    found[f"wind over {hours:,} hours, transformed"] = partial(hourly, hours)
+    found["grid of 118 buses, skewed wind, transformed"] = grid_by_rows
     for n, count in [(2, 400), (15, 300), (30, 1500)][: 1 if quick else None]:
-        found[f"K n={n}, {count:,} observations"] = partial(
+        found[f"confidence, {n} goods, {count:,} observations"] = partial(
             from_observations, n, count, 2 if quick else 100
         )
     return found

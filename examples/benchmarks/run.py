@@ -13,6 +13,8 @@ sys.path.insert(0, str(Path(__file__).parents[1]))  # The workloads reuse the ex
 from measure import PHASE_NAMES, peak_megabytes, shares_of_time, timed
 from workloads import cases
 
+#: The seconds after which a case is not repeated.
+LONG = 8
 HEADINGS = "case", "declare + solve, s", "ratio to peer", "objective", "true p", "peak MB", "remark"
 
 
@@ -30,6 +32,8 @@ def measured(name, repeats, quick, profile, skipped):
     case.peers = {peer: call for peer, call in case.peers.items() if peer not in skipped}
     declaring, solving, rivals = [], [], {peer: [] for peer in case.peers}
     for repeat in range(repeats):
+        if sum(declaring + solving) + sum(map(sum, rivals.values())) > LONG:
+            break
         seconds, m = timed(case.declare)
         declaring.append(seconds)
         solving.append(timed(case.solve, m)[0])
@@ -42,11 +46,7 @@ def measured(name, repeats, quick, profile, skipped):
     ratios = []
     for peer, seconds in rivals.items():
         whole = statistics.median((d + s) / r for d, s, r in zip(declaring, solving, seconds))
-        ratios.append(f"{whole:.2g}× {peer}")
-        if name.startswith("D"):
-            ratios[-1] += (
-                f", solving {statistics.median(s / r for s, r in zip(solving, seconds)):.2g}×"
-            )
+        ratios.append(f"{whole:.3g}× {peer} ({statistics.median(seconds):.3g} s)")
     objective, probability, remark = case.judge(m, answers)
     peak = added = float("nan")
     if profile:
@@ -71,9 +71,9 @@ def print_row(cells):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("only", nargs="*", help="how the names of the cases begin, such as A or D")
+    parser.add_argument("only", nargs="*", help="how the names of the cases begin, such as grid")
     parser.add_argument("--quick", action="store_true", help="tiny sizes, to see that all runs")
-    parser.add_argument("--repeats", type=int, default=5, help="how many runs give each median")
+    parser.add_argument("--repeats", type=int, default=3, help="the most runs for each median")
     parser.add_argument("--profile", action="store_true", help="add memory, and where time goes")
     warnings.filterwarnings("ignore", ".*in-sample only")  # Some workloads are in-sample by design.
     parser.add_argument("--skip", action="append", default=[], help="a peer to leave out")

@@ -16,7 +16,7 @@ from pyomo_chance import make_chance
 Z = stats.norm.ppf(0.95)
 
 
-def storage(periods, window, law=None):
+def storage(periods, window, law=None, **options):
     """Production sees the demand of the last ``window`` periods."""
     law, price = law or stats.norm(100, 14), 1 + np.arange(periods) % 3 / 4
 
@@ -39,6 +39,7 @@ def storage(periods, window, law=None):
             0.95,
             [(m.demand, law)],
             recourse=[(m.make, before), (m.stock, lambda m, t: before(m, t + 1))],
+            **options,
         )
         return m
 

@@ -5,6 +5,7 @@ from functools import partial
 import joint_workloads
 import models
 import numpy as np
+import operating_workloads
 import paper
 import peers
 import pyomo.environ as pyo
@@ -93,10 +94,14 @@ def skewed_dispatch(name):
         return models.refined(wind_dispatch.build(grid, wind_dispatch.normal_wind(grid)))
 
     def judge(m, answers):
-        ours, normal = (truth.lowest_grid_probability(grid, x, wind) for x in (m, answers["D"]))
+        ours, normal = (
+            truth.lowest_grid_probability(grid, x, wind) for x in (m, answers["normal wind"])
+        )
         return m.cost(), ours, f"the normal answer keeps {normal:.4f}"
 
-    return Case(partial(wind_dispatch.build, grid, wind), models.refined, judge, {"D": as_normal})
+    return Case(
+        partial(wind_dispatch.build, grid, wind), models.refined, judge, {"normal wind": as_normal}
+    )
 
 
 def paper_example():
@@ -139,36 +144,46 @@ def long_joint(periods):
 
 
 def cases(quick):
-    """A function that makes each case, by its name. The first letter names the workload."""
+    """A function that makes each case, by its name."""
     found, seconds = {}, 0.2 if quick else 60
-    routes = {"solver": models.refined, "one pass": models.one_pass}
+    routes = {"solver": models.refined, "transformed": models.one_pass}
     highs_alone = partial(models.refined, solver="highs")
     for n in [10] if quick else [100, 400, 1000]:
-        found[f"A solver, n={n}"] = partial(normal_portfolio, n, models.refined)
+        found[f"normal portfolio of {n:,}, solver"] = partial(normal_portfolio, n, models.refined)
     for n in [10] if quick else [100, 300]:
-        found[f"A one pass, n={n}"] = partial(normal_portfolio, n, models.one_pass)
-        found[f"A solver on HiGHS alone, n={n}"] = partial(normal_portfolio, n, highs_alone)
+        found[f"normal portfolio of {n}, transformed"] = partial(
+            normal_portfolio, n, models.one_pass
+        )
+        found[f"normal portfolio of {n}, solver on HiGHS alone"] = partial(
+            normal_portfolio, n, highs_alone
+        )
     for n in [10] if quick else [50, 200]:
-        found[f"B n={n}"] = partial(gamma_portfolio, n, 500 if quick else 5000, seconds / 3)
+        found[f"gamma portfolio of {n}"] = partial(
+            gamma_portfolio, n, 500 if quick else 5000, seconds / 3
+        )
     windows = {
         "last 1,000 days": (slice(-1000, None), slice(-2000, -1000)),
         "first 6,000 days": (slice(6000), slice(6000, None)),
         "all 8,312 days": (slice(None), slice(0)),
     }
     for name in list(windows)[: 1 if quick else None]:
-        found[f"C {name}"] = partial(stock_portfolio, *windows[name], seconds)
+        found[f"20 stocks, {name}"] = partial(stock_portfolio, *windows[name], seconds)
     grids = {"118 buses": "case118_ieee", "2,746 buses": "case2746wp_k"}
-    for letter, make in (("D", normal_dispatch), ("E", skewed_dispatch)):
+    for wind, make in (("normal", normal_dispatch), ("skewed", skewed_dispatch)):
         for name in list(grids)[: 1 if quick else None]:
-            found[f"{letter} {name}"] = partial(make, grids[name])
-    found["F N=128"] = paper_example
+            found[f"grid of {name}, {wind} wind"] = partial(make, grids[name])
+    found["the paper's example"] = paper_example
     for route, solve in routes.items():
         for count in [10] if quick else [1000, 10_000]:
-            found[f"G {route}, {count:,} constraints"] = partial(many_constraints, count, solve)
+            found[f"growth, {count:,} constraints, {route}"] = partial(
+                many_constraints, count, solve
+            )
         for count in [200] if quick else [100_000, 1_000_000]:
-            found[f"G {route}, {count:,} observations"] = partial(many_observations, count, solve)
+            found[f"growth, {count:,} observations, {route}"] = partial(
+                many_observations, count, solve
+            )
     periods = 5 if quick else 100
-    found[f"R joint, {periods} rows"] = partial(long_joint, periods)
-    for others in (row_workloads, joint_workloads, recourse_workloads):
+    found[f"gamma reservoir, {periods} periods"] = partial(long_joint, periods)
+    for others in (row_workloads, joint_workloads, recourse_workloads, operating_workloads):
         found.update(others.cases(quick))
-    return dict(sorted(found.items(), key=lambda pair: pair[0][0]))
+    return found
