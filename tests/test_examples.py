@@ -63,14 +63,14 @@ def test_the_trials_and_the_comparison_on_data_run(monkeypatch):
 
 @pytest.mark.parametrize("page", list(filter(blocks, PAGES)), ids=lambda page: page.name)
 def test_manual(page, capsys, monkeypatch, tmp_path):
-    """The blocks of a page run in turn, and print any output that the page shows."""
+    """The blocks of a page run in turn, and print just the output that the page shows."""
     monkeypatch.chdir(tmp_path)
     if page.stem == "frameworks":
         pytest.importorskip("oemof.solph")
     exec("\n".join(blocks(page)), {"__name__": "manual"})
     output = capsys.readouterr().out
     shown = re.findall(r"^```output\n(.*?)^```", page.read_text("utf-8"), re.M | re.S)
-    assert [text for text in shown if text not in output] == [], output
+    assert output == "".join(shown)
 
 
 def test_the_pyomo_command(tmp_path):
@@ -99,8 +99,12 @@ def test_the_pyomo_command(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "route", [TransformationFactory("chance.kernel_polyhedral"), SolverFactory("chance")]
+    "route, name",
+    [
+        (TransformationFactory("chance.kernel_polyhedral"), "transformations"),
+        (SolverFactory("chance"), "solver"),
+    ],
 )
-def test_the_manual_lists_every_option(route):
-    page = (ROOT / "docs" / "choosing.md").read_text("utf-8")
-    assert [name for name in route.CONFIG if f"`{name}`" not in page] == []
+def test_the_manual_lists_every_option(route, name):
+    page = (ROOT / "docs" / f"{name}.md").read_text("utf-8")
+    assert [option for option in route.CONFIG if f"`{option}`" not in page] == []
