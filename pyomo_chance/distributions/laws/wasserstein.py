@@ -16,14 +16,15 @@ import numpy as np
 from ...arrays import Array, dense, largest_row, row_norms, square_factor
 from ...lazy import scipy
 from ...stored import stored_as
+from ..numerics.area import reach_area
 from ..numerics.frame import Frame
 from .law import Law, cautious_level
 
 #: The places of some quantities in ξ, and the radius of their ball.
 Ball = tuple[Array, float]
 
-# The tail of a continuous law is followed at these shares of the risk, most closely at first.
-_TAIL = np.exp(-9.2 * np.linspace(0, 1, 49) ** 2)
+# The tail of a continuous law is first followed at these shares of the risk.
+_TAIL = np.exp(-9.2 * np.linspace(0, 1, 129) ** 2)
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(3)
 # In radii: about how far the ball moves a quantile, as a spread for what has none of its own.
 _WIDENING = 5
@@ -112,19 +113,14 @@ class Wasserstein(Law):
         return float(heights[moved - 1]), worst[:moved], masses[:moved]
 
     def _on_density(self, directions: Array, p: float) -> tuple[Array, Array]:
-        """The quantiles, and the mass that is lifted to each. The cdf is linear between knots."""
+        """The quantiles, and the mass that is lifted to each."""
         risks = (1 - p) * _TAIL
         risks = risks[(risks >= max(self.nominal.least_risk, 1e-15)) | (_TAIL == 1)]
-        masses, knots = 1 - p - risks, self.nominal.quantiles(directions, (1 - risks).tolist())
-        rises = np.maximum(np.diff(knots, axis=0), 0)
-        costs = np.cumsum(rises * ((masses[1:] + masses[:-1]) / 2)[:, None], axis=0)
-        budgets, columns = self.budgets(directions), np.arange(len(directions))
-        cells = (costs <= budgets).sum(axis=0)
-        left = budgets - np.vstack([0 * budgets, costs])[cells, columns]
-        widths = np.vstack([rises, np.full(len(budgets), np.inf)])[cells, columns]
-        densities = np.r_[np.diff(masses), 0][cells] / widths
-        lifted = np.sqrt(masses[cells] ** 2 + 2 * densities * left)
-        return knots[cells, columns] + 2 * left / np.maximum(masses[cells] + lifted, 1e-300), lifted
+
+        def curve(masses: Array) -> tuple[Array, Array]:
+            return self.nominal.quantiles(directions, (p + masses).tolist()), masses
+
+        return reach_area(curve, 1 - p - risks, self.budgets(directions))
 
     def gradient(self, direction: Array, p: float) -> Array:
         nominal = self.nominal
@@ -156,17 +152,18 @@ class Wasserstein(Law):
 
     def _probability_on_density(self, direction: Array, limit: float) -> float:
         nominal, budget = self.nominal, float(self.budgets(direction)[0])
-        risk, top = 1 - float(nominal.probabilities(direction, np.array([limit]))[0]), 1 - 1e-6
-        if not budget or risk >= top:
+        risk = 1 - float(nominal.probabilities(direction, np.array([limit]))[0])
+        least, most = max(risk, nominal.least_risk, 1e-12), 1 - 1e-6
+        if not budget or least >= most:
             return 1 - risk
-        # Ever more outcomes are lifted to the limit: in long steps, and then closely.
-        least = max(risk, nominal.least_risk, 1e-12)
-        for count, span in ((24, 1e12), (64, 1e3)):
-            risks = np.geomspace(min(max(least, top / span), top), top, count)
-            ways = np.maximum(limit - nominal.quantiles(direction, (1 - risks).tolist())[:, 0], 0)
-            costs = np.r_[0, np.cumsum(np.diff(risks) * (ways[1:] + ways[:-1]) / 2)]
-            top = risks[min(int(np.searchsorted(costs, budget)) + 1, count - 1)]
-        return 1 - float(np.interp(budget, costs, risks, right=top))
+
+        # Ever more outcomes are lifted to the limit, each by a longer way.
+        def curve(risks: Array) -> tuple[Array, Array]:
+            ways = limit - nominal.quantiles(direction, (1 - risks).tolist())[:, 0]
+            return risks[:, None], np.maximum(ways, 0)
+
+        (worst,), _ = reach_area(curve, np.geomspace(least, most, 257), np.array([budget]))
+        return max(1 - float(worst), 0.0)
 
     def excesses(self, rows: Array) -> tuple[Array, Array]:
         """At each point the largest row, each measured in its budget; and those budgets."""
