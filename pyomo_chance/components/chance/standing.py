@@ -15,6 +15,7 @@ from ...distributions.numerics.binomial import allowed_failures, observations_ne
 from ...distributions.numerics.divergence import nominal_risk
 from ...errors import ChanceError
 from ...geometry.span import spanning_rows
+from ...limits import MAX_SAMPLES
 from ..forms.form import Feature, Form
 from .ambiguity import divergence_of, is_ambiguous, worst_law
 from .chance_data import ChanceConstraintData
@@ -41,14 +42,15 @@ def standing(constraint: ChanceConstraintData) -> Standing:
             "Near(wasserstein=...) cannot be combined with confidence=. Leave out one."
         )
     level = nominal_level(law, p, divergence)
-    if law.atoms is None or law.least_risk:
-        risk = nominal_risk(p, divergence)
-        if divergence and p < 1 and risk < _least_risk(law):
-            raise ChanceError(
-                f"with kl={divergence:g}, p={p:g} is out of reach: the nominal risk would have to "
-                f"be below {_least_risk(law):g}, which is as far as quantiles can be computed. "
-                "Lower kl or p."
-            )
+    least = _least_risk(law)
+    # Where every outcome weighs more than the least risk, all lower risks mean the same.
+    is_settled = law.atoms is not None and not law.least_risk and law.atoms.masses.min() > 2 * least
+    if divergence and p < 1 and not is_settled and nominal_risk(p, divergence) < least:
+        raise ChanceError(
+            f"with kl={divergence:g}, p={p:g} is out of reach: the nominal risk would have to "
+            f"be below {least:g}, which is as far as quantiles can be computed. "
+            "Lower kl or p, or give p=1 if the support is bounded."
+        )
     return _standing(form, law, level, constraint.confidence)._replace(divergence=divergence)
 
 
@@ -60,8 +62,8 @@ def nominal_level(law: Law, p: float, divergence: float) -> float:
 
 
 def _least_risk(law: Law) -> float:
-    """Nearer to one, a level would lose its digits."""
-    return max(law.least_risk, 1e-14)
+    """Nearer to one, a level would lose its digits, or no allowed sample could confirm it."""
+    return max(law.least_risk, 12 / MAX_SAMPLES if law.method == "sampling" else 1e-14)
 
 
 def _standing(form: Form, law: Law, p: float, confidence: float | None) -> Standing:

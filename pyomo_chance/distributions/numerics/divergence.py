@@ -20,6 +20,8 @@ def nominal_risk(p: float, divergence: float) -> float:
     if not divergence or not risk:
         return risk
     highest = math.log(risk)
+    if _divergence(risk, highest) >= divergence:  # It is lost in rounding.
+        return risk
     lowest = highest - (divergence - p * math.log(p)) / risk - 1
     root = scipy.optimize.brentq(lambda x: _divergence(risk, x) - divergence, lowest, highest)
     return math.exp(root)
@@ -36,4 +38,6 @@ def worst_probability(nominal: float, divergence: float) -> float:
 
     if risk >= most or surplus(most) <= 0:
         return 0.0
+    if surplus(risk) >= 0:
+        return nominal
     return 1 - scipy.optimize.brentq(surplus, risk, most, xtol=1e-16)
