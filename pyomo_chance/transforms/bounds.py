@@ -12,6 +12,8 @@ from pyomo.common.errors import InfeasibleConstraintException
 from pyomo.contrib.fbbt.fbbt import compute_bounds_on_expr, fbbt
 from pyomo.contrib.fbbt.interval import mul
 from pyomo.core import Constraint, Var
+from pyomo.core.expr.numvalue import is_potentially_variable
+from pyomo.repn import generate_standard_repn
 
 from ..arrays import Array
 from ..components.forms.form import Feature, feature_expression
@@ -44,6 +46,19 @@ def open_size(feature: Feature) -> Any:
     """The size of those factors, as an expression; None if there are none."""
     factors = split_open(feature)[0]
     return (feature_expression(factors) ** 2) ** 0.5 if factors else None
+
+
+def largest_size(expr: Any) -> Any:
+    """A bound on ``abs(expr)`` that follows its mutable Params; None if there is none."""
+    if not _may_change(expr):
+        return compute_bounds_on_expr(abs(expr))[1]
+    repn = generate_standard_repn(expr, compute_values=False, quadratic=False)
+    if not repn.is_linear() or any(None in each.bounds for each in repn.linear_vars):
+        return None
+    largest = abs(repn.constant)
+    for coefficient, variable in zip(repn.linear_coefs, repn.linear_vars):
+        largest = largest + abs(coefficient) * max(map(abs, variable.bounds))
+    return None if is_potentially_variable(largest) else largest
 
 
 def _factor_bounds(factor: Any, trust_values: bool) -> tuple[float, float]:

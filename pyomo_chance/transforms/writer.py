@@ -7,7 +7,6 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from pyomo.contrib.fbbt.fbbt import compute_bounds_on_expr
 from pyomo.core import Binary, Constraint, NonNegativeIntegers
 from pyomo.core.expr import InequalityExpression, MonomialTermExpression
 
@@ -20,7 +19,7 @@ from ..components.host.auxiliary import add_variables_to
 from ..components.host.pyomo_private import store_row
 from ..components.host.units import without_units
 from ..components.lookup import enclosing_disjuncts
-from .bounds import open_size
+from .bounds import largest_size, open_size
 
 _GUARANTEES = ("exact", "safe", "estimated", "unsafe")
 # A coefficient this far below the largest is what is left of terms that cancel.
@@ -46,7 +45,7 @@ def write(expansion: Expansion, plans: Sequence[Plan]) -> None:
     for k in margins:
         size, (coefficient,) = block.auxiliary[len(block.auxiliary)], features[k][0].args
         is_conditional = enclosing_disjuncts(expansion._constraint)
-        size.bounds = 0, compute_bounds_on_expr(features[k][0])[1] if is_conditional else None
+        size.bounds = 0, largest_size(coefficient) if is_conditional else None
         append(definitions, coefficient - size <= 0)
         append(definitions, -coefficient - size <= 0)
         linear[k] = (size,)
