@@ -193,6 +193,47 @@ def test_in_a_disjunct(radius):
     assert refined(m) == pytest.approx(alone, rel=1e-4)
 
 
+def test_a_shift_in_a_disjunct_follows_a_param():
+    m = pyo.ConcreteModel()
+    m.x, m.y = pyo.Var(bounds=(-100, 100)), pyo.Var(bounds=(1, 2))
+    m.k = pyo.Param(initialize=1, mutable=True)
+    m.xi = pc.RandomParam(distribution=pc.Near(stats.norm(), shift=0.5))
+    m.either = Disjunction(expr=[[m.x >= 0], [m.x >= 80]])
+    m.either.disjuncts[0].enough = pc.ChanceConstraint(expr=m.xi * m.y * m.k <= m.x, p=0.95)
+    m.cost = pyo.Objective(expr=m.x)
+    transform(m).k = 3
+    pyo.TransformationFactory("gdp.bigm").apply_to(m)
+    pyo.SolverFactory("appsi_highs").solve(m)
+    assert m.x.value == pytest.approx(3 * (stats.norm.ppf(0.95) + 0.5))
+
+
+@pytest.mark.parametrize(
+    "weight, p, radius", [(0.9, 0.8, 0.5), (0.9501, 0.95, 5e-4), (0.7, 0.6, 0.5)]
+)
+def test_a_ball_around_a_density_with_a_gap(weight, p, radius):
+    law = pc.GaussianMixture([weight, 1 - weight], [[0], [10]], [[[0.01]], [[0.01]]])
+    limit = refined(m := cover(pc.Near(law, wasserstein=radius), p))
+    # Lifting the first peak's share above p to the limit must use up the radius.
+    lowest = stats.norm.ppf(p / weight, scale=0.1)
+    cost = weight * stats.norm(scale=0.1).expect(lambda x: limit - x, lb=lowest, ub=2)
+    assert cost == pytest.approx(radius, rel=1e-3)
+    assert pc.check(m)[0].achieved == pytest.approx(p, abs=3e-4 * (1 - p))
+
+
+@pytest.mark.parametrize("p, radius", [(0.9, 0.05), (0.5, 0.02), (0.99, 1)])
+def test_check_is_exact_for_a_ball(p, radius):
+    m = cover(pc.Near(stats.uniform(), wasserstein=radius), p)
+    risk = 1 - p
+    is_inside = radius < risk**2 / 2
+    m.x.value = p + (2 * radius) ** 0.5 if is_inside else 1 - risk / 2 + radius / risk
+    assert pc.check(m)[0].achieved == pytest.approx(p, abs=3e-4 * (1 - p))
+
+
+def test_a_divergence_that_is_lost_in_rounding():
+    assert refined(m := cover(pc.Near(stats.norm(), kl=1e-20))) == pytest.approx(1.64485, 1e-4)
+    assert pc.check(m).ok and "of the nominal distribution" in str(pc.simulate(m))
+
+
 def test_a_simulator_gets_a_margin_and_no_proof():
     law = pc.Near(pc.Sampler(lambda size, rng: rng.normal(size=size)), wasserstein=0.02)
     ending = pyo.SolverFactory("chance").solve(m := cover(law)).solver.termination_condition
@@ -224,6 +265,8 @@ def test_a_new_radius_and_shifts_by_label():
         (lambda: cover(pc.Near(stats.norm(), shift=[1, 2])), "2 shifts for 1 random"),
         (lambda: portfolio([pc.Near(stats.norm(), kl=1)] * 2, 2), "must be the whole distribution"),
         (lambda: refined(cover(pc.Near(stats.norm(), kl=3))), "'enough'.*p=0.95 is out of reach"),
+        (lambda: refined(cover(pc.Near(pc.Empirical([0, 9], [1, 1e-15]), kl=3))), "out of reach"),
+        (lambda: refined(cover(pc.Near(pc.Sampler(lambda n, r: r.random(n)), kl=1))), "of reach"),
         (lambda: refined(cover(pc.Near(stats.uniform(), wasserstein=1), 1)), "combined with p=1"),
         (lambda: refined(cover(pc.Near(pc.Moments(0, 1), wasserstein=1))), "with Moments"),
         (lambda: transform(cover(pc.Near(1, wasserstein=1)), "cvar"), r"Near\(wasser.* has none"),

@@ -160,6 +160,7 @@ class Simulation(ResultTable[SimulatedLimit]):
         if held_out is not None:
             origin = f" from {held_out:,} observations"
         origin += " (in-sample)" * self._outcomes.is_in_sample
+        origin += " of the nominal distribution" * self._outcomes.is_nominal
         summary = (
             f"In {self.size:,} outcomes{origin}, all limits held together in {self.together:.2%}."
         )

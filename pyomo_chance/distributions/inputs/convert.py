@@ -43,12 +43,14 @@ def as_laws(
     if isinstance(given, Around):
         raise ChanceError(
             "Around needs a forecast, so it must be the whole distribution in a pair of "
-            "make_chance(random=...). Elsewhere give the distribution itself."
+            "make_chance(random=...), with any Near inside it. Elsewhere give the distribution "
+            "itself."
         )
     if isinstance(given, Near):
         raise ChanceError(
-            "Near must be the whole distribution of a RandomParam or a constraint. Put it around "
-            "all the quantities; shift= takes a radius for each."
+            "Near must be the whole distribution of a RandomParam or a constraint. There, put it "
+            "around all the quantities; shift= takes a radius for each. Elsewhere give the "
+            "nominal distribution."
         )
     given = as_labelled(with_observations_first(given, labels))
     if is_variable(given) and not isinstance(given, Distribution):

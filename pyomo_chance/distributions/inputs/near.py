@@ -60,7 +60,9 @@ class Near(Stored):
 
 
 def _checked(kind: str, given: Any) -> Array:
-    if isinstance(given, (bool, str)) or (kind != "shift" and not isinstance(given, numbers.Real)):
+    if isinstance(given, (bool, np.bool_, str)) or (
+        kind != "shift" and not isinstance(given, numbers.Real)
+    ):
         raise ChanceError(f"{kind}={given!r} is not a number. Give one, such as {kind}=0.01.")
     radius = finite_array(kind, given)
     if radius.ndim > 1:
