@@ -48,6 +48,19 @@ def with_forecasts():
         yield m
 
 
+def known_roughly():
+    table = pc.Empirical([0, 1, 2, 4])
+    laws = [pc.Near(table, **{kind: 0.01}) for kind in ("kl", "wasserstein", "shift")]
+    for law in [*laws, pc.Moments(0, 1, unimodal=True)]:
+        m = pyo.ConcreteModel()
+        m.x, m.y = pyo.Var(), pyo.Var(bounds=(1, 2))
+        m.xi = pc.RandomParam(distribution=law)
+        m.enough = pc.ChanceConstraint(expr=m.x >= m.xi * m.y, p=0.7)
+        m.cost = pyo.Objective(expr=m.x)
+        by_rows(m)
+        yield m
+
+
 def stored_fields():
     """For each kind of object that the models' pickles hold, the names of our own fields."""
     found, pyomos = {}, fields_of_pyomos()
@@ -63,7 +76,7 @@ def stored_fields():
     for name in ("indexed", "functions", "whole_model"):
         models.append(stored.MODELS[name]())
         by_rows(models[-1])
-    models += with_forecasts()
+    models += [*with_forecasts(), *known_roughly()]
     Listing(io.BytesIO()).dump(models)
     return {kind: " ".join(sorted(found[kind])) for kind in sorted(found)}
 
@@ -72,6 +85,14 @@ def test_no_field_changes_without_a_new_format():
     """If this fails, restore the field, or raise FORMAT, add a migration and mend the file."""
     pinned = json.loads(FIELDS.read_text())
     assert pinned == {"format": pickle_format.FORMAT, "fields": stored_fields()}
+
+
+def test_sets_of_distributions_are_stored_whole():
+    for m in known_roughly():
+        opened = pickle.loads(pickle.dumps(m))
+        assert pc.check(opened)[0].achieved == pytest.approx(pc.check(m)[0].achieved)
+        by_solver(opened)
+        assert opened.x.value == pytest.approx(m.x.value, rel=1e-4)
 
 
 def test_a_later_format_names_both_versions(monkeypatch):
