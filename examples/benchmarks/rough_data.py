@@ -1,7 +1,10 @@
 """Ways to allow for few observations: what each costs, and the risk that it leaves on new data."""
 
-import argparse
+import sys
 import warnings
+from pathlib import Path
+
+sys.path.insert(0, str(Path(__file__).parents[1]))  # The workloads reuse the examples' models.
 
 import models
 import numpy as np
@@ -32,11 +35,8 @@ def rows(goods, observations, data_sets):
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--data-sets", type=int, default=50)
-    data_sets = parser.parse_args().data_sets
     warnings.filterwarnings("ignore", ".*in-sample only")
-    for goods, observations in [(2, 400), (15, 300), (30, 1500)]:
+    for goods, observations, data_sets in [(2, 400, 50), (15, 300, 20), (30, 1500, 50)]:
         print(f"\n{goods} goods, {observations:,} observations: cost, mean risk, data sets kept")
         for cells in rows(goods, observations, data_sets):
             print(f"| {' | '.join(cells)} |", flush=True)
