@@ -109,6 +109,19 @@ def test_the_probability_that_a_portfolio_can_reach():
         assert solve(m).solver.blame["risk"] == pytest.approx(stats.norm.cdf(1), abs=1e-3)
 
 
+def test_a_compromise_is_no_lower_than_what_all_reach():
+    m = pyo.ConcreteModel()
+    m.x, m.xi = pyo.Var(), pc.RandomParam(range(3), distribution=stats.norm())
+    m.low = pc.ChanceConstraint(expr=m.x + m.xi[0] >= -1, p=0.99)
+    m.high = pc.ChanceConstraint(expr=m.x + 3 * m.xi[1] <= 3, p=0.9)
+    m.also = pc.ChanceConstraint(expr=m.x + 2 * m.xi[2] >= -2, p=0.999)
+    m.x.bounds, m.cost = (-0.5, 0.5), pyo.Objective(expr=m.x)
+    with pytest.warns(pc.ChanceWarning, match="infeasible"):
+        found = solve(m).solver
+    assert found.reachable == pytest.approx(stats.norm.cdf(1), abs=1e-3)
+    assert min(found.blame.values()) >= found.reachable
+
+
 def test_an_infeasible_deterministic_part_blames_no_chance_constraint():
     m = cover(stats.norm())
     m.never = pyo.Constraint(expr=m.x >= 2e6)
@@ -229,7 +242,7 @@ def test_infeasible_is_said_only_with_a_proof():
     with pytest.warns(pc.ChanceWarning, match="no proof.*'risk' asks for 0.95 and has reached 0.7"):
         results = solve(m)
     assert results.solver.termination_condition == Condition.noSolution
-    assert results.solver.stops["descent"] == "no point meets the rows"
+    assert results.solver.stops["descent"] == "no point meets the cuts"
 
 
 def test_a_joint_constraint_whose_row_fails_alone_is_proved_infeasible():

@@ -36,6 +36,7 @@ def run(problem: Problem, setup: Setup, best: Incumbent, seen: Assessment) -> Ou
     if not problem.model.holds(seen.x):
         return Outcome(Stop.NO_POINT)
     culprits: dict[str, tuple[float, float]] = {}
+    compromised: list[str] = []
     # At the point that is least infeasible, the conflicting constraints share the worst excess.
     shares = seen.excess / problem.units
     worst = np.flatnonzero(
@@ -45,22 +46,29 @@ def run(problem: Problem, setup: Setup, best: Incumbent, seen: Assessment) -> Ou
         constraint = problem.requirements[number].constraint
         if constraint.name in culprits:
             continue
-        reach = _reached(problem, constraint, seen)
-        if rank < _MOST_EXAMINED:
-            reach = _highest_alone(problem, setup, best, number, reach)
+        reach, alone = _reached(problem, constraint, seen), None
+        if rank < _MOST_EXAMINED and constraint.p < 1:
+            alone = _highest_alone(problem, setup, best, number, reach)
         if best.x is not None:
             return Outcome(Stop.SETTLED)
-        if reach < constraint.p:
+        if (reach := reach if alone is None else alone) < constraint.p:
             culprits[constraint.name] = constraint.p, reach
+            if alone is None:
+                compromised.append(constraint.name)
     reachable = _highest_together(problem, setup, best, seen)
+    # Where the others had to give way too, the level that all reach is a better compromise.
+    for name in compromised:
+        p, reach = culprits[name]
+        if reach < reachable < p:
+            culprits[name] = p, reachable
     stop = Stop.NO_POINT if best.x is None else Stop.SETTLED
     return Outcome(stop, culprits=culprits, reachable=reachable)
 
 
 def _highest_alone(
     problem: Problem, setup: Setup, best: Incumbent, number: int, compromise: float
-) -> float:
-    """With the others kept, by Dinkelbach's method; at the compromise if they cannot be kept."""
+) -> float | None:
+    """With the others kept, by Dinkelbach's method; None if they cannot be kept."""
     highest, level = None, compromise
     requirement = problem.requirements[number]
     most = worst_probability(requirement.asked, requirement.divergence)
@@ -74,7 +82,7 @@ def _highest_alone(
         if (others > 0).any() or (highest is not None and level < highest + _GAIN):
             break
         highest = level
-    return compromise if highest is None else highest
+    return highest
 
 
 def _highest_together(problem: Problem, setup: Setup, best: Incumbent, seen: Assessment) -> float:
