@@ -34,7 +34,7 @@ def probability(p: Any, or_one: bool = False) -> float:
         remedy = "For near certainty use a value such as p=0.9999."
     else:
         remedy = "Give the probability of holding, such as p=0.95."
-    strictly = "between 0 and 1, and above 0" if or_one else "strictly between 0 and 1"
+    strictly = "between 0 and 1, and not be 0" if or_one else "strictly between 0 and 1"
     raise ChanceError(f"p must lie {strictly}, but p={p}. {remedy}")
 
 
