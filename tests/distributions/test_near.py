@@ -234,6 +234,12 @@ def test_a_divergence_that_is_lost_in_rounding():
     assert pc.check(m).ok and "of the nominal distribution" in str(pc.simulate(m))
 
 
+def test_a_simulation_says_that_another_set_is_drawn_at_its_centre():
+    refined(m := cover(stats.norm()))
+    assert "nominal" not in str(pc.simulate(m))
+    assert "nominal" in str(pc.simulate(m, random=pc.Near(stats.norm(), shift=1)))
+
+
 def test_a_simulator_gets_a_margin_and_no_proof():
     law = pc.Near(pc.Sampler(lambda size, rng: rng.normal(size=size)), wasserstein=0.02)
     ending = pyo.SolverFactory("chance").solve(m := cover(law)).solver.termination_condition

@@ -52,7 +52,7 @@ class Outcomes:
         #: The fewest observations in a table that was given, and whether a declared one is used.
         self.held_out: int | None = None
         self.is_in_sample = False
-        self.is_nominal = any(source.near and id(source) not in replaced for source in sources)
+        self.is_nominal = any(replaced.get(id(source), source).near for source in sources)
         self._draw(sources, replaced, seed)
         variables = model.model().component_data_objects(Var, **_EVERYWHERE)
         self.plan = ComponentMap((variable, variable.value) for variable in variables)
