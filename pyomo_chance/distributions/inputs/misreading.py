@@ -6,7 +6,7 @@ import re
 from collections.abc import Hashable, Iterable, Sequence
 from typing import Any
 
-_SEPARATORS = ";\t|,"
+SEPARATORS = ";\t|,"
 # What pandas and polars call a column whose header is empty.
 _UNNAMED = re.compile(r"Unnamed: \d+|_duplicated_\d+|")
 
@@ -21,7 +21,7 @@ def misreading(
         return any(str(text).strip(' "\ufeff').casefold() in names for text in texts)
 
     labels, cells = [str(label) for label in offered], [str(cell) for cell in first_cells]
-    for separator in _SEPARATORS:
+    for separator in SEPARATORS:
         if has_names(
             part for label in labels if separator in label for part in label.split(separator)
         ):
@@ -29,7 +29,7 @@ def misreading(
                 f"The labels are joined by {separator!r}, so the file was read with the wrong "
                 f"separator. Read it with sep={separator!r}."
             )
-    words = (word for cell in cells for word in re.split(f"[{_SEPARATORS}]", cell))
+    words = (word for cell in cells for word in re.split(f"[{SEPARATORS}]", cell))
     is_header_below = has_names(word for word in words if not word.strip().isdigit())
     if is_header_below or (len(labels) > 1 and all(map(_UNNAMED.fullmatch, labels[1:]))):
         return (

@@ -13,7 +13,7 @@ from ...errors import ChanceError, warn
 from ...stored import Stored, stored_as
 from .foreign import aligned, as_labelled
 from .labels import match_labels
-from .misreading import misreading
+from .misreading import SEPARATORS, misreading
 
 # How many lines of titles are looked past for the true header.
 _ABOVE_HEADER = 5
@@ -94,7 +94,7 @@ class Table(Stored):
     def _remedy_for_text(self, position: int) -> str:
         """A table of one column is taken whatever its label, so a wrong one shows only here."""
         label = str(self.labels[position]) if self.labels and len(self.labels) == 1 else ""
-        parts = re.split("[;\t|,]", label)
+        parts = re.split(f"[{SEPARATORS}]", label)
         return (len(parts) > 1 and misreading(parts, [label])) or (
             "Convert the column; for decimal commas, read the file with decimal=','; and if a "
             "title was read as the header, skip it."
