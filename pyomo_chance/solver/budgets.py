@@ -93,6 +93,8 @@ CONVINCING = 3
 BRIEF_IDLE_STEPS = 2
 #: The most coefficients for which plans are tried that cuts, which may be wrong, rule out.
 DOUBTED_SIZE = 3000
+#: Times that a point is rounded. Each asks for twice the room that the last one lacked.
+ROUNDINGS = 4
 #: Steps while no plan is verified, and steps in all.
 LOST_STEPS, STEPS = 60, 400
 

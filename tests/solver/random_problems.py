@@ -133,7 +133,7 @@ def batches(rng, demand=1000):
         return special.ndtr((x.sum() - 1) / np.linalg.norm(sd * x)) - 0.95
 
     limit = {"type": "ineq", "fun": room}
-    relaxed = optimize.minimize(lambda x: cost @ x, np.full(3, 0.45), constraints=limit)
+    relaxed = optimize.minimize(lambda x: cost @ x, np.full(3, 0.45), constraints=limit, tol=1e-12)
     return Trial(m, demand * relaxed.fun, lambda: room(values(m.x) / demand))
 
 

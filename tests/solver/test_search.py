@@ -20,12 +20,14 @@ def test_a_random_problem_is_solved_safely(kind, seed):
     assert trial.room() >= -1e-4
 
 
-@pytest.mark.parametrize("warmstart", [False, True])
+@pytest.mark.parametrize(("seed", "warmstart"), [(5, False), (5, True), (8, False)])
 @pytest.mark.parametrize("demand", [10**4, 10**6])
-def test_large_integers_reach_the_optimum_from_any_start(demand, warmstart):
-    trial = batches(np.random.default_rng(5), demand)
+def test_large_integers_reach_the_optimum_from_any_start(demand, seed, warmstart):
+    """Rounding may lose a unit or two, and the solver's margin about 1e-5."""
+    trial = batches(np.random.default_rng(seed), demand)
     trial.m.x.set_values(dict.fromkeys(range(3), 2 * demand))
-    assert refined(trial.m, warmstart=warmstart) == pytest.approx(trial.best, rel=1e-3)
+    found = refined(trial.m, warmstart=warmstart)
+    assert found == pytest.approx(trial.best, abs=2.5 + 5e-5 * trial.best)
     assert trial.room() >= -1e-4
 
 

@@ -62,12 +62,22 @@ class Neighbourhood:
         self.learn(seen)
         return seen
 
-    def rounded(self, seen: Assessment) -> Assessment | None:
-        """A first plan, from the tangents at a point that is not whole."""
+    def rounded_to_hold(self, seen: Assessment) -> Assessment | None:
+        """The same as ``rounded``, but a plan that fails is chosen again with more room."""
+        margin = 0.0
+        for _ in range(budgets.ROUNDINGS):
+            plan = self.rounded(seen, margin)
+            if plan is None or plan.is_verified:
+                break
+            margin += 2 * max([0.0, *(each.level(plan) for each in self.secants)])
+        return plan
+
+    def rounded(self, seen: Assessment, margin: float = 0.0) -> Assessment | None:
+        """A plan beside a point that is not whole, by its tangents with a margin in spreads."""
         self.loop.tracking.start_at(seen)
         first = self.subproblem.next_handle
         for each in self.secants:
-            each.write_tangent(seen)
+            each.write_tangent(seen, -margin)
         written = range(first, self.subproblem.next_handle)
         # A tangent is flat, so a plan far along it would look as good as one close by.
         with self.subproblem.holding(self.problem.model.integer, seen.x):

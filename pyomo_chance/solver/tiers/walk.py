@@ -47,6 +47,35 @@ def resume(problem: Problem, setup: Setup, best: Incumbent, patience: int | None
 def _walk(
     near: Neighbourhood, seen: Assessment | None, setup: Setup, patience: int | None
 ) -> Outcome:
+    outcome = _steps(near, seen, setup, patience)
+    if patience is not None or outcome.stop is Stop.CLOSED:
+        return outcome
+    if (relaxed := _relaxed_optimum(near.problem, setup, near.best)) is not None:
+        _steps(near, near.rounded_to_hold(relaxed), setup, budgets.BRIEF_IDLE_STEPS)
+    return outcome
+
+
+def _relaxed_optimum(problem: Problem, setup: Setup, best: Incumbent) -> Assessment | None:
+    """A cheaper point that keeps the best plan's binaries, if the other integers need not be whole.
+
+    Steps move few Vars, by lengths that grow fourfold, so they cannot tune large numbers. A descent
+    can, and rounding those loses next to nothing.
+    """
+    model = problem.model
+    is_binary = model.integer & (np.floor(model.upper) - np.ceil(model.lower) <= 1)
+    if best.x is None or (is_binary == model.integer).all():
+        return None
+    bounds = (np.where(is_binary, best.x, each) for each in (model.lower, model.upper))
+    relaxed, found = problem.within(*bounds).with_integers(None), best.aside()
+    stop = descent.finish(relaxed, setup.for_continuous(), found, best.x).stop
+    if found.x is None or stop is Stop.UNBOUNDED or found.cost >= best.to_beat(setup.tol / 10):
+        return None
+    return problem.assess(found.x)
+
+
+def _steps(
+    near: Neighbourhood, seen: Assessment | None, setup: Setup, patience: int | None
+) -> Outcome:
     """It goes to each plan, feasible or not, so a poor model delays a good plan and bars none."""
     problem, best = near.problem, near.best
     closest, idle, to_beat = None, 0, best.to_beat(setup.tol / 10)
