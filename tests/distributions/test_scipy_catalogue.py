@@ -36,11 +36,12 @@ def test_the_quantile_the_mean_and_the_support(name):
         quantile, mean, (low, high) = law.ppf(0.95), law.mean(), law.support()
     assert least(law, 0.95) == pytest.approx(quantile, rel=1e-5, abs=1e-6)
 
+    m = cover(law)
     if np.isfinite(mean):
-        assert pyo.value(expected(cover(law).demand)) == pytest.approx(mean, rel=1e-5, abs=1e-7)
+        assert pyo.value(expected(m.demand)) == pytest.approx(mean, rel=1e-5, abs=1e-7)
     else:
         with pytest.raises(ChanceError, match="mean"):
-            expected(cover(law).demand)
+            expected(m.demand)
 
     if name == "vonmises":  # It is a law on the circle.
         low, high = -np.pi, np.pi
