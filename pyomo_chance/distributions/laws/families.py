@@ -59,6 +59,10 @@ class Family(Stored):
         """The excess kurtosis of each; infinite where it does not exist or is not at hand."""
         return np.full(self.size, np.inf)
 
+    def support(self, entry: int) -> Array:
+        """The least and the greatest value of one entry, which may be infinite."""
+        return self.quantiles((0.0, 1.0), entry)
+
     def quantiles(self, levels: Sequence[float], entry: int) -> Array:
         """Quantiles of one entry. Those of the others are kept for when they are asked for."""
         known = vars(self).setdefault("_quantiles", {})
@@ -99,6 +103,15 @@ class ClassicFamily(Family):
 
     def sample(self, entry: int, size: int, rng: np.random.Generator) -> Array:
         return self.generator.rvs(*self.of(entry), size=size, random_state=rng)
+
+    def support(self, entry: int) -> Array:
+        edges = getattr(self.generator, "_hbins", None)
+        if edges is not None:  # SciPy counts the empty bins at the ends of a histogram.
+            filled = np.flatnonzero(self.generator.pdf((edges[:-1] + edges[1:]) / 2))
+            shift, scale = self.of(entry)[-2:]
+            return shift + scale * edges[[filled[0], filled[-1] + 1]].astype(float)
+        # The lowest quantile of a discrete law is one step too low.
+        return super().support(entry) + np.array([self.is_discrete, 0])
 
     def _moments(self) -> Array:
         return self.generator.stats(*self.parameters, moments="mv")

@@ -59,10 +59,7 @@ class Marginal(Law):
     @cached_property
     def support(self) -> Array:
         """The least and the greatest value, which may be infinite."""
-        ends = self.family.quantiles((0.0, 1.0), self.entry)
-        # The classic interface puts the lowest quantile of a discrete law one step too low.
-        is_low = self.family.is_discrete and isinstance(self.family, ClassicFamily)
-        return ends + np.array([is_low, 0])
+        return self.family.support(self.entry)
 
     @cached_property
     def table(self) -> CdfTable:
