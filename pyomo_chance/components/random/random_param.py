@@ -14,6 +14,7 @@ from pyomo.gdp import Disjunct
 
 from ...distributions.inputs.around import placing
 from ...distributions.inputs.convert import describe, is_one_law_for_all
+from ...distributions.inputs.histories import from_rule
 from ...errors import ChanceError, blaming
 from ...stored import stored_as
 from ..host import pyomo_private as private
@@ -83,7 +84,7 @@ class RandomParam(private.StoredComponent, private.Described, Param):
         *sets: The index sets, as for ``Param``.
         distribution: A SciPy distribution, a list or dict of them, a table of observations, one
             of this package's distributions, or a rule ``(model, *index)`` that returns one
-            univariate distribution for each index.
+            univariate distribution, or one history, for each index.
         **kwargs: ``name``, ``doc`` and ``units``, as for a ``Param``.
     """
 
@@ -151,7 +152,7 @@ class RandomParam(private.StoredComponent, private.Described, Param):
         if _is_rule(given):
             rule, block = Initializer(given), self.parent_block()
             given = [rule(block, index) for index in indices]
-            given = given if self.is_indexed() else given[0]
+            given = from_rule(given, indices) if self.is_indexed() else given[0]
         name = self.column_name or self.local_name
         return Source(given, len(indices), indices if self.is_indexed() else None, name)
 

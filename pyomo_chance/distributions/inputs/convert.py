@@ -29,6 +29,7 @@ from ..laws.marginal import InvalidParameters, laws_of
 from ..laws.sampler import Custom, Sampler
 from .around import Around
 from .foreign import as_labelled, with_observations_first
+from .histories import from_list
 from .labels import labels_of, match_labels
 from .near import Near
 
@@ -52,7 +53,7 @@ def as_laws(
             "around all the quantities; shift= takes a radius for each. Elsewhere give the "
             "nominal distribution."
         )
-    given = as_labelled(with_observations_first(given, labels))
+    given = as_labelled(with_observations_first(from_list(given, size, labels), labels))
     if is_variable(given) and not isinstance(given, Distribution):
         laws, keys = laws_of(family_of(given)), parameter_labels(given)
         if keys is not None and labels is not None:

@@ -17,6 +17,29 @@ def _is(given: Any, module: str, *kinds: str) -> bool:
     return library is not None and isinstance(given, tuple(getattr(library, k) for k in kinds))
 
 
+def is_series(given: Any) -> bool:
+    """Whether it is one column of any of the libraries."""
+    return (
+        _is(given, "pandas", "Series")
+        or _is(given, "polars", "Series")
+        or _is(given, "pyarrow", "Array", "ChunkedArray")
+        or (_is(given, "xarray", "DataArray") and given.ndim == 1)
+    )
+
+
+def row_labels_of(given: Any) -> Any:
+    """The labels of a table's rows, in any container that has some. Else None."""
+    if _is(given, "xarray", "DataArray") and given.ndim and given.dims[0] in given.indexes:
+        return given.indexes[given.dims[0]]
+    given = as_labelled(given)
+    if isinstance(given, dict):
+        return next((x.index for x in aligned(given).values() if hasattr(x, "iloc")), None)
+    if isinstance(given, (list, tuple)):
+        names = [row.name for row in given if hasattr(row, "iloc") and row.name is not None]
+        return names if names and len(names) == len(given) else None
+    return given.index if hasattr(given, "iloc") else None
+
+
 def as_labelled(given: Any) -> Any:
     """xarray as pandas, and polars or Arrow as a dict of columns. Anything else as it is."""
     if _is(given, "xarray", "Dataset"):

@@ -73,6 +73,14 @@ def match_labels(
     return positions
 
 
+def positions_of(wanted: Sequence[Hashable], offered: Sequence[Hashable]) -> list[int] | None:
+    """As ``match_labels``, but None where they do not match."""
+    try:
+        return match_labels(wanted, offered)
+    except ChanceError:
+        return None
+
+
 def _loosely(label: Hashable) -> Hashable:
     if isinstance(label, tuple):
         return _loosely(label[0]) if len(label) == 1 else tuple(map(_loosely, label))

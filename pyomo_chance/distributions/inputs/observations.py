@@ -11,8 +11,8 @@ import numpy as np
 from ...arrays import Array
 from ...errors import ChanceError, warn
 from ...stored import Stored, stored_as
-from .foreign import aligned, as_labelled
-from .labels import match_labels
+from .foreign import aligned, as_labelled, row_labels_of
+from .labels import match_labels, positions_of
 from .misreading import SEPARATORS, misreading
 
 # How many lines of titles are looked past for the true header.
@@ -24,9 +24,8 @@ class Table(Stored):
     """A private copy of the user's columns, read as numbers only once it is known which count."""
 
     def __init__(self, given: Any) -> None:
-        given = as_labelled(given)
+        self.row_labels, given = row_labels_of(given), as_labelled(given)
         self.labels: list[Hashable] | None = None
-        self.row_labels = getattr(given, "index", None) if hasattr(given, "iloc") else None
         if hasattr(given, "iloc"):
             frame = given if hasattr(given, "columns") else given.to_frame()
             self.labels = list(frame.columns) if hasattr(given, "columns") else None
@@ -47,6 +46,7 @@ class Table(Stored):
         positions: Sequence[int] = range(len(self.columns))
         if wanted is not None and self.labels is not None:
             positions = match_labels(wanted, self.labels, first_cells=self._first_cells())
+            self._check_not_transposed(wanted)
             self._warn_of_renamed_duplicates(positions)
         points = np.column_stack([self._numbers(position) for position in positions])
         filled = ~np.isnan(points).all(axis=1)
@@ -65,6 +65,19 @@ class Table(Stored):
         if self.labels is not None and _ends_in_totals(points):
             warn("The table's last row is the sum of the others. If it is a total, drop it.")
         return points, filled
+
+    def _check_not_transposed(self, wanted: Sequence[Hashable]) -> None:
+        """Columns that are numbered, as days are, may hold the wanted labels by accident."""
+        if self.row_labels is None or not 1 < len(wanted) == len(self.row_labels) < len(
+            self.columns
+        ):
+            return
+        rows = list(self.row_labels)
+        if rows != list(range(len(rows))) and positions_of(wanted, rows):
+            raise ChanceError(
+                "both the rows and some of the columns of its table have the labels of the index. "
+                "If each row is a history, transpose the table. Else drop the other columns."
+            )
 
     def _first_cells(self) -> Iterator[Any]:
         """Under a title, pandas takes all but the last column for the index."""

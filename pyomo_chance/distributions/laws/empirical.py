@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
+import numbers
+from collections.abc import Hashable, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -26,7 +27,8 @@ class Empirical(Atoms):
 
     Args:
         points: One scenario a row. A DataFrame's columns are matched to the index by label.
-        weights: One non-negative number a row, scaled to sum to one. Equal by default.
+        weights: One non-negative number a row, scaled to sum to one. Equal by default. A Series
+            or a dict is matched to the labels of the rows.
     """
 
     from_data = True
@@ -37,16 +39,10 @@ class Empirical(Atoms):
         # Only the index tells which dimension of an xarray holds the scenarios.
         self._unordered = (points.copy(), weights) if hasattr(points, "dims") else None
         self.labels, self.dimension = self._table.labels, len(self._table.columns)
-        self._weights = None if weights is None else self._aligned(weights)
+        count, rows = len(self._table.columns[0]), self._table.row_labels
+        self._weights = None if weights is None else as_weights(weights, count, "scenario", rows)
         if self.labels is None:
             self._all = self._read(None)
-
-    def _aligned(self, weights: Any) -> Array:
-        rows, own = self._table.row_labels, labels_of(weights)
-        values = as_weights(weights, len(self._table.columns[0]), "scenario")
-        if rows is not None and own is not None and own != list(rows):
-            return values[match_labels(list(rows), own, "weight")]
-        return values
 
     def _read(self, wanted: Sequence[Hashable] | None) -> Atoms:
         points, filled = self._table.read(wanted)
@@ -89,14 +85,26 @@ def observed(given: Any, wanted: Sequence[Hashable] | None) -> Atoms:
     return law
 
 
-def as_weights(given: Any, count: int, noun: str) -> Array:
-    """``count`` non-negative weights, scaled to sum to one."""
-    weights = finite_array("weights", given)
+def as_weights(given: Any, count: int, noun: str, labels: Any) -> Array:
+    """``count`` non-negative weights that sum to one. Any labels are matched to ``labels``."""
+    own = list(given) if isinstance(given, Mapping) else labels_of(given)
+    weights = finite_array("weights", list(given.values()) if isinstance(given, Mapping) else given)
     if weights.shape != (count,):
         raise ChanceError(f"weights has shape {weights.shape}. Give {count}, one for each {noun}.")
     if (weights < 0).any() or not weights.any():
         raise ChanceError("weights are negative or all zero. Give probabilities or counts.")
+    if own is not None and labels is not None and own != list(labels):
+        weights = weights[match_labels(list(labels), own, "weight")]
+    elif own is not None and labels is None and _are_shuffled_positions(own):
+        raise ChanceError(
+            f"the weights are numbered out of order, but the {noun}s have no labels. Sort the "
+            "weights by their labels, or give a plain list to match by position."
+        )
     return weights / weights.sum()
+
+
+def _are_shuffled_positions(labels: list[Any]) -> bool:
+    return all(isinstance(each, numbers.Integral) for each in labels) and labels != sorted(labels)
 
 
 def too_few_observations(law: Law, p: float) -> str | None:

@@ -11,7 +11,7 @@ import numpy as np
 from ...arrays import Array, square_factor
 from ...errors import ChanceError, blaming
 from ...stored import stored_as
-from ..inputs.foreign import as_labelled
+from ..inputs.foreign import as_labelled, row_labels_of
 from ..inputs.labels import labels_of
 from ..numerics.bisection import bisect
 from ..numerics.frame import Frame
@@ -100,7 +100,7 @@ class GaussianMixture(NormalMixture):
     """
 
     def __init__(self, weights: Any, means: Any, covariances: Any) -> None:
-        means = as_labelled(means)
+        names, means = row_labels_of(means), as_labelled(means)
         if isinstance(means, dict):
             raise ChanceError("GaussianMixture takes its means as rows. Give a list of them.")
         means = [row for _, row in means.iterrows()] if hasattr(means, "iterrows") else list(means)
@@ -117,4 +117,4 @@ class GaussianMixture(NormalMixture):
                 if regimes[-1].dimension != regimes[0].dimension:
                     raise ChanceError("its mean differs in length from the first. Make them equal.")
         with blaming("GaussianMixture"):
-            super().__init__(as_weights(weights, len(means), "regime"), regimes)
+            super().__init__(as_weights(weights, len(means), "regime", names), regimes)
