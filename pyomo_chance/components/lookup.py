@@ -15,7 +15,7 @@ from .chance.always import Always, Balance
 from .chance.chance_constraint import ChanceConstraint
 from .chance.chance_data import ChanceConstraintData
 from .chance.quantile_objective import QuantileBound, QuantileObjective
-from .forms.reader import nodes_of
+from .forms.nodes import nodes_of
 from .host.guard import Guard, guards_of
 from .host.pyomo_private import is_abstract
 from .host.statement import Statements

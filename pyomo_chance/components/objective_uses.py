@@ -14,7 +14,7 @@ from . import lookup
 from .chance.chance_data import ChanceConstraintData
 from .chance.probability_objective import ProbabilityObjective
 from .chance.quantile_objective import QuantileObjective
-from .forms.reader import nodes_of
+from .forms.nodes import nodes_of
 
 
 def check_uses_of_objective(model: Any, constraints: Sequence[ChanceConstraintData]) -> None:

@@ -15,7 +15,7 @@ from .chance.chance_data import ChanceConstraintData
 from .chance.observations import Tables
 from .chance.standing import standing
 from .forms.form import Form
-from .forms.reader import nodes_of
+from .forms.nodes import nodes_of
 from .random.means import Means
 
 

@@ -21,7 +21,8 @@ from ..components.convert.changes import lift
 from ..components.convert.declaration import Declaration
 from ..components.convert.generated import Expectation, Generated, Origins
 from ..components.convert.recourse import Recourse
-from ..components.forms.reader import nodes_of, read
+from ..components.forms.nodes import nodes_of
+from ..components.forms.reader import read
 from ..components.host import pyomo_private as private
 from ..components.random.means import Means
 from ..components.random.random_param import RandomParamData

@@ -17,7 +17,7 @@ from pyomo.repn import generate_standard_repn
 
 from ..arrays import Array
 from ..components.forms.form import Feature, feature_expression
-from ..components.forms.reader import nodes_of
+from ..components.forms.nodes import nodes_of
 from ..components.host.pyomo_private import restoring_bounds
 from ..components.lookup import enclosing_disjuncts, ordinary
 

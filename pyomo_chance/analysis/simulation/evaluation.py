@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 from pyomo.common.collections import ComponentSet
 from pyomo.core.expr import (
     DivisionExpression,
+    ExternalFunctionExpression,
     NegationExpression,
     ProductExpression,
     StreamBasedExpressionVisitor,
@@ -18,6 +20,7 @@ from pyomo.core.expr import (
 from pyomo.core.expr.numvalue import native_types
 
 from ...components.forms.functions import function_name
+from ...components.forms.nodes import is_text
 from ...components.random.random_param import RandomParamData
 from ...distributions.numerics.terms import FUNCTIONS
 from ...errors import ChanceError
@@ -73,8 +76,10 @@ class Evaluator(StreamBasedExpressionVisitor):
         return True, None
 
     def _leaf(self, leaf: Any) -> Evaluated:
+        if is_text(leaf):
+            return _ZERO
         if type(leaf) in native_types:
-            return _ZERO._replace(values=leaf) if isinstance(leaf, str) else _measured(leaf)
+            return _measured(leaf)
         if isinstance(leaf, RandomParamData):
             return _measured(self.outcomes.of_quantity(leaf))
         if self._twins and leaf in self._twins:
@@ -118,8 +123,22 @@ class Evaluator(StreamBasedExpressionVisitor):
 
 
 def _function_of(node: Any) -> Any:
-    if hasattr(node, "get_arg_units"):  # An external function takes one outcome at a time.
-        return np.vectorize(lambda *numbers: value(node.create_node_with_local_data(numbers)))
+    if isinstance(node, ExternalFunctionExpression):
+        return partial(_call_external, node)
     if (name := function_name(node)) not in FUNCTIONS:
         raise ChanceError(f"the function '{name}' cannot be simulated. Write it with others.")
     return FUNCTIONS[name]
+
+
+def _call_external(node: Any, *arguments: Any) -> Any:
+    """It takes one outcome at a time. Text, and Pyomo's token for the function, pass as given."""
+    given = list(node.args)
+    are_nested = [hasattr(each, "args") for each in given]
+    varying = [k for k, values in enumerate(arguments) if np.ndim(values) or are_nested[k]]
+
+    def call(*numbers: float) -> float:
+        for k, number in zip(varying, numbers):
+            given[k] = float(number)
+        return value(node.create_node_with_local_data(tuple(given)))
+
+    return np.vectorize(call, otypes=[float])(*(arguments[k] for k in varying))

@@ -15,7 +15,7 @@ from ...distributions.inference.joint_probability import largest_quantile
 from ...distributions.laws.support import Support
 from ...errors import ChanceError, blaming
 from ...stored import stored_as
-from ..forms.reader import nodes_of
+from ..forms.nodes import nodes_of
 from ..forms.sides import sides
 from ..host.auxiliary import auxiliary_variables
 from ..host.construction import add_beside, constructing

@@ -16,7 +16,8 @@ from ..chance.always import Balance
 from ..chance.chance_data import Restatement
 from ..forms.branches import Pair, read_with_branches
 from ..forms.form import Entries, Form
-from ..forms.reader import Polynomial, nodes_of, read
+from ..forms.nodes import nodes_of
+from ..forms.reader import Polynomial, read
 from ..host import pyomo_private as private
 from ..lookup import Titled, enclosing_disjuncts
 from ..random.means import mean_coefficients

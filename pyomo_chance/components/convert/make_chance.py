@@ -13,7 +13,7 @@ from pyomo.gdp import Disjunct
 from ... import limits
 from ...errors import ChanceError, blaming
 from ..chance.chance_constraint import ChanceConstraint
-from ..forms.reader import nodes_of
+from ..forms.nodes import nodes_of
 from ..host.construction import add_named
 from ..pairs import as_pairs
 from .changes import Changes

@@ -14,7 +14,8 @@ from ...stored import Stored, stored_as
 from ..forms.branches import branches
 from ..forms.comparison import is_multiple
 from ..forms.form import are_unchanged
-from ..forms.reader import nodes_of, read
+from ..forms.nodes import nodes_of
+from ..forms.reader import read
 from ..forms.sides import sides
 from .twins import Twins
 

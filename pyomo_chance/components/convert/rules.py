@@ -8,7 +8,7 @@ from pyomo.common.collections import ComponentMap, ComponentSet
 from pyomo.core.expr import SumExpression, replace_expressions
 
 from ...stored import Stored, stored_as
-from ..forms.reader import nodes_of
+from ..forms.nodes import nodes_of
 from ..host.units import with_units
 from .twins import Twins
 

@@ -11,7 +11,8 @@ from pyomo.core.expr.numvalue import native_types
 from ...errors import ChanceError
 from ..chance.probability_objective import ProbabilityBound
 from ..chance.quantile_objective import QuantileObjective
-from ..forms.reader import Polynomial, nodes_of
+from ..forms.nodes import nodes_of
+from ..forms.reader import Polynomial
 from ..random.means import Means
 from ..random.random_param import RandomParamData
 from .affine import AffineReader

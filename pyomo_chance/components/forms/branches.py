@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from typing import Any
 
+import numpy as np
 from pyomo.core.expr import (
     AbsExpression,
     DivisionExpression,
@@ -22,7 +23,8 @@ from ...errors import ChanceError
 from ..random.random_param import RandomParamData
 from .form import Form
 from .functions import NotLinear
-from .reader import nodes_of, read
+from .nodes import nodes_of
+from .reader import read
 
 Pair = tuple[Any, Any]
 #: The most inequalities that one may become. Each ``abs`` doubles their number.
@@ -104,7 +106,7 @@ def _kinks(smaller: Any, larger: Any) -> Iterator[Any]:
 def _sign(scale: Any) -> int:
     """The sign that a factor keeps whatever its value, or zero."""
     if is_constant(scale):
-        return (value(scale) > 0) - (value(scale) < 0)
+        return int(np.sign(value(scale)))
     if isinstance(scale, RandomParamData) or scale.is_expression_type():
         return 0
     low = (scale.domain if scale.is_variable_type() else scale.parent_component().domain).bounds()

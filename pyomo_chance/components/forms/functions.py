@@ -8,6 +8,7 @@ from typing import Any
 from pyomo.core.expr import (
     DivisionExpression,
     EqualityExpression,
+    ExternalFunctionExpression,
     InequalityExpression,
     NegationExpression,
     ProductExpression,
@@ -22,6 +23,7 @@ from ...errors import ChanceError
 from ...stored import Stored, stored_as
 from ..host import pyomo_private as private
 from ..random.random_param import RandomParamData
+from .nodes import nodes_of
 
 
 class NotLinear(ChanceError):
@@ -71,8 +73,10 @@ def as_term(node: Any, named: dict[int, tuple[Any, Any]]) -> Term | None:
         return "number", float(value(node))
     if isinstance(node, RandomParamData):
         return term_of(node)
-    if not node.is_expression_type():
-        if node.is_variable_type() and not node.fixed:
+    if isinstance(node, ExternalFunctionExpression) and any(map(_is_random, nodes_of(node))):
+        raise _not_applicable(node)
+    if not node.is_expression_type() or isinstance(node, ExternalFunctionExpression):
+        if not node.is_fixed():
             return None
         if not node.is_constant():
             named[id(node)] = Watched(node), True
@@ -89,16 +93,26 @@ def as_term(node: Any, named: dict[int, tuple[Any, Any]]) -> Term | None:
     if isinstance(node, DivisionExpression):
         return "product", arguments[0], ("pow", arguments[1], ("number", -1.0))
     if (name := function_name(node)) not in FUNCTIONS:
-        raise ChanceError(
-            f"the function in '{str(node)[:80]}' cannot be applied to a random quantity. Give "
-            "its result as a Sampler."
-        )
+        raise _not_applicable(node)
     return name, *arguments
+
+
+def _is_random(node: Any) -> bool:
+    return isinstance(node, RandomParamData)
+
+
+def _not_applicable(node: Any) -> ChanceError:
+    return ChanceError(
+        f"the function in '{str(node)[:80]}' cannot be applied to a random quantity. Give its "
+        "result as a Sampler."
+    )
 
 
 def function_name(node: Any) -> str:
     if isinstance(node, (SumExpression, ProductExpression)):
         return "sum" if isinstance(node, SumExpression) else "product"
-    if isinstance(node, (InequalityExpression, RangedExpression)):
-        return "<" if node.strict in (True, (True, True)) else "<="
+    if isinstance(node, InequalityExpression):
+        return "<" if node.strict else "<="
+    if isinstance(node, RangedExpression):
+        return " ".join(dict.fromkeys("<" if is_strict else "<=" for is_strict in node.strict))
     return "==" if isinstance(node, EqualityExpression) else node.getname().lower()

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -23,6 +23,7 @@ from ..host import pyomo_private as private
 from ..random.random_param import RandomParamData
 from .form import Entries, Form, are_unchanged
 from .functions import Derived, NotLinear, as_term, product_of, term_of
+from .nodes import is_text
 
 # A polynomial maps (the ids of a feature's factors, the id of a random quantity or 0) to a number.
 Polynomial = dict[tuple[tuple[int, ...], int], float]
@@ -77,17 +78,6 @@ def _read(pairs: Sequence[tuple[Any, Any]], memory: dict) -> Form:
         if _random_features(opened) < _random_features(form):
             return opened
     return form
-
-
-def nodes_of(root: Any) -> Iterator[Any]:
-    """Every Pyomo object in an expression, inside named Expressions too."""
-    pending = [root]
-    while pending:
-        node = pending.pop()
-        if type(node) not in native_types:
-            yield node
-            if node.is_expression_type():
-                pending += node.args
 
 
 def _random_features(form: Form) -> int:
@@ -300,7 +290,7 @@ class Reader:
             self.closed[id(node)] = node, None
             return {self.factor(node): 1.0}
         part_of = self.remembered if kind == _NAMED else self.polynomial
-        parts = [{} if isinstance(arg, str) else part_of(arg) for arg in node.args]
+        parts = [{} if is_text(arg) else part_of(arg) for arg in node.args]
         random = [self.random_in(part) for part in parts]
         culprit = next((quantity for quantity in random if quantity is not None), None)
         found: Polynomial = {}

@@ -9,7 +9,7 @@ from typing import Any
 from pyomo.core.base.units_container import UnitsError, units
 
 from ..forms.form import Feature
-from ..forms.reader import nodes_of
+from ..forms.nodes import nodes_of
 from . import pyomo_private as private
 
 

@@ -68,9 +68,8 @@ class Table(Stored):
 
     def _check_not_transposed(self, wanted: Sequence[Hashable]) -> None:
         """Columns that are numbered, as days are, may hold the wanted labels by accident."""
-        if self.row_labels is None or not 1 < len(wanted) == len(self.row_labels) < len(
-            self.columns
-        ):
+        rows = () if self.row_labels is None else self.row_labels
+        if not 1 < len(wanted) == len(rows) < len(self.columns):
             return
         rows = list(self.row_labels)
         if rows != list(range(len(rows))) and positions_of(wanted, rows):

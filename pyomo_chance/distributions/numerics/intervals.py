@@ -8,7 +8,7 @@ from functools import reduce
 import numpy as np
 
 from ...arrays import Array
-from .terms import FUNCTIONS, Term, evaluate
+from .terms import COMPARISONS, FUNCTIONS, Term, evaluate, tests_of
 
 #: The least and the greatest values, for each of some boxes.
 Interval = tuple[Array, Array]
@@ -54,10 +54,10 @@ def _apply(name: str, parts: list[Interval]) -> Interval:
         return _wave(function, low, high, np.pi / 2 if name == "sin" else 0)
     if name == "tan":
         return np.where(_holds_one(low, high, np.pi / 2, np.pi), np.nan, np.tan(low)), np.tan(high)
-    if name in ("<", "<="):
-        pairs = list(zip(parts, parts[1:]))  # noqa: RUF007
-        always = np.prod([function(a[1], b[0]) for a, b in pairs], axis=0)
-        return always, np.prod([function(a[0], b[1]) for a, b in pairs], axis=0)
+    if name in COMPARISONS:
+        steps = list(zip(tests_of(name), parts, parts[1:]))
+        always = np.all([test(a[1], b[0]) for test, a, b in steps], axis=0)
+        return 1.0 * always, 1.0 * np.all([test(a[0], b[1]) for test, a, b in steps], axis=0)
     if name == "==":
         can_meet = (low <= parts[1][1]) & (high >= parts[1][0])
         return 1.0 * ((low == parts[1][1]) & (high == parts[1][0])), 1.0 * can_meet

@@ -5,6 +5,7 @@ from __future__ import annotations
 import operator
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import reduce
+from itertools import cycle
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,23 @@ from ...arrays import Array
 
 #: ("quantity", its place), ("number", its value), or the name of a function and its arguments.
 Term = tuple[Any, ...]
+
+#: A range such as ``a < x <= b`` has a sign for each end. One sign alone serves for both.
+COMPARISONS = "<", "<=", "< <=", "<= <"
+
+
+def tests_of(comparison: str) -> Iterator[Callable[..., Any]]:
+    """The test between each argument of a comparison and the next."""
+    return cycle(np.less if sign == "<" else np.less_equal for sign in comparison.split())
+
+
+def _chain(comparison: str) -> Callable[..., Any]:
+    def holds(*x: Any) -> Any:
+        steps = (test(a, b) for test, a, b in zip(tests_of(comparison), x, x[1:]))
+        return reduce(np.logical_and, steps) * 1.0
+
+    return holds
+
 
 FUNCTIONS: dict[str, Callable[..., Any]] = {
     "sum": lambda *x: reduce(operator.add, x),
@@ -23,8 +41,7 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
     **{name: getattr(np, name) for name in "abs exp log log10 sqrt ceil floor".split()},  # noqa: SIM905
     **{name + h: getattr(np, name + h) for name in ("sin", "cos", "tan") for h in ("", "h")},
     **{f"a{n}{h}": getattr(np, f"arc{n}{h}") for n in ("sin", "cos", "tan") for h in ("", "h")},
-    "<=": lambda *x: reduce(np.logical_and, map(np.less_equal, x, x[1:])) * 1.0,
-    "<": lambda *x: reduce(np.logical_and, map(np.less, x, x[1:])) * 1.0,
+    **{name: _chain(name) for name in COMPARISONS},
     "==": lambda a, b: np.equal(a, b) * 1.0,
     "expr_if": np.where,
 }

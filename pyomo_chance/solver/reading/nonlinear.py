@@ -13,7 +13,7 @@ from pyomo.core.expr import SumExpression, replace_expressions
 
 from ...arrays import Array
 from ...components.forms.columns import give_a_value
-from ...components.forms.reader import nodes_of
+from ...components.forms.nodes import nodes_of
 
 # The share of its terms by which a constraint may be missed. Ipopt's own limit is this loose.
 _TOLERANCE = 1e-4
