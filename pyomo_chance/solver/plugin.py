@@ -15,7 +15,7 @@ from ..components.host.pyomo_private import parse_options
 from ..errors import ChanceError, blaming, warn
 from ..options import configured, option
 from ..version import __version__
-from .engines.choice import TIME_OPTIONS
+from .engines.settings import TIME_OPTIONS, as_number
 from .solve import solve
 
 _SYNONYMS = {
@@ -138,10 +138,9 @@ class ChanceSolver:
         for keyword in _HIGHS_OPTIONS.keys() & given.keys() if given.get("solver") is None else ():
             if (setting := given.pop(keyword)) is not None:
                 options[_HIGHS_OPTIONS[keyword]] = setting
-        # The pyomo command passes zero for no limit.
         times = [options.pop(name) for name in list(options) if name.lower() in TIME_OPTIONS]
-        times = [
-            limits.positive_number("time_limit", x) for x in (given.get("time_limit"), *times) if x
-        ]
+        times = [given.get("time_limit"), *(x if as_number(x) is None else float(x) for x in times)]
+        # The pyomo command passes zero for no limit.
+        times = [limits.positive_number("time_limit", x) for x in times if x]
         kept = {name: value for name, value in given.items() if name not in _IDLE_KEYWORDS}
         return {**kept, "options": options, "time_limit": min(times, default=None)}

@@ -14,13 +14,11 @@ from ...errors import ChanceError
 from ..reading.deterministic import Deterministic
 from . import interfaces
 from .clarabel import ClarabelEngine, has_clarabel
-from .gap import Gap
 from .highs import HighsEngine
 from .pyomo_solver import PyomoEngine
+from .settings import Gap
 from .subproblem import Engine, Subproblem
 
-#: What solvers call their limit in seconds, in lower case.
-TIME_OPTIONS = ("time_limit", "timelimit", "limits/time", "sec", "seconds", "tmlim", "maxtime")
 # The solvers whose word is a proof: for any model, and for a linear one. No other's is.
 _GLOBAL = ("scip", "gurobi", "baron", "couenne", "maingo")
 _LINEAR = ("highs", "glpk", "cbc", "cplex", "xpress", "mosek", "copt")

@@ -14,7 +14,8 @@ from ...arrays import Array, Matrix
 from ...errors import ChanceError
 from ...lazy import scipy
 from .duality import lagrangian_bound
-from .gap import is_loosened
+from .process import own_highs_threads
+from .settings import has_cut_off, is_loosened
 from .subproblem import Duals, Solution, Status, Subproblem
 
 _OPTIONS = {
@@ -59,8 +60,6 @@ class HighsEngine:
                 raise ChanceError(
                     f"HiGHS refuses the option {name}={value!r}. Correct it or leave it out."
                 )
-        if "threads" in options:  # HiGHS keeps one pool for the process, and refuses another size.
-            self.highs.resetGlobalScheduler(True)
         self.lower = self.upper = self.cost = np.empty(0)
         #: The handle of each row after the program's own, and whether it has been made slack.
         self.handles, self.slack, self.next_handle = np.empty(0, int), np.empty(0, bool), 0
@@ -125,8 +124,7 @@ class HighsEngine:
         info, status = self.highs.getInfo(), Status.INTERRUPTED if self.was_interrupted else status
         is_feasible = status is Status.OPTIMAL or info.primal_solution_status == 2
         if status in (Status.INFEASIBLE, Status.UNBOUNDED) or not is_feasible:
-            # Under a cut-off, "infeasible" only means that nothing is better than that.
-            return Solution(status, is_proved="objective_bound" not in self.options)
+            return Solution(status, is_proved=not has_cut_off(self.options))
         x = np.array(self.highs.getSolution().col_value)
         if is_integer:
             return Solution(status, x, self.subproblem.in_cost_units(info.mip_dual_bound - offset))
@@ -210,10 +208,13 @@ class HighsEngine:
         # The limit of a linear program counts all runs so far, that of an integer one only this.
         spent = 0 if is_integer else self.highs.getRunTime()
         self.highs.setOptionValue("time_limit", spent + max(seconds, 1e-3))
-        if is_integer:
-            self._run_interruptibly()
-        else:
-            self.highs.run()
+        if "threads" not in self.options:  # The simplex method uses one, so it needs no pool.
+            self.highs.setOptionValue("threads", 0 if is_integer else 1)
+        with own_highs_threads():
+            if is_integer:
+                self._run_interruptibly()
+            else:
+                self.highs.run()
         kinds = self.api.HighsModelStatus
         return {
             kinds.kOptimal: Status.OPTIMAL,

@@ -6,13 +6,18 @@ import math
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
-from pyomo.common.errors import PyomoException
 from pyomo.contrib.appsi import base as appsi
 from pyomo.contrib.solver.common import base as newest
 from pyomo.contrib.solver.common import results as newest_results
 from pyomo.core import Objective
 from pyomo.opt import TerminationCondition as Condition
 from pyomo.solvers.plugins.solvers.persistent_solver import PersistentSolver
+
+from .process import one_at_a_time
+from .settings import TIME_OPTIONS, as_number
+
+# Pyomo's legacy interfaces to these ignore ``timelimit=``, so each gets an option of its own.
+_OWN_TIME_OPTIONS = {"gurobi": "TimeLimit", "cplex": "timelimit"}
 
 
 class Answer(NamedTuple):
@@ -30,6 +35,7 @@ def name_of(solver: Any) -> str:
     return " ".join([str(getattr(solver, "name", "")), *kinds]).lower() if kinds else ""
 
 
+@one_at_a_time()
 def is_available(solver: Any) -> bool:
     if _is_legacy(solver):
         return hasattr(solver, "available") and bool(solver.available(exception_flag=False))
@@ -70,6 +76,7 @@ def settings_of(solver: Any) -> dict[str, Any]:
     return {**{k: v for k, v in gaps.items() if v is not None}, **options_of(solver)}
 
 
+@one_at_a_time()
 def call(solver: Any, model: Any, options: Mapping[str, Any], seconds: float) -> Answer:
     """Solve without loading. The solver's own settings are used, and left as they were."""
     if isinstance(solver, appsi.Solver):
@@ -100,7 +107,8 @@ def _call_legacy(solver: Any, model: Any, options: Mapping[str, Any], seconds: f
     limit = {} if math.isinf(seconds) else {"timelimit": max(1, math.ceil(seconds))}
     if isinstance(solver, PersistentSolver):
         solver.set_instance(model)
-    results = solver.solve(model, load_solutions=False, options=dict(options), **limit)
+    options = {**options, **_time_options(solver, seconds)}
+    results = solver.solve(model, load_solutions=False, options=options, **limit)
     has_point = len(results.solution) > 0 and len(results.solution(0).variable) > 0
 
     def load() -> None:
@@ -113,6 +121,15 @@ def _call_legacy(solver: Any, model: Any, options: Mapping[str, Any], seconds: f
     )
     condition = results.solver.termination_condition
     return Answer(condition, load if has_point else None, bound, lambda: model.component("dual"))
+
+
+def _time_options(solver: Any, seconds: float) -> dict[str, float]:
+    """The time that is left, in the solver's own words, unless its own limit is shorter."""
+    names = [option for name, option in _OWN_TIME_OPTIONS.items() if name in name_of(solver)]
+    if not names or math.isinf(seconds):
+        return {}
+    own = {k: as_number(v) for k, v in options_of(solver).items() if k.lower() in TIME_OPTIONS}
+    return dict.fromkeys(own or names, min([max(seconds, 1e-3), *filter(None, own.values())]))
 
 
 def wants_suffix(solver: Any) -> bool:
@@ -144,10 +161,7 @@ def _answer(results: Any, condition: Any, best: Any, bound: Any) -> Answer:
     def duals() -> Mapping[Any, float]:
         try:
             return results.solution_loader.get_duals()
-        except (
-            RuntimeError,
-            PyomoException,
-        ):  # Each interface says in its own way that it has none.
+        except Exception:  # Each solver says with an exception of its own that it has none.
             return {}
 
     load = None if best is None else results.solution_loader.load_vars

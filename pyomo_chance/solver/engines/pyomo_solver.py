@@ -18,7 +18,7 @@ from ...arrays import Array
 from ...components.forms.columns import Columns, give_a_value
 from ...errors import ChanceError
 from . import interfaces
-from .gap import Gap, is_loosened
+from .settings import Gap, has_cut_off, is_loosened
 from .subproblem import Duals, Solution, Status, Subproblem
 
 _STATUSES = {
@@ -79,10 +79,12 @@ class PyomoEngine:
             self.copy.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
         try:
             answer = interfaces.call(self.solver, self.copy, self.options, seconds)
+            if answer.condition == Condition.infeasibleOrUnbounded and self._has_no_point(deadline):
+                answer = answer._replace(condition=Condition.infeasible)
             status = self._status(answer, box, is_late=time.monotonic() > deadline)
             is_proved = self.is_global and answer.condition in _STATUSES
             if answer.load is None or status in (Status.INFEASIBLE, Status.UNBOUNDED):
-                return Solution(status, is_proved=is_proved)
+                return Solution(status, is_proved=is_proved and not has_cut_off(self._settings))
             answer.load()
             duals = ComponentMap(answer.duals().items() if wants_duals else ())
         finally:
@@ -95,6 +97,12 @@ class PyomoEngine:
             elif any(Gap.among(self._settings)):
                 is_proved = False
         return Solution(status, x, bound, partial(self._duals, duals, weight), is_proved)
+
+    def _has_no_point(self, deadline: float) -> bool:
+        """With a constant objective the model cannot be unbounded."""
+        self.block.objective.set_value(self._zero)
+        answer = interfaces.call(self.solver, self.copy, self.options, deadline - time.monotonic())
+        return answer.condition in (Condition.infeasible, Condition.infeasibleOrUnbounded)
 
     def _as_given(self) -> tuple[float, float]:
         """What the solver's objective is times ours, and plus.
@@ -121,20 +129,20 @@ class PyomoEngine:
         return status or (Status.UNBOUNDED if box is None else Status.INFEASIBLE)
 
     def _duals(self, given: Mapping[Any, float], weight: float) -> Duals | None:
-        """Only columns that no nonlinear term uses get a reduced cost."""
+        """NaN for a dual that is missing, and for a column that a nonlinear term may use."""
         subproblem, model = self.subproblem, self.subproblem.model
         found = ComponentMap((row, dual / weight) for row, dual in given.items())
         if not len(found):
             return None
-        own = np.array([found.get(row, 0) for row in self.block.own.values()], float)
-        added = np.array([found.get(self.block.rows[k], 0) for k in self.written], float)
+        own = np.array([found.get(row, np.nan) for row in self.block.own.values()], float)
+        added = np.array([found.get(self.block.rows[k], np.nan) for k in self.written], float)
         unit = model.cost_unit
         by_handle = dict(zip(self.written, added.tolist()))
         kept = [by_handle.get(handle, 0) for handle in subproblem.rows]
         columns = subproblem.cost() - kept @ subproblem.stacked(list(subproblem.rows))[0]
         columns[: len(model.cost)] -= own @ model.matrix
         columns[: len(model.terms)] = np.nan
-        curved = [found.get(row, 0) for row in self.copy.constraints.values()]
+        curved = [found.get(row, np.nan) for row in self.copy.constraints.values()]
         return Duals(np.r_[own, curved] * unit, columns * unit, by_handle)
 
     def _objective(self) -> Any:

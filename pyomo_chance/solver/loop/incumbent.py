@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 
 from ...arrays import Array
-from ..engines.gap import Gap
+from ..engines.settings import Gap
 from ..reading.problem import Problem
 from ..reading.requirement import Assessment
 from .journal import Journal

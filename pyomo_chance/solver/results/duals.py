@@ -13,7 +13,7 @@ from ...arrays import Array
 from ...lazy import scipy
 from ..engines.choice import Setup
 from ..engines.clarabel import ConeFailure
-from ..engines.gap import Gap
+from ..engines.settings import Gap
 from ..engines.subproblem import Duals
 from ..loop.incumbent import Incumbent
 from ..loop.outcome import Stop
@@ -52,12 +52,15 @@ def price(problem: Problem, setup: Setup, x: Array) -> Prices | None:
     rows = weight * duals.rows
     rows[: len(model.row_scales)] /= model.row_scales
     costs = (weight * duals.columns[: len(x)] / model.scales).tolist()
+    if np.isnan(duals.columns[len(x) : len(start)]).any():
+        return None
     rooms = iter((weight * duals.columns[len(x) : len(start)]).tolist())
     found: dict[int, dict[int, float]] = defaultdict(dict)
     for requirement in problem.requirements:
         found[id(requirement.constraint)].update(zip(requirement.inequalities, rooms))
+    own = zip([*model.constraints, *model.nonlinear.constraints], rows.tolist())
     return Prices(
-        list(zip([*model.constraints, *model.nonlinear.constraints], rows.tolist())),
+        [(constraint, dual) for constraint, dual in own if not np.isnan(dual)],
         [(variable, costs[k]) for k, variable in model.variables if not np.isnan(costs[k])],
         {key: np.array([each[k] for k in sorted(each)]) for key, each in found.items()},
     )

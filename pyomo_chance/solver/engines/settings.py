@@ -1,11 +1,12 @@
-"""How far from the optimum the user lets an answer be, however that was said."""
+"""What a solver's options mean for its answer, in whichever solver's words they are."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-# What solvers, and Pyomo's interfaces, call each kind. In lower case.
+# What solvers, and Pyomo's interfaces, call each kind of option. In lower case.
+TIME_OPTIONS = ("time_limit", "timelimit", "limits/time", "sec", "seconds", "tmlim", "maxtime")
 _RELATIVE = (
     *("mip_rel_gap", "mipgap", "limits/gap", "ratio", "ratiogap", "mip_tolerances_mipgap"),
     *("rel_gap", "mip_gap"),
@@ -13,6 +14,11 @@ _RELATIVE = (
 _ABSOLUTE = (
     *("mip_abs_gap", "mipgapabs", "limits/absgap", "allow", "allowablegap"),
     *("mip_tolerances_absmipgap", "abs_gap"),
+)
+# Parts of the names of options that discard every point that is dearer than some cost.
+_CUT_OFFS = (
+    *("cuto", "objective_bound", "objlim", "objul", "objll"),
+    *("upperobj", "lowerobj", "obj_cut"),
 )
 # The loosest tolerance with which a solver still proves something.
 _TIGHT = 1e-5
@@ -28,7 +34,7 @@ class Gap(NamedTuple):
     def among(cls, settings: Mapping[str, Any]) -> Gap:
         def largest(names: tuple[str, ...]) -> float:
             given = [value for name, value in settings.items() if name.lower() in names]
-            return max((float(value) for value in given if value is not None), default=0.0)
+            return max((as_number(value) or 0.0 for value in given), default=0.0)
 
         return cls(largest(_RELATIVE), largest(_ABSOLUTE))
 
@@ -37,13 +43,28 @@ class Gap(NamedTuple):
         return max(self.relative * abs(cost) if self.relative else 0.0, self.absolute)
 
 
+def as_number(setting: Any) -> float | None:
+    """Solvers take numbers as text too. None for what is no number."""
+    try:
+        return float(setting)
+    except (TypeError, ValueError):
+        return None
+
+
 def is_loosened(options: Mapping[str, Any]) -> bool:
     """Whether options make a solver answer another question, or answer it only roughly."""
     for name, given in options.items():
-        name, is_number = name.lower(), isinstance(given, (int, float))
+        name, text = name.lower(), str(given).lower()
         is_tolerance = name.endswith(("tol", "tolerance")) and "gap" not in name
-        if is_tolerance and is_number and given > _TIGHT:
+        if is_tolerance and (as_number(given) or 0) > _TIGHT:
             return True
-        if (name == "solve_relaxation" and given) or (name == "solver" and "pdlp" in str(given)):
+        if name == "solve_relaxation" and text not in ("false", "f", "off", "0"):
+            return True
+        if name == "solver" and "pdlp" in text:
             return True
     return False
+
+
+def has_cut_off(options: Mapping[str, Any]) -> bool:
+    """Whether "infeasible" may only mean that no point is better than some cost."""
+    return any(part in name.lower() for name in options for part in _CUT_OFFS)
