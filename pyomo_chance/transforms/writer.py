@@ -42,6 +42,9 @@ def write(expansion: Expansion, plans: Sequence[Plan]) -> None:
 
     # A margin is the size of a coefficient and only tightens, so a bound on it will do.
     linear = list(features)
+    for k in set(range(first, len(features))).difference(margins):
+        # Pyomo's interface to SCIP takes no abs() of a Param.
+        linear[k] = ((features[k][0].args[0] ** 2) ** 0.5,)
     for k in margins:
         size, (coefficient,) = block.auxiliary[len(block.auxiliary)], features[k][0].args
         is_conditional = enclosing_disjuncts(expansion._constraint)
