@@ -79,7 +79,11 @@ class Guard(StoredComponent, ScalarConstraint):
 
     @property
     def active(self) -> bool:
-        return self.tripwire.watched.objection() is not None
+        objection = self.tripwire.watched.objection()
+        # A persistent solver may fail on an untransformed model before it reaches the tripwire.
+        if objection and reset_calling_solver():
+            raise ChanceError(objection)
+        return objection is not None
 
 
 def guards_of(model: Any) -> Iterator[Guard]:

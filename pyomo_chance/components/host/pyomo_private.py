@@ -239,18 +239,24 @@ def introduce_to_scip(*kinds: type) -> None:
             handlers.update(dict.fromkeys(kinds, lambda node, *_: node()))
 
 
-def reset_calling_solver() -> None:
-    """Make a solver that keeps its model between solves start afresh next time.
+def reset_calling_solver() -> bool:
+    """Make a solver that keeps its model start afresh next time. False if none is calling.
 
     Such a solver notes each constraint as sent before sending it, so a refusal halfway through
     would leave its notes wrong.
     """
     frame: Any = sys._getframe()
+    was_called = False
     while frame is not None:
-        caller = frame.f_locals.get("self") if frame.f_code.co_name == "solve" else None
-        if hasattr(caller, "set_instance") and getattr(caller, "_model", None) is not None:
-            caller._model = None  # type: ignore[union-attr]
+        is_solving = frame.f_code.co_name in ("solve", "write")
+        is_pyomos = is_solving and frame.f_globals.get("__name__", "").startswith("pyomo.contrib.")
+        caller = frame.f_locals.get("self") if is_pyomos else None
+        if hasattr(caller, "set_instance"):
+            was_called = True
+            for name in {"_model", "_pyomo_model"} & vars(caller).keys():
+                setattr(caller, name, None)
         frame = frame.f_back
+    return was_called
 
 
 def parse_options(text: str) -> dict[str, Any]:
