@@ -1,14 +1,17 @@
-"""A bound from an engine's multipliers, for an engine whose word "optimal" is not enough."""
+"""Certificates for an engine whose word "optimal" is not enough: a bound, or a ray."""
 
 from __future__ import annotations
 
 import numpy as np
 
 from ...arrays import Array
+from ...lazy import scipy
 from .subproblem import Duals, Subproblem
 
 # A column with no curvature and no near bound is taken to move by at most this many times its size.
 _REACH = 10
+# Along a ray, a fall below this share of the costs is rounding.
+_DESCENT = 1e-6
 
 
 def lagrangian_bound(subproblem: Subproblem, x: Array, duals: Duals) -> float:
@@ -35,3 +38,23 @@ def lagrangian_bound(subproblem: Subproblem, x: Array, duals: Duals) -> float:
     moves = np.minimum(np.where(slopes > 0, x - lower, upper - x), furthest)
     gap += sizes @ moves - curvature @ moves**2 / 2
     return model.objective_at(own) - gap * model.cost_unit
+
+
+def has_descent_ray(subproblem: Subproblem, lower: Array, upper: Array) -> bool:
+    """Whether a feasible quadratic program is unbounded.
+
+    It is if a direction d that no row or bound stops has ``hessian @ d = 0`` and ``cost @ d < 0``.
+    """
+    model, cost, hessian = subproblem.model, subproblem.cost(), subproblem.hessian()
+    own, (added, added_lower) = model.matrix.copy(), subproblem.stacked(list(subproblem.rows))
+    own.resize((own.shape[0], len(cost)))
+    sizes = np.where(hessian.diagonal() > 0, hessian.diagonal(), 1)
+    flat = scipy.sparse.diags(1 / sizes) @ hessian
+    rows = scipy.optimize.LinearConstraint(
+        scipy.sparse.vstack([own, added, flat]),
+        np.where(np.isinf(np.r_[model.row_lower, added_lower, np.zeros(len(cost))]), -np.inf, 0),
+        np.where(np.isinf(np.r_[model.row_upper, np.zeros(len(added_lower) + len(cost))]), np.inf, 0),
+    )
+    bounds = scipy.optimize.Bounds(-1.0 * np.isinf(lower), 1.0 * np.isinf(upper))
+    ray = scipy.optimize.milp(cost, constraints=rows, bounds=bounds)
+    return bool(ray.success and ray.fun < -_DESCENT * (np.abs(cost) @ np.abs(ray.x)) - 1e-9)

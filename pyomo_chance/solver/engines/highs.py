@@ -13,7 +13,7 @@ import numpy as np
 from ...arrays import Array, Matrix
 from ...errors import ChanceError
 from ...lazy import scipy
-from .duality import lagrangian_bound
+from .duality import has_descent_ray, lagrangian_bound
 from .process import own_highs_threads
 from .settings import has_cut_off, is_loosened
 from .subproblem import Duals, Solution, Status, Subproblem
@@ -159,6 +159,8 @@ class HighsEngine:
             if self._run(deadline - time.monotonic(), False) is not Status.OPTIMAL:
                 break
             x = np.array(self.highs.getSolution().col_value)
+        if has_descent_ray(self.subproblem, self.lower, self.upper):
+            return Solution(Status.UNBOUNDED)
         return Solution(Status.OPTIMAL, x, is_proved=False)
 
     def _duals(self) -> Duals:
