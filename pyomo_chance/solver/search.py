@@ -30,7 +30,24 @@ def optimise(problem: Problem, setup: Setup, best: Incumbent) -> Outcome:
         if best.x is not None:  # Looking for the most that one can reach has met them all.
             return _posed(problem, setup, best)
         return outcome._replace(culprits=found.culprits, reachable=found.reachable)
-    return outcome
+    return _with_lower_penalties(problem, setup, best) or outcome
+
+
+def _with_lower_penalties(problem: Problem, setup: Setup, best: Incumbent) -> Outcome | None:
+    """Search again, if huge costs that the point does not pay have hidden the others."""
+    model = problem.model
+    if best.x is None or model.overlooked_gain(best.x) <= best.allowance(setup.tol / 10):
+        return None
+    relaxed, found = problem.changed(model=model.with_lower_penalties(best.x)), best.aside()
+    if relaxed.model.cost_unit == model.cost_unit:
+        return None
+    outcome = _posed(relaxed, setup, found)
+    outcome = _with_lower_penalties(relaxed, setup, found) or outcome
+    if found.x is None or outcome.stop is Stop.UNBOUNDED:
+        return None
+    best.keep(problem, found.x, model.objective_at(found.x))
+    best.offer_bounds_of(found)
+    return outcome._replace(priced=outcome.priced or relaxed) if best.x is found.x else None
 
 
 def optimise_briefly(problem: Problem, setup: Setup, best: Incumbent) -> Outcome:
@@ -38,7 +55,8 @@ def optimise_briefly(problem: Problem, setup: Setup, best: Incumbent) -> Outcome
     setup = replace(setup, node_limit=budgets.BRIEF_NODES)
     if likeliest.applies(problem):
         return optimise(problem, setup, best)
-    return _posed(problem, setup, best)
+    outcome = _posed(problem, setup, best)
+    return _with_lower_penalties(problem, setup, best) or outcome
 
 
 def _posed(problem: Problem, setup: Setup, best: Incumbent) -> Outcome:

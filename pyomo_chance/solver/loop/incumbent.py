@@ -67,7 +67,9 @@ class Incumbent:
         """The same, for a point that is known to be verified."""
         if cost < self.cost:
             self.x, self.cost = x, cost
-            self._constant, self._unit = problem.model.cost[0], problem.model.cost_unit
+            model = problem.model
+            self._constant = model.cost[0]
+            self._unit = min(model.cost_unit, 1e3 * model.smallest_cost)  # A penalty sets no scale.
             if self._contradicts(self.bound):
                 self.bound = self._inner_bound = -math.inf
         if self._wider is not None:

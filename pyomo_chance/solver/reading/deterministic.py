@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from functools import cached_property
 from typing import Any
@@ -25,6 +26,10 @@ _ROW_TOLERANCE = 2e-6
 # Bounds from here up stand for infinity.
 _ENDLESS = 1e15
 _MOST_DENSE = 3000
+# In an engine's unit: the least cost that it is sure to resolve, and the largest that it is given.
+_LEAST_COST, _MOST_COST = 1e-3, 1e6
+# A Var with no near bound is taken to move by at most this many times the model's largest number.
+_REACH = 10
 
 
 class Deterministic:
@@ -258,10 +263,39 @@ class Deterministic:
 
     @property
     def cost_unit(self) -> float:
-        """The size of the costs, if they are small or huge."""
+        """What the costs are divided by, so that an engine sees small ones beside the large."""
         squares = [] if self.hessian is None else self.hessian.data
         size = float(np.abs(np.r_[self.cost[1:], squares]).max(initial=0))
-        return max(min(size, 1), 1e-6 * size) or 1.0
+        return max(min(size, 1, self.smallest_cost / _LEAST_COST), size / _MOST_COST) or 1.0
+
+    @property
+    def smallest_cost(self) -> float:
+        sizes = np.abs(self.cost[1:])
+        return float(sizes[sizes > 0].min(initial=math.inf))
+
+    def overlooked_gain(self, x: Array) -> float:
+        """The most that a point may lose by the costs that are too small for an engine to see."""
+        room = np.minimum(np.abs(x - self._cheap_ends()), _REACH * (self.size + np.abs(x)))
+        return float(self._unseen_costs() @ room[1:])
+
+    def _unseen_costs(self) -> Array:
+        sizes = np.abs(self.cost[1:])
+        return sizes * (sizes < _LEAST_COST * self.cost_unit / 2)
+
+    def _cheap_ends(self) -> Array:
+        return np.where(self.cost > 0, self.lower, self.upper)
+
+    def with_lower_penalties(self, x: Array) -> Deterministic:
+        """A relaxation with the same cost at ``x``: huge costs that it does not pay are cut down.
+
+        For 0 < d < c and x ≥ l, c·x ≥ d·x + (c - d)·l, with equality at x = l.
+        """
+        most = _MOST_COST * self._unseen_costs().max()
+        is_unpaid = (x == self._cheap_ends()) & (np.arange(len(x)) > 0)
+        lowered = copy.copy(self)
+        lowered.cost = np.where(is_unpaid, self.cost.clip(-most, most), self.cost)
+        lowered.cost[0] += (self.cost - lowered.cost) @ x
+        return lowered
 
     def cleaned(self, x: Array) -> Array:
         """An engine's point within its bounds, with whole integers and true nonlinear features."""
