@@ -22,8 +22,8 @@ def transform(m, name="kernel_polyhedral", **options):
 
 
 def solver(name):
-    if name == "scip_direct" and name not in pyo.SolverFactory:
-        pytest.skip("this Pyomo has no scip_direct")
+    if name not in pyo.SolverFactory:
+        pytest.skip(f"this Pyomo has no {name}")
     found = pyo.SolverFactory(name)
     if not found.available(exception_flag=False):
         pytest.skip(f"{name} is not installed")
@@ -67,6 +67,22 @@ def cover(distribution, p=0.95):
     m.enough = ChanceConstraint(expr=m.x >= m.demand, p=p)
     m.cost = pyo.Objective(expr=m.x)
     return m
+
+
+def products(domain=pyo.Reals, p=0.95):
+    """Two products that share a resource, of which each uses a normal amount."""
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var([0, 1], bounds=(0, 50), domain=domain)
+    m.use = RandomParam([0, 1], distribution=[stats.norm(1, 0.2), stats.norm(2, 0.5)])
+    m.fits = ChanceConstraint(expr=m.use[0] * m.x[0] + m.use[1] * m.x[1] <= 20, p=p)
+    m.most = pyo.Constraint(expr=m.x[0] <= 8)
+    m.gain = pyo.Objective(expr=3 * m.x[0] + 5 * m.x[1] + 7, sense=pyo.maximize)
+    return m
+
+
+# Its optimum has x[0] = 8 and 2 x[1] + z √(1.6² + x[1]²/4) = 12. That in integers is at (7, 4).
+PRODUCTS = 31 + 5 * min(np.roots([4 - Z95**2 / 4, -48, 144 - (1.6 * Z95) ** 2]))
+INTEGER_PRODUCTS = 48
 
 
 def portfolio(distribution, index, p=0.95):

@@ -16,7 +16,7 @@ from . import interfaces
 from .clarabel import ClarabelEngine, has_clarabel
 from .highs import HighsEngine
 from .pyomo_solver import PyomoEngine
-from .settings import Gap
+from .settings import Gap, has_work_limit
 from .subproblem import Engine, Subproblem
 
 # The solvers whose word is a proof: for any model, and for a linear one. No other's is.
@@ -43,6 +43,8 @@ class Setup:
     is_hasty: bool = False
     #: Whether the user has left the engine open, so that Clarabel may take what has no integers.
     is_open: bool = False
+    #: Whether the user's options may stop the engine early.
+    has_work_limit: bool = False
 
     @property
     def is_built_in(self) -> bool:
@@ -71,7 +73,9 @@ def choose(model: Deterministic, solver: Any, options: Mapping[str, Any], tol: f
         _check_fits_highs(model)
         setup = Setup(partial(HighsEngine, options=options), False, tol, Gap.among(options))
         is_neutral = all(name == "threads" or name.startswith("mip_") for name in options)
-        setup = replace(setup, is_open=solver is None and is_neutral)
+        setup = replace(
+            setup, is_open=solver is None and is_neutral, has_work_limit=has_work_limit(options)
+        )
         return setup if model.integer.any() else setup.for_continuous()
     found = SolverFactory(solver) if isinstance(solver, str) else solver
     if not interfaces.is_available(found):
@@ -86,8 +90,9 @@ def choose(model: Deterministic, solver: Any, options: Mapping[str, Any], tol: f
     known = (*_GLOBAL, *_LINEAR) if model.is_linear else _GLOBAL
     is_global = any(each in name for each in known)
     engine = partial(PyomoEngine, solver=found, options=options, is_global=is_global)
-    gap = Gap.among({**interfaces.settings_of(found), **options})
-    return Setup(engine, False, tol, gap, is_global)
+    settings = {**interfaces.settings_of(found), **options}
+    gap, is_limited = Gap.among(settings), has_work_limit(settings)
+    return Setup(engine, False, tol, gap, is_global, has_work_limit=is_limited)
 
 
 def _check_fits_highs(model: Deterministic) -> None:

@@ -53,7 +53,9 @@ def has_descent_ray(subproblem: Subproblem, lower: Array, upper: Array) -> bool:
     rows = scipy.optimize.LinearConstraint(
         scipy.sparse.vstack([own, added, flat]),
         np.where(np.isinf(np.r_[model.row_lower, added_lower, np.zeros(len(cost))]), -np.inf, 0),
-        np.where(np.isinf(np.r_[model.row_upper, np.zeros(len(added_lower) + len(cost))]), np.inf, 0),
+        np.where(
+            np.isinf(np.r_[model.row_upper, np.zeros(len(added_lower) + len(cost))]), np.inf, 0
+        ),
     )
     bounds = scipy.optimize.Bounds(-1.0 * np.isinf(lower), 1.0 * np.isinf(upper))
     ray = scipy.optimize.milp(cost, constraints=rows, bounds=bounds)

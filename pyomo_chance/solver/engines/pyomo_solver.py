@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 from pyomo.common.collections import ComponentMap
+from pyomo.common.errors import PyomoException
 from pyomo.common.modeling import unique_component_name
 from pyomo.opt import TerminationCondition as Condition
 
@@ -18,7 +19,7 @@ from ...arrays import Array
 from ...components.forms.columns import Columns, give_a_value
 from ...errors import ChanceError
 from . import interfaces
-from .settings import Gap, has_cut_off, is_loosened
+from .settings import Gap, has_cut_off, has_work_limit, is_loosened
 from .subproblem import Duals, Solution, Status, Subproblem
 
 _STATUSES = {
@@ -83,9 +84,8 @@ class PyomoEngine:
                 answer = answer._replace(condition=Condition.infeasible)
             status = self._status(answer, box, is_late=time.monotonic() > deadline)
             is_proved = self.is_global and answer.condition in _STATUSES
-            if answer.load is None or status in (Status.INFEASIBLE, Status.UNBOUNDED):
+            if status in (Status.INFEASIBLE, Status.UNBOUNDED) or not _is_loaded(answer):
                 return Solution(status, is_proved=is_proved and not has_cut_off(self._settings))
-            answer.load()
             duals = ComponentMap(answer.duals().items() if wants_duals else ())
         finally:
             self.block.deactivate()
@@ -114,13 +114,14 @@ class PyomoEngine:
             return 1.0, 0.0
         return model.sign * model.cost_unit, model.sign * float(model.cost[0])
 
-    @staticmethod
-    def _status(answer: interfaces.Answer, box: float | None, is_late: bool) -> Status:
+    def _status(self, answer: interfaces.Answer, box: float | None, is_late: bool) -> Status:
         status = _STATUSES.get(answer.condition)
         if status is not Status.OPTIMAL and is_late:
             return Status.OUT_OF_TIME
         if status is None and answer.load is not None and answer.condition in _VAGUE:
             return Status.OUT_OF_WORK
+        if status is None and has_work_limit(self._settings):
+            return Status.OUT_OF_WORK  # Pyomo says "error" for a limit that it does not know.
         if status is None and box is not None and answer.condition != Condition.other:
             raise ChanceError(
                 f"the solver ended with '{answer.condition}'. Check its options and the model."
@@ -188,6 +189,18 @@ class PyomoEngine:
                 if term.value is None or not low <= term.value <= high:
                     term.value = None
                     give_a_value(term)
+
+
+def _is_loaded(answer: interfaces.Answer) -> bool:
+    if answer.load is None:
+        return False
+    try:
+        answer.load()
+    except (PyomoException, RuntimeError):  # At a limit, Gurobi may give a cost and no point.
+        if answer.condition == Condition.optimal:
+            raise
+        return False
+    return True
 
 
 def _bound(number: float) -> float | None:

@@ -20,6 +20,8 @@ _CUT_OFFS = (
     *("cuto", "objective_bound", "objlim", "objul", "objll"),
     *("upperobj", "lowerobj", "obj_cut"),
 )
+# The same for limits on nodes, iterations and solutions, and for targets.
+_WORK_LIMITS = ("lim", "max", "stop", "target")
 # The loosest tolerance with which a solver still proves something.
 _TIGHT = 1e-5
 
@@ -68,3 +70,13 @@ def is_loosened(options: Mapping[str, Any]) -> bool:
 def has_cut_off(options: Mapping[str, Any]) -> bool:
     """Whether "infeasible" may only mean that no point is better than some cost."""
     return any(part in name.lower() for name in options for part in _CUT_OFFS)
+
+
+def has_work_limit(options: Mapping[str, Any]) -> bool:
+    """Whether options may stop a solver before its end, by something other than the clock."""
+    names = [
+        name.lower()
+        for name in options
+        if name.lower() not in (*TIME_OPTIONS, *_RELATIVE, *_ABSOLUTE)
+    ]
+    return has_cut_off(options) or any(part in name for name in names for part in _WORK_LIMITS)

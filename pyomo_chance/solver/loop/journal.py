@@ -22,6 +22,8 @@ class Journal:
         self.started, self.logs = time.monotonic(), logs
         self.deadline = self.started + (time_limit or math.inf)
         self.rounds = self.expanded = 0
+        #: Whether a round was stopped by a limit among the user's options.
+        self.was_limited = False
         #: The tier at work, and why each one last stopped.
         self.tier = ""
         self.stops: dict[str, Stop] = {}

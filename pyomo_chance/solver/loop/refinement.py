@@ -74,6 +74,7 @@ class Refinement:
             proposal, before = self.proposer.propose(), self.seen
             if proposal.is_ruled_out:
                 self.best.offer_bound(math.inf)
+            self.best.journal.was_limited |= self._is_at_users_limit(proposal)
             if proposal.solution.x is None:
                 is_cut_short = proposal.solution.status is Status.OUT_OF_WORK
                 return Stop.OUT_OF_NODES if is_cut_short else Stop.NO_POINT
@@ -94,6 +95,11 @@ class Refinement:
             if stop:
                 return stop
         return Stop.OUT_OF_ROUNDS
+
+    def _is_at_users_limit(self, proposal: Proposal) -> bool:
+        has_ours = self.subproblem.node_limit is not None or proposal.kind is Kind.BOXED
+        is_cut_short = proposal.solution.status is Status.OUT_OF_WORK
+        return is_cut_short and self.setup.has_work_limit and not has_ours
 
     def outcome(self, stop: Stop) -> Outcome:
         return Outcome(stop, self.seen)
@@ -133,6 +139,7 @@ class Refinement:
             bound = self.problem.model.objective_at(solution.x[: len(seen.x)])
         if bound is None or not solution.is_proved:
             return
+        bound -= self.problem.model.overlooked_gain(seen.x)
         if self.tracking.is_relaxation(seen):
             self.best.offer_bound(bound)
         elif self.tracking.is_relaxation(seen, _MOST_ROOM * self.setup.tol):

@@ -32,6 +32,11 @@ class Ending(Enum):
     )
     UNBOUNDED = SolverStatus.warning, Condition.unbounded, "The model is unbounded."
     UNFINISHED = SolverStatus.warning, Condition.maxIterations, "The rounds did not converge."
+    AT_LIMIT = (
+        SolverStatus.warning,
+        Condition.maxIterations,
+        "A limit among its options stopped the solver.",
+    )
     OUT_OF_TIME = SolverStatus.aborted, Condition.maxTimeLimit, "The time limit was reached."
     INTERRUPTED = SolverStatus.aborted, Condition.userInterrupt, "The solve was interrupted."
 
@@ -40,10 +45,14 @@ def ending_of(outcome: Outcome, best: Incumbent, tol: float) -> Ending:
     """For a search that was not cut short."""
     if outcome.stop is Stop.UNBOUNDED:
         return Ending.UNBOUNDED
-    if best.x is None:
-        return Ending.INFEASIBLE if best.is_infeasible else Ending.NOT_FOUND
+    if best.x is None and best.is_infeasible:
+        return Ending.INFEASIBLE
     if best.is_optimal(tol):
         return Ending.OPTIMAL
+    if best.journal.was_limited:
+        return Ending.AT_LIMIT
+    if best.x is None:
+        return Ending.NOT_FOUND
     return Ending.UNFINISHED if outcome.stop is Stop.OUT_OF_ROUNDS else Ending.LOCAL
 
 
