@@ -45,5 +45,6 @@ def configured(declared: ConfigDict, given: dict[str, Any]) -> ConfigDict:
             config[name] = value
         except ValueError as error:
             cause = error.__context__
-            raise cause if isinstance(cause, ChanceError) else ChanceError(str(error)) from None
+            is_ours = isinstance(cause, (ChanceError, KeyboardInterrupt))  # Pyomo wraps even that.
+            raise (cause if cause and is_ours else ChanceError(str(error))) from None
     return config

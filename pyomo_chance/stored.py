@@ -18,7 +18,7 @@ from .errors import ChanceError
 from .lazy import scipy
 from .version import __version__
 
-FORMAT = 3
+FORMAT = 4
 
 Class = TypeVar("Class", bound=type)
 _CLASSES: dict[str, type] = {}

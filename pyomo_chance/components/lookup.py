@@ -16,6 +16,7 @@ from .chance.chance_constraint import ChanceConstraint
 from .chance.chance_data import ChanceConstraintData
 from .chance.quantile_objective import QuantileBound, QuantileObjective
 from .forms.nodes import nodes_of
+from .host.changing import check_is_complete
 from .host.guard import Guard, guards_of
 from .host.pyomo_private import is_abstract
 from .host.statement import Statements
@@ -49,6 +50,7 @@ def declarations(model: Any) -> list[Any]:
 
 
 def _follow_edits(block: Any) -> None:
+    check_is_complete(block.model())
     for declaration in declarations(block.model()):
         if is_switched_on(declaration.block) or is_inside(block, declaration.block):
             declaration.follow()

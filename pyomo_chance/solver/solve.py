@@ -17,9 +17,10 @@ from ..arrays import Array
 from ..components import lookup
 from ..components.chance.cautions import Notices
 from ..components.chance.chance_data import ChanceConstraintData
+from ..components.host.changing import changing
 from ..components.objective_uses import check_uses_of_objective
 from ..components.onlookers import warn_of_onlookers
-from ..errors import ChanceError, blaming
+from ..errors import ChanceError, blaming, warn
 from ..options import logger, timing_logger
 from ..progress import showing_progress
 from .engines.choice import Setup, choose
@@ -33,7 +34,7 @@ from .reading.problem import Problem
 from .reading.squares import with_squares_as_cuts
 from .reading.verifier import Verifier
 from .results import loading
-from .results.duals import price
+from .results.duals import Prices, price
 from .results.endings import Ending, ending_of, results_of
 from .search import optimise
 from .sequences import certify, likeliest
@@ -156,22 +157,33 @@ def _hand_back(
     results: Any,
     config: ConfigDict,
 ) -> None:
-    x, suffixes = best.x, loading.import_suffixes(model)
-    for suffix in suffixes.values() if config.load_solutions else ():
-        suffix.clear()
-    if x is None:
+    x, values, prices = best.x, [], None
+    if x is not None:
+        point = (x * problem.model.scales).tolist()
+        values = [(back(variable), point[k]) for k, variable in problem.model.variables]
+        values = [pair for pair in values if pair[0] is not None]
+        wanted = {"dual", "rc"} & {*loading.import_suffixes(model), *(config.suffixes or ())}
+        is_in_time = results.solver.status != SolverStatus.aborted and best.journal.seconds_left > 0
+        prices = _prices_if_any(problem, setup, x) if wanted and is_in_time else None
+    constraints = (each.constraint for each in problem.requirements)
+    entries = loading.suffix_entries(prices, constraints, back)
+    if not config.load_solutions:
+        if x is not None:
+            loading.attach_solution(results, values, entries)
         return
-    point = (x * problem.model.scales).tolist()
-    values = [(back(variable), point[k]) for k, variable in problem.model.variables]
-    values = [pair for pair in values if pair[0] is not None]
-    wanted = {"dual", "rc"} & {*suffixes, *(config.suffixes or ())}
-    is_in_time = results.solver.status != SolverStatus.aborted and best.journal.seconds_left > 0
-    prices = price(problem, setup, x) if wanted and is_in_time else None
-    entries = loading.suffix_entries(
-        prices, (each.constraint for each in problem.requirements), back
-    )
-    if config.load_solutions:
-        loading.load_solution(model, results, values, entries)
-        loading.remember_options(model, config, values)
-    else:
-        loading.attach_solution(results, values, entries)
+    with changing(model, "The chance solver") as commit:
+        commit()
+        for suffix in loading.import_suffixes(model).values():
+            suffix.clear()
+        if x is not None:
+            loading.load_solution(model, results, values, entries)
+            loading.remember_options(model, config, values)
+
+
+def _prices_if_any(problem: Problem, setup: Setup, x: Array) -> Prices | None:
+    """A verified point is not lost for want of its duals."""
+    try:
+        return price(problem, setup, x)
+    except ChanceError as error:
+        warn(f"The chance solver: the point has no duals, since {error}")
+        return None

@@ -23,6 +23,7 @@ from ..components.chance.chance_constraint import ChanceConstraint
 from ..components.chance.chance_data import ChanceConstraintData
 from ..components.chance.probability_objective import ProbabilityBound
 from ..components.chance.standing import standing
+from ..components.host.changing import changing
 from ..components.objective_uses import check_uses_of_objective
 from ..components.onlookers import warn_of_onlookers
 from ..components.random.forecasts import Forecasts
@@ -191,22 +192,27 @@ class ChanceTransformation(Transformation):
             if planner.preliminary.has_run:
                 warn_of_onlookers(model, constraints)
             timer.toc("%s planned %d chance constraints", self.NAME, len(constraints))
-            _remove_leftovers(model)
-            forecasts = Forecasts(model.model())
-            for constraint, plans in zip(counted(constraints, "writing constraint"), planned):
-                expansion = constraint.begin_expansion(self.NAME, config.targets is not None)
-                expansion.risks = planner.risks.get(id(constraint))
-                expansion.loss, expansion.warning = planner.loss, planner.told.get(id(constraint))
-                if any(plan.is_focused for plan in plans):
-                    expansion.touches_at = planner.touches_at(constraint)
-                    expansion._forecasts = forecasts if forecasts.values else None
-                write(expansion, plans)
-                if lookup.enclosing_disjuncts(constraint):
-                    constraint.parent_component().watch_from_outside()
-                logger.debug("%s: %s", constraint, expansion)
-            for component in ComponentSet(each.parent_component() for each in constraints):
-                component.settle()
+            with changing(model, self.NAME) as commit:
+                commit()
+                _remove_leftovers(model)
+                self._write(planner, planned)
             timer.toc("%s wrote the constraints", self.NAME)
+
+    def _write(self, planner: Planner, planned: Sequence[Sequence[Plan]]) -> None:
+        constraints, forecasts = planner.constraints, Forecasts(planner.model.model())
+        for constraint, plans in zip(counted(constraints, "writing constraint"), planned):
+            expansion = constraint.begin_expansion(self.NAME, planner.config.targets is not None)
+            expansion.risks = planner.risks.get(id(constraint))
+            expansion.loss, expansion.warning = planner.loss, planner.told.get(id(constraint))
+            if any(plan.is_focused for plan in plans):
+                expansion.touches_at = planner.touches_at(constraint)
+                expansion._forecasts = forecasts if forecasts.values else None
+            write(expansion, plans)
+            if lookup.enclosing_disjuncts(constraint):
+                constraint.parent_component().watch_from_outside()
+            logger.debug("%s: %s", constraint, expansion)
+        for component in ComponentSet(each.parent_component() for each in constraints):
+            component.settle()
 
 
 def _chosen(model: Any, targets: Any) -> list[ChanceConstraintData]:

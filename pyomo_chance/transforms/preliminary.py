@@ -17,7 +17,7 @@ from ..arrays import Array
 from ..components import lookup
 from ..components.chance.chance_data import ChanceConstraintData
 from ..components.forms.form import feature_expression
-from ..options import logger
+from ..options import configured, logger
 from ..solver import budgets
 from ..solver.loop.incumbent import Incumbent
 from ..solver.loop.journal import Journal
@@ -51,7 +51,7 @@ class Preliminary:
     def __init__(self, model: Any, config: ConfigDict) -> None:
         self.model, self.is_wanted = model, getattr(config, "preliminary_solve", True)
         given = {x: config[x] for x in _SHARED if x in config and config[x] is not None}
-        self.config = ChanceSolver.CONFIG(given)
+        self.config = configured(ChanceSolver.CONFIG, given)
         #: Why there is no point, or why the point may not be an optimum.
         self.doubt: str | None = None if self.is_wanted else "preliminary_solve is off"
         self.remedy = USE_THE_SOLVER

@@ -7,6 +7,7 @@ import io
 import json
 import pickle
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import suppress
 from functools import cached_property
 from pathlib import Path
 
@@ -22,6 +23,7 @@ from support import unstable_names
 import pyomo_chance as pc
 from pyomo_chance import stored as pickle_format
 from pyomo_chance.components.host import pyomo_private as private
+from pyomo_chance.components.host.changing import changing
 from pyomo_chance.migrations.former_names import FORMER_NAMES
 
 pytestmark = pytest.mark.filterwarnings("ignore::pyomo_chance.ChanceWarning")
@@ -61,6 +63,14 @@ def known_roughly():
         yield m
 
 
+def half_changed():
+    m = stored.joint()
+    with suppress(KeyboardInterrupt), changing(m, "A change") as commit:
+        commit()
+        raise KeyboardInterrupt
+    return m
+
+
 def stored_fields():
     """For each kind of object that the models' pickles hold, the names of our own fields."""
     found, pyomos = {}, fields_of_pyomos()
@@ -76,7 +86,7 @@ def stored_fields():
     for name in ("indexed", "functions", "whole_model"):
         models.append(stored.MODELS[name]())
         by_rows(models[-1])
-    models += [*with_forecasts(), *known_roughly()]
+    models += [*with_forecasts(), *known_roughly(), half_changed()]
     Listing(io.BytesIO()).dump(models)
     return {kind: " ".join(sorted(found[kind])) for kind in sorted(found)}
 

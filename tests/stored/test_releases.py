@@ -17,7 +17,7 @@ from support import ROOT, printed, unstable_names
 
 import pyomo_chance as pc
 
-RELEASES = {"0.1.0": "c6e3374", "0.2.0": "6b30087", "today": None}
+RELEASES = {"0.1.0": "c6e3374", "0.2.0": "6b30087", "0.3.0": "8c8b84a", "today": None}
 # CI tests a copy that has no history, and says where that is.
 HISTORY = os.environ.get("PYOMO_CHANCE_HISTORY")
 CASES = [(r, name) for r in RELEASES for name, since in stored.SINCE.items() if since <= r]
@@ -52,7 +52,7 @@ def opened(tmp_path_factory):
             folders[release], command = folder, [sys.executable, "-m", "models_to_store", folder]
             subprocess.run(command, env={**os.environ, "PYTHONPATH": path}, cwd=folder, check=True)
         contents = (folders[release] / name).read_bytes()
-        assert bool(unstable_names(contents)) == (release != "today")
+        assert bool(unstable_names(contents)) == (release < "0.3.0")
         return pickle.loads(contents)
 
     return load
@@ -122,7 +122,7 @@ def test_a_level_changed_before_the_first_use_outdates_the_rows(opened, release)
         by_highs(m)
 
 
-@pytest.mark.parametrize("release", ["0.2.0", "today"])
+@pytest.mark.parametrize("release", ["0.2.0", "0.3.0", "today"])
 def test_a_param_or_an_expression_inside_a_function_is_still_watched(opened, release):
     m = opened(release, "functions, by_rows")[0]
     m.rate, m.miss.expr = 2, m.xi - 1
@@ -133,7 +133,7 @@ def test_a_param_or_an_expression_inside_a_function_is_still_watched(opened, rel
     assert m.x[2].value == pytest.approx(stats.norm.ppf(0.9), rel=1e-3)
 
 
-@pytest.mark.parametrize("release", ["0.2.0", "today"])
+@pytest.mark.parametrize("release", ["0.2.0", "0.3.0", "today"])
 @pytest.mark.parametrize("state", ["by_solver", "by_rows"])
 def test_rules_respond_without_a_new_solve(opened, release, state):
     m = opened(release, f"whole_model, {state}")[0]

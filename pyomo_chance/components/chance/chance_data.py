@@ -334,9 +334,9 @@ class ChanceConstraintData(private.Member):
 
     def retract(self) -> None:
         """Take its inequalities out of the model."""
-        for statement in self._statements:
+        statements, self._statements = self._statements, ()
+        for statement in statements:
             del statement.parent_component()[statement.index()]
-        self._statements = ()
 
     def _outdate_rows(self) -> None:
         """After an edit, a transformed constraint awaits transformation again."""
@@ -346,8 +346,8 @@ class ChanceConstraintData(private.Member):
     def activate(self) -> None:
         """Enforce the constraint again. It then awaits transformation."""
         self.check_rows_can_change()
+        super().activate()  # First, so that it is never without both its rows and its guard.
         self._withdraw()
-        super().activate()
 
     def deactivate(self) -> None:
         """Stop enforcing the constraint, and remove any rows written for it."""

@@ -14,6 +14,7 @@ from ...stored import Stored, stored_as
 from .. import lookup
 from ..forms.form import are_unchanged
 from ..host.auxiliary import add_variables_to
+from ..host.changing import changing
 from ..host.construction import add_named
 from ..host.duals import lend
 from ..host.guard import Guard
@@ -95,7 +96,9 @@ class Declaration(Stored):
         inputs = self._inputs()
         if not (self._still_known(inputs) and self._known and self._known.is_applied):
             changes = self._planned(inputs)
-            self.apply(changes)
+            with changing(self.block, self.title) as commit:
+                commit()
+                self.apply(changes)
             self.warn_of(changes)
 
     @property

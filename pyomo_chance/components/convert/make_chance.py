@@ -2,18 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any
 
 from pyomo.common.gc_manager import PauseGC
-from pyomo.core import Block, Constraint
-from pyomo.gdp import Disjunct
+from pyomo.core import Constraint
 
 from ... import limits
 from ...errors import ChanceError, blaming
 from ..chance.chance_constraint import ChanceConstraint
 from ..forms.nodes import nodes_of
+from ..host.changing import changing, check_is_complete
 from ..host.construction import add_named
 from ..pairs import as_pairs
 from .changes import Changes
@@ -75,11 +73,17 @@ def make_chance(
                 "recourse needs the whole model. Give that in place of the Constraint."
             )
         joint = limits.switch("joint", joint)
-        with _undone_on_error(constraint.model() or next(iter(constraint.values())).model()):
+        home = constraint if is_whole else _home_of(constraint).parent_block()
+        check_is_complete(home.model())
+        with changing(home, "make_chance") as commit:
             if not is_whole:
-                return _one_constraint(constraint, p, random, confidence, joint)
+                chance = _one_constraint(constraint, p, random, confidence, joint)
+                commit()
+                constraint.deactivate()
+                return chance
             declaration, changes = _whole_model(constraint, p, random, confidence, recourse, joint)
-        declaration.apply(changes)
+            commit()
+            declaration.apply(changes)
         declaration.warn_of(changes)
         return table_of(declaration, changes.derivation)
 
@@ -114,25 +118,15 @@ def _whole_model(
     return declaration, Changes(declaration, derivation)
 
 
-@contextmanager
-def _undone_on_error(model: Any) -> Iterator[None]:
-    before = [
-        (x, set(x.component_map()))
-        for x in model.block_data_objects(descend_into=(Block, Disjunct))
-    ]
-    try:
-        yield
-    except BaseException:
-        for block, names in before:
-            for name in set(block.component_map()) - names:
-                block.del_component(name)
-        raise
+def _home_of(constraint: Any) -> Any:
+    """A Reference may be on no Block, unlike its entries."""
+    return constraint if constraint.parent_block() is not None else next(iter(constraint.values()))
 
 
 def _one_constraint(
     constraint: Any, p: Any, random: Any, confidence: Any, is_joint: bool
 ) -> ChanceConstraint:
-    home = constraint if constraint.parent_block() is not None else next(iter(constraint.values()))
+    home = _home_of(constraint)
     members = dict(constraint.items()) if constraint.is_indexed() else {None: constraint}
     members = {index: member for index, member in members.items() if member.active}
     if not members:
@@ -155,7 +149,6 @@ def _one_constraint(
     chance = ChanceConstraint(*sets, rule=replacement.first_copies(), p=p, confidence=confidence)
     add_named(home.parent_block(), f"{home.parent_component().local_name}_chance", chance)
     chance.replacement = replacement
-    constraint.deactivate()
     return chance
 
 

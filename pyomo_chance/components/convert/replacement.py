@@ -78,11 +78,12 @@ class Replacement(Stored):
         self._copy_edits(chance)
 
     def _copy_edits(self, chance: Any) -> None:
+        """Each edit is noted last, so that one which is interrupted is copied again."""
         entries = self._entries()
         for index in self.rows.keys() - entries.keys():
-            del self.rows[index]
             if index in chance:
                 del chance[index]
+            del self.rows[index]
         for index, original in entries.items():
             row = self.rows.get(index)
             if index in self.skipped or (row is not None and row.stands_for(original)):
@@ -93,8 +94,8 @@ class Replacement(Stored):
                     chance.index_set().add(index)
                 if index not in chance or not _was_rewritten_alike(chance[index], expr):
                     chance[index] = expr
-            self.rows[index] = fresh
             original.deactivate()
+            self.rows[index] = fresh
 
 
 @stored_as("joint replacement")
@@ -125,9 +126,9 @@ class JointReplacement(Replacement):
             expr = fresh.first_copies()[None]
             if not _was_rewritten_alike(chance, expr):
                 chance.set_value(expr)
-        self.rows, self._owners = fresh.rows, fresh._owners
         for entry in entries.values():
             entry.deactivate()
+        self.rows, self._owners = fresh.rows, fresh._owners
 
 
 def _was_rewritten_alike(member: Any, expr: Any) -> bool:

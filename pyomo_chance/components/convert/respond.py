@@ -14,6 +14,7 @@ from ...arrays import finite_array
 from ...errors import ChanceError, blaming
 from .. import lookup
 from ..host.auxiliary import is_auxiliary
+from ..host.changing import check_is_complete
 from ..pairs import as_pairs
 from ..random.random_param import RandomParamData
 from .data import entries_of, names_components
@@ -35,6 +36,7 @@ def respond(model: Any, outcome: Any = ()) -> ComponentMap:
             raise ChanceError(
                 "the model has no decision rules. Call make_chance(model, recourse=...) first."
             )
+        check_is_complete(model.model())
         given, values = ComponentMap(), ComponentMap()
         for entry, number in _entries(outcome):
             param = entry.original if isinstance(entry, RandomParamData) else entry

@@ -140,7 +140,11 @@ class FilledOnDemand:
     @cached_property
     def _data(self) -> dict:
         entries = vars(self)["_data"] = {}
-        self.fill()
+        try:
+            self.fill()
+        except BaseException:  # Some of the entries must not pass for all.
+            del vars(self)["_data"]
+            raise
         return entries
 
     @property

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import signal
-import threading
 import time
 from collections.abc import Mapping
 from typing import Any
@@ -12,6 +10,7 @@ import numpy as np
 
 from ...arrays import Array, Matrix
 from ...errors import ChanceError
+from ...interrupts import holding_interrupts
 from ...lazy import scipy
 from .duality import has_descent_ray, lagrangian_bound
 from .process import own_highs_threads
@@ -233,23 +232,17 @@ class HighsEngine:
 
     def _run_interruptibly(self) -> None:
         """Python sees Ctrl-C only while it runs, so HiGHS calls back into it now and then."""
-        is_main = threading.current_thread() is threading.main_thread()
-        if not is_main or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
-            self.highs.run()
-            return
-        pressed = threading.Event()
 
         def look(event: Any) -> None:
             event.data_in.user_interrupt = pressed.is_set()
 
         # An exception inside the callback would reach HiGHS as a mere failure to solve.
-        signal.signal(signal.SIGINT, lambda *_: pressed.set())
-        self.highs.cbMipInterrupt.subscribe(look)
-        try:
-            self.highs.run()
-        finally:
-            signal.signal(signal.SIGINT, signal.default_int_handler)
-            self.highs.cbMipInterrupt.unsubscribe(look)
+        with holding_interrupts(may_insist=False) as pressed:
+            self.highs.cbMipInterrupt.subscribe(look)
+            try:
+                self.highs.run()
+            finally:
+                self.highs.cbMipInterrupt.unsubscribe(look)
         self.was_interrupted = pressed.is_set()
 
     def _update_columns(self, lower: Array, upper: Array, cost: Array) -> None:
