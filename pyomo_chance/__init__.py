@@ -16,7 +16,7 @@ from .components.chance.probability_objective import ProbabilityObjective
 from .components.chance.quantile_objective import QuantileObjective
 from .components.convert.make_chance import make_chance
 from .components.convert.respond import respond
-from .components.random.means import expected
+from .components.expected import expected
 from .components.random.random_param import RandomParam
 from .distributions.base import Distribution
 from .distributions.inputs.around import Around

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 from pyomo.core import Block, ComponentUID, Constraint, Objective
@@ -21,6 +21,9 @@ from .host.guard import Guard, guards_of
 from .host.pyomo_private import is_abstract
 from .host.statement import Statements
 from .random.random_param import RandomParamData
+
+#: The name of the Block in which ``make_chance`` keeps its slopes and its guard.
+HOME = "_recourse"
 
 
 def enforced(block: Any, include_absorbed: bool = False) -> list[ChanceConstraintData]:
@@ -47,6 +50,19 @@ def declarations(model: Any) -> list[Any]:
     """Those of each ``make_chance`` call on a model or a Block in it."""
     watched = (guard.tripwire.watched for guard in guards_of(model))
     return [each for each in watched if hasattr(each, "generated")]
+
+
+def declarations_around(nodes: Iterable[Any]) -> list[Any]:
+    """Those on the Blocks that hold some components. It does not go through the whole model."""
+    blocks: dict[int, Any] = {}
+    for node in nodes:
+        block = node.parent_block() if node.is_component_type() else None
+        while block is not None and id(block) not in blocks:
+            blocks[id(block)], block = block, block.parent_block()
+    converted = [block for block in blocks.values() if block.component(HOME) is not None]
+    homes = (x for block in converted for x in block.component_map(Block).values())
+    guards = (getattr(home, "guard", None) for home in homes if home.local_name.startswith(HOME))
+    return [guard.tripwire.watched for guard in guards if isinstance(guard, Guard)]
 
 
 def _follow_edits(block: Any) -> None:

@@ -9,7 +9,7 @@ from typing import Any
 from pyomo.core import Constraint, value
 from pyomo.repn import generate_standard_repn
 
-from ..errors import ChanceError
+from ..errors import ChanceError, blaming
 from . import lookup
 from .chance.chance_data import ChanceConstraintData
 from .chance.probability_objective import ProbabilityObjective
@@ -22,6 +22,9 @@ def check_uses_of_objective(model: Any, constraints: Sequence[ChanceConstraintDa
     for objective in lookup.check_objectives(model):
         if not isinstance(objective, QuantileObjective):
             continue
+        if isinstance(objective, ProbabilityObjective):
+            with blaming(objective):
+                objective.check_is_random()
         users: list[Any] = [x for x in constraints if x is not objective.constraint]
         users = [x for x in users if any(v is objective.bound for v in x.form.variables)]
         misuses = [x for x in users if not _is_tightened_by(x, objective)]

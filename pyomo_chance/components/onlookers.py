@@ -16,6 +16,7 @@ from .chance.observations import Tables
 from .chance.standing import standing
 from .forms.form import Form
 from .forms.nodes import nodes_of
+from .random.mean_term import means_in, term_of
 from .random.means import Means
 
 
@@ -53,32 +54,35 @@ def _onlookers(model: Any) -> Iterator[tuple[Any, Form, str]]:
             yield constraint, constraint.form, "Give that a p below 1, or observations of its own."
     if any(isinstance(each, Means) for each in model.model().component_objects(Param)):
         for component in (*lookup.ordinary(model, Objective), *lookup.ordinary(model, Constraint)):
-            for means in _means_in(component.expr):
+            for means in _coefficients_in(component.expr):
                 yield component, means.form, "Take its mean from other observations."
         for constraint in constraints:
-            for means in _means_in(*(x for feature in constraint.form.features for x in feature)):
+            for means in _coefficients_in(
+                *(x for feature in constraint.form.features for x in feature)
+            ):
                 yield constraint, means.form, "Take its mean from other observations."
     for declaration in lookup.declarations(model.model()):
-        for objective in _costs_at_the_mean(model, declaration):
+        for user in _users_of_the_mean(model, declaration):
             for each in constraints:
                 if lookup.is_inside(each, declaration.block):
-                    yield (
-                        objective,
-                        each.form,
-                        "It uses only their mean. Run check() on other data.",
-                    )
+                    yield user, each.form, "It uses only their mean. Run check() on other data."
 
 
-def _means_in(*expressions: Any) -> Iterator[Means]:
+def _coefficients_in(*expressions: Any) -> Iterator[Means]:
     leaves = (x for expr in expressions for x in nodes_of(expr) if x.is_parameter_type())
     owners = ComponentSet(x.parent_component() for x in leaves if x.is_component_type())
     return (each for each in owners if isinstance(each, Means))
 
 
-def _costs_at_the_mean(model: Any, declaration: Any) -> Iterator[Any]:
+def _users_of_the_mean(model: Any, declaration: Any) -> Iterator[Any]:
     """A reacting Var holds its value at the mean of all the observations."""
     reacting = declaration.generated.rules.slopes
     expectations = ComponentSet(declaration.generated.expectations())
     for objective in lookup.ordinary(model, Objective):
         if objective in expectations or any(x in reacting for x in nodes_of(objective.expr)):
             yield objective
+    for constraint in lookup.ordinary(model, Constraint):
+        for mean in means_in(constraint.expr):
+            is_refilled = getattr(term_of(mean), "owner", None) is declaration.generated.guard
+            if is_refilled or any(x in reacting for x in nodes_of(mean)):
+                yield constraint

@@ -16,13 +16,14 @@ from ..components.convert.replacement import Copied, Replacement
 from ..components.convert.respond import respond
 from ..components.convert.rules import Rules
 from ..components.convert.twins import Twins
+from ..components.expected import expected
 from ..components.forms.form import Entries, Form
 from ..components.forms.functions import Watched
 from ..components.host.auxiliary import Unlisted, Unscaled
 from ..components.host.guard import Guard, Tripwire
 from ..components.host.statement import Statement, Statements
 from ..components.random import random_param as random
-from ..components.random.means import Means, expected
+from ..components.random.means import Means
 from ..components.random.source import Source
 from ..distributions.inputs.observations import Table
 from ..distributions.laws.atoms import Atoms

@@ -20,7 +20,7 @@ from pyomo.core.expr import (
 from pyomo.core.expr.numvalue import native_types
 
 from ...components.forms.functions import function_name
-from ...components.forms.nodes import is_text
+from ...components.forms.nodes import is_mean, is_text
 from ...components.random.random_param import RandomParamData
 from ...distributions.numerics.terms import FUNCTIONS
 from ...errors import ChanceError
@@ -73,6 +73,11 @@ class Evaluator(StreamBasedExpressionVisitor):
     def beforeChild(self, node: Any, child: Any, place: int) -> tuple[bool, Evaluated | None]:
         if type(child) in native_types or not child.is_expression_type():
             return False, self._leaf(child)
+        if is_mean(child):  # One number for all outcomes.
+            inside = Evaluator(self.outcomes)
+            mean = inside.evaluate(child.args[1], {}, has_rules=False)
+            self.decisions.update(inside.decisions)
+            return False, mean
         return True, None
 
     def _leaf(self, leaf: Any) -> Evaluated:

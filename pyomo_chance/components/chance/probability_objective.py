@@ -6,7 +6,7 @@ import inspect
 from collections.abc import Sequence
 from typing import Any
 
-from pyomo.core import maximize
+from pyomo.core import Param, Var, maximize
 from pyomo.core.base.component import ModelComponentFactory
 
 from ...distributions.inference.joint_probability import (
@@ -70,15 +70,23 @@ class ProbabilityObjective(QuantileObjective):
 
     def _tie(self) -> Any:
         are_random = [bool(read([pair]).size) for pair in self.random_expr]
-        if not any(are_random):
-            raise ChanceError("nothing in it is random. Give an inequality with a RandomParam.")
+        if not any(are_random) and not _has_data(self.model()):
+            raise ChanceError("nothing in it is random, or can be. Declare the random data first.")
         pairs = zip(self.random_expr, are_random)
         return [
             (smaller + self.bound if random else smaller) <= larger
             for (smaller, larger), random in pairs
         ]
 
-    def _as_random(self, expr: Any) -> Any:
+    def check_is_random(self) -> None:
+        """This cannot be told when it is declared, since ``make_chance`` may follow."""
+        if not any(variable is self.bound for variable in self.constraint.form.variables):
+            raise ChanceError(
+                "nothing in it is random. Give an inequality with a RandomParam, or call "
+                "make_chance."
+            )
+
+    def as_random(self, expr: Any) -> Any:
         return branches(sides(expr))
 
     def _is_rising_in_bound(self, expr: Any) -> bool:
@@ -102,6 +110,7 @@ class ProbabilityObjective(QuantileObjective):
     def __call__(self, exception: Any = True) -> float | None:
         try:
             with blaming(self):
+                self.check_is_random()
                 form = self.constraint.form
                 (rows, sizes), law = (
                     form.evaluated(zeroed=self.bound),
@@ -116,6 +125,12 @@ class ProbabilityObjective(QuantileObjective):
         exact = exact_joint_probability(law, rows)
         achieved = exact or simulated_probabilities(law, [rows], _DRAWS, 0)[0]
         return worst_probability(achieved.probability, divergence_of(form))
+
+
+def _has_data(model: Any) -> bool:
+    """Whether it has anything that is random, or that ``make_chance`` could make so."""
+    params, variables = model.component_objects(Param), model.component_data_objects(Var)
+    return any(param.mutable for param in params) or any(each.fixed for each in variables)
 
 
 def _only_maximised() -> ChanceError:

@@ -8,14 +8,13 @@ from pyomo.common.collections import ComponentMap
 from pyomo.core import Objective, is_constant, maximize, minimize, value
 from pyomo.core.base.component import ModelComponentFactory
 from pyomo.core.base.objective import ScalarObjective
-from pyomo.core.expr import replace_expressions
 from pyomo.repn import generate_standard_repn
 
 from ...distributions.inference.joint_probability import largest_quantile
 from ...distributions.laws.support import Support
 from ...errors import ChanceError, blaming
 from ...stored import stored_as
-from ..forms.nodes import nodes_of
+from ..forms.nodes import nodes_of, replaced
 from ..forms.sides import sides
 from ..host.auxiliary import auxiliary_variables
 from ..host.construction import add_beside, constructing
@@ -142,9 +141,9 @@ class QuantileObjective(StoredComponent, ScalarObjective):
         random = self.random_expr
         if self.constraint.is_rewritten:
             ((smaller, larger),) = sides(self.constraint.expr)
-            rest = replace_expressions(smaller - larger, {id(self.bound): 0})
+            rest = replaced(smaller - larger, {id(self.bound): 0})
             random = rest / -self._bound_weight()
-        return replace_expressions(expr, {id(self.bound): random})
+        return replaced(expr, {id(self.bound): random})
 
     def _bound_weight(self) -> float:
         """The coefficient of the bound in its chance constraint."""
@@ -195,7 +194,7 @@ class QuantileObjective(StoredComponent, ScalarObjective):
         """Make this the objective again. It then awaits transformation."""
         if self.constraint is not None and not self.active:
             self.constraint.activate()
-            super().set_value(replace_expressions(self.expr, {id(self.tripwire): 0}))
+            super().set_value(replaced(self.expr, {id(self.tripwire): 0}))
         super().activate()
 
     def deactivate(self) -> None:
@@ -235,4 +234,4 @@ class QuantileObjective(StoredComponent, ScalarObjective):
         values = {id(self.bound): float(-excess / self._bound_weight())}
         if not self.active:
             values[id(self.tripwire)] = 0
-        return value(replace_expressions(self.expr, values), exception=exception)
+        return value(replaced(self.expr, values), exception=exception)

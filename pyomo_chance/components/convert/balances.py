@@ -14,6 +14,7 @@ from ..forms.form import Form, variables_in
 from ..forms.reader import Polynomial
 from .affine import AffineReader
 from .quantities import Quantities
+from .rules import Rules
 
 
 class _Equality(NamedTuple):
@@ -107,6 +108,20 @@ class Sight:
                         chain.append(blocker)
                         met.add(id(blocker))
         return chain
+
+
+def held_by_curvature(form: Form, reacting: Sequence[Any], rules: Rules) -> list[Any]:
+    """The Vars with a slope on a product or a function of quantities, which must cancel too."""
+    if form.terms is None:
+        return []
+    is_curved = [False, *(term[0] != "quantity" for term in form.terms)]
+    rows, columns, values = (each.tolist() for each in form.inequalities[0])
+    curved = [
+        form.features[k] for k, column, x in zip(rows, columns, values) if x and is_curved[column]
+    ]
+    used = set(map(id, variables_in(curved)))
+    has_rule = ComponentSet(variable for variable in reacting if variable in rules.slopes)
+    return [x for x in has_rule if any(id(slope) in used for _, slope in rules.slopes[x])]
 
 
 def _has_slope(feature: tuple, slopes: Container[int]) -> bool:

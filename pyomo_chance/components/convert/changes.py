@@ -21,6 +21,7 @@ from ..forms.form import Form, are_unchanged
 from ..host import pyomo_private as private
 from ..host.construction import add_named
 from ..host.units import units_of, without_units
+from ..random.means import expression_of
 from .derivation import Derivation
 from .generated import Expectation
 from .joint_changes import JointChanges
@@ -35,7 +36,7 @@ class Changes:
         self.generated = declaration.generated
         #: Each with the user's entry that it is due to. While there are any, rows are out of date.
         self.steps: list[tuple[Any, Callable[[], None]]] = []
-        self._balances = ComponentMap()
+        self._balances, self._rewritten = ComponentMap(), ComponentSet()
         self._plan_balances()
         separate = () if declaration.is_joint else derivation.limits
         self.limits: list[Any] = [LimitChanges(declaration, derivation, separate)]
@@ -43,6 +44,7 @@ class Changes:
             self.limits.append(JointChanges(declaration, derivation))
         self.steps += [step for part in self.limits for step in part.steps]
         self._plan_expectations()
+        self._plan_means()
         self._plan_bounds()
         self._retiring = [
             *(use.entry for use in derivation.uses.constraints if not use.entry.equality),
@@ -86,6 +88,11 @@ class Changes:
             always = self.generated.always.get(component)
             if always is None or always.parent_block() is None or not always.stands_for(balances):
                 self._plan(component, partial(self._write_always, component, balances), always)
+                self._rewritten.add(component)
+
+    def new_curved_balances(self) -> list[tuple[Any, list[Any]]]:
+        """The nonlinear equalities whose rows these changes write, with the Vars that they hold."""
+        return [x for x in self.derivation.curved if x[0].parent_component() in self._rewritten]
 
     def _plan(self, original: Any, step: Callable[[], None], written: Any) -> None:
         disjuncts = [] if written is None else lookup.enclosing_disjuncts(written)
@@ -134,9 +141,7 @@ class Changes:
         _remove(self.generated.expected.pop(original).objective)
 
     def _write_expectation(self, original: Any, form: Form) -> None:
-        known, units = self.generated.expected.get(original), units_of(original.expr)
-        numbers = form.inequalities[0].values.tolist()
-        total = Columns(without_units(form.features)).sum(range(len(numbers)), numbers)
+        known = self.generated.expected.get(original)
         if known is None or known.objective.parent_block() is None:
             name = f"{original.parent_component().local_name}_expected"
             objective = Objective(expr=0, sense=original.sense)
@@ -145,11 +150,16 @@ class Changes:
             objective = known.objective
             if known.is_minimised != original.is_minimizing():
                 objective.set_sense(original.sense)
-        objective.set_value(total if units is None else total * units)
+        objective.set_value(expression_of(form, units_of(original.expr)))
         if original.active:
             objective.activate()
         known = Expectation(objective, form, objective.expr, original.is_minimizing())
         self.generated.expected[original] = known
+
+    def _plan_means(self) -> None:
+        for entry, term, form in self.derivation.means:
+            if form is None or term.form is None or not is_same(term.form, form):
+                self.steps.append((entry, partial(term.refill, self.generated.guard, form)))
 
     def _plan_bounds(self) -> None:
         """A random bound must not also hold at the Param's own value."""

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 from pyomo.common.gc_manager import PauseGC
 from pyomo.core import Block
 
-from ...errors import ChanceError, blaming, warn
+from ...errors import ChanceError, blaming, listing, warn
 from ...stored import Stored, stored_as
 from .. import lookup
 from ..forms.form import are_unchanged
@@ -53,7 +53,7 @@ class Declaration(Stored):
     ) -> None:
         self.block, self.twins, self.recourse = block, twins, recourse
         self.p, self.confidence = p, confidence
-        home = add_named(block, "_recourse", Block(concrete=True))
+        home = add_named(block, lookup.HOME, Block(concrete=True))
         add_variables_to(home, "slopes", initialize=0)
         home.guard = Guard(self)
         self.generated = Generated(home)
@@ -100,6 +100,8 @@ class Declaration(Stored):
                 commit()
                 self.apply(changes)
             self.warn_of(changes)
+            if not are_unchanged(changes.derivation.named):  # It read a mean that it has refilled.
+                self.follow()
 
     @property
     def limits(self) -> Sequence[Limit]:
@@ -111,6 +113,14 @@ class Declaration(Stored):
     def warn_of(self, changes: Changes) -> None:
         if added := [each for part in changes.limits for each in part.added]:
             added[0].parent_component().warn_if_unlikely(added)
+        if curved := changes.new_curved_balances():
+            names = list(dict.fromkeys(each.name for _, held in curved for each in held))
+            warn(
+                f"{self.title}: {listing([entry.name for entry, _ in curved])} is nonlinear in the "
+                f"outcome, so in general no linear rule for {listing(names)} keeps it but a "
+                "constant one. The plan may be far too dear, or infeasible. Write it as an "
+                "inequality, or make it linear."
+            )
         for component in changes.derivation.inputs.ignored_switches[:1]:
             warn(
                 f"{self.title} had replaced entries of '{component.name}', so deactivating it "
@@ -123,18 +133,23 @@ class Declaration(Stored):
             return None
         self.twins.warn_of_new_values()
         self._lend_duals()
-        inputs = self._inputs()
-        if not self._still_known(inputs):
-            try:
-                changes = self._planned(inputs)
-            except ChanceError as error:
-                self._known = None
-                return str(error)
-            stale = self._outdated_by(changes.steps[0][0]) if changes.steps else None
-            self._known = _Known(inputs.fingerprint, changes.derivation.named, stale, False)
+        try:
+            self._plan_without_applying()
+        except ChanceError as error:
+            self._known = None
+            return str(error)
         # The guard must be active while rows are missing, to witness other transformations.
         waiting = (each.objection() for each in self._chance_constraints_in_force())
         return (self._known and self._known.objection) or next(filter(None, waiting), None)
+
+    def _plan_without_applying(self) -> None:
+        with blaming(self):
+            self.twins.check_originals()
+        inputs = self._inputs()
+        if not self._still_known(inputs):
+            changes = self._planned(inputs)
+            stale = self._outdated_by(changes.steps[0][0]) if changes.steps else None
+            self._known = _Known(inputs.fingerprint, changes.derivation.named, stale, False)
 
     def _chance_constraints_in_force(self) -> list[Any]:
         containers = self.generated.containers()

@@ -6,26 +6,28 @@ import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-import numpy as np
 from pyomo.common.collections import ComponentMap
 from pyomo.core.expr.numvalue import native_types
 from pyomo.gdp import Disjunct
 
-from ...errors import blaming
+from ...errors import ChanceError, blaming
 from ..chance.always import Balance
 from ..chance.chance_data import Restatement
+from ..chance.probability_objective import ProbabilityBound
 from ..forms.branches import Pair, read_with_branches
-from ..forms.form import Entries, Form
+from ..forms.form import Form
 from ..forms.nodes import nodes_of
 from ..forms.reader import Polynomial, read
 from ..host import pyomo_private as private
 from ..lookup import Titled, enclosing_disjuncts
-from ..random.means import mean_coefficients
+from ..random.mean_term import MeanTerm, term_of
+from ..random.means import deterministic_form, mean_form
 from .affine import AffineForms, AffineReader, Slopes
-from .balances import Sight
+from .balances import Sight, held_by_curvature
 from .inputs import Inputs
 from .quantities import Quantities
 from .recourse import check_slope_count, recourse_variables
+from .refilling import mean_under, reported_means, undefined_mean
 from .rules import Rules, Substitution
 from .uses import Use, Uses, check_means
 
@@ -60,6 +62,8 @@ class Derivation:
         self._sight = self._sight_of(reacting, equalities, polynomials)
         self.reacting, self.rules = list(reacting), Rules()
         self._forms = AffineForms(self._reader, self._quantities, self._add_slopes())
+        #: Pairs of a nonlinear equality and the Vars whose rules it may hold still.
+        self.curved: list[tuple[Any, list[Any]]] = []
         self.balances = list(map(self._balance, equalities, polynomials))
         self.limits: list[Limit] = []
         #: Pairs of a Var and 0 or 1, for a lower or an upper bound that is random.
@@ -70,11 +74,14 @@ class Derivation:
         for use in self.uses.bounds:
             self._add_bounds(use)
         self.restated = [
-            (use.entry, self._restatement(use, use.entry.given_sides()))
+            (use.entry, self._restatement(use, self._given_sides(use)))
             for use in self.uses.chance_constraints
         ]
         #: Pairs of an Objective and the form of its expectation, where that is not itself.
         self.expectations = list(self._expectations())
+        #: For each term of ``expected``: an entry that holds it, and its mean unless that is plain.
+        self.means: list[tuple[Any, MeanTerm, Form | None]] = []
+        self._add_means()
 
     def _sight_of(self, reacting: ComponentMap, equalities: list[Use], polynomials: list) -> Sight:
         quantities = self._quantities
@@ -122,7 +129,9 @@ class Derivation:
         for number in quantities.constants:
             if quantities.leaf(number) is not None:
                 constants[quantities.leaf(number)] = quantities.means[number]
-        self._substitution = Substitution(self.rules, quantities.twins, constants)
+        self._substitution = Substitution(
+            self.rules, quantities.twins, constants, quantities.twins.hidden()
+        )
         return slopes
 
     def _polynomials(self, use: Use, pairs: list[Pair]) -> list[Polynomial] | None:
@@ -148,6 +157,8 @@ class Derivation:
             form = self._form(use, _two_sides(entry), polynomials, is_centred=True)
             if is_on:
                 self._sight.check_absorbed(entry, form, self._slope_ids)
+        if is_on and (held := held_by_curvature(form, use.reacting, self.rules)):
+            self.curved.append((entry, held))
         is_replaced = (
             bool(use.params or use.random) or not is_on or entry in self._generated.retired
         )
@@ -162,6 +173,18 @@ class Derivation:
             pairs, form = read_with_branches(self._substituted(pairs), {})
         self.named += form.named
         return Restatement(form, pairs, None)
+
+    def _given_sides(self, use: Use) -> list[Pair]:
+        """Under a ProbabilityObjective, each inequality that turns random gets room to spare."""
+        pairs = use.entry.given_sides()
+        if not isinstance(use.entry, ProbabilityBound):
+            return pairs
+        room, roomy = use.entry.objective.bound, []
+        for smaller, larger in pairs:
+            has_room = any(node is room for node in nodes_of(smaller))
+            is_new = not has_room and self._restatement(use, [(smaller, larger)]).form.size
+            roomy.append((smaller + room if is_new else smaller, larger))
+        return roomy
 
     def joined(self) -> Restatement:
         """All the limits as one list of inequalities."""
@@ -225,9 +248,30 @@ class Derivation:
             with blaming(Titled(entry)):
                 check_means(use, polynomials, self.rules)
                 if polynomials is None and (is_replaced or has_rules):
-                    yield entry, _mean_of(self._form(use, pair, None, is_centred=False))
+                    yield entry, mean_form(self._form(use, pair, None, is_centred=False))
                 elif is_replaced:
                     yield entry, _at_means(self._form(use, pair, polynomials, is_centred=True))
+
+    def _add_means(self) -> None:
+        for node, use in self.uses.means.values():
+            with blaming(Titled(use.entry)):
+                self._add_mean(use.entry, node, self._mean(node))
+        met = {*self.uses.means, *(id(node) for node, _ in self.named)}
+        for node in reported_means(self.inputs.block, met):
+            try:
+                form = self._mean(node)
+            except ChanceError:  # No solver reads it, so it does not stand in the way.
+                form = undefined_mean()
+            self._add_mean(self.inputs.block, node, form)
+
+    def _mean(self, node: Any) -> Form | None:
+        return mean_under(node, self._quantities.twins, self.rules, self._generated.guard)
+
+    def _add_mean(self, entry: Any, node: Any, form: Form | None) -> None:
+        term = term_of(node)
+        if term is not None and (form is not None or term.owner is self._generated.guard):
+            self.means.append((entry, term, form))
+            self.named += [] if form is None else form.named
 
 
 def _two_sides(equality: Any) -> Pair:
@@ -240,17 +284,4 @@ def _is_endless(bound: Any) -> bool:
 
 
 def _at_means(centred: Form) -> Form:
-    return _deterministic(centred, centred.matrices(0)[0])
-
-
-def _mean_of(form: Form) -> Form:
-    numbers = form.matrices(0)[0]
-    for row, mean in mean_coefficients(form).items():
-        numbers[row] = mean
-    return _deterministic(form, numbers)
-
-
-def _deterministic(form: Form, numbers: Any) -> Form:
-    rows = np.flatnonzero(np.abs(numbers) > 0)
-    entries = Entries(np.arange(len(rows)), np.zeros(len(rows), int), numbers[rows])
-    return Form([form.features[row] for row in rows.tolist()], [], [entries])
+    return deterministic_form(centred, centred.matrices(0)[0])

@@ -102,7 +102,7 @@ def _whole_model(
     )
     declaration.is_joint = is_joint
     derivation = declaration.derived()
-    uses = derivation.uses.all()
+    uses = [*derivation.uses.all(), *(use for _, use in derivation.uses.means.values())]
     used = {id(param) for use in uses for param in use.params}
     used.update(id(each.original) for use in uses for each in use.random)
     for data, _ in pairs:

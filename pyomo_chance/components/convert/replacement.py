@@ -3,20 +3,21 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
-from pyomo.core.expr import InequalityExpression, replace_expressions
+from pyomo.core.expr import InequalityExpression
 
 from ...errors import ChanceError, blaming
 from ...stored import Stored, stored_as
 from ..forms.branches import branches
 from ..forms.comparison import is_multiple
 from ..forms.form import are_unchanged
-from ..forms.nodes import nodes_of
+from ..forms.nodes import is_mean, nodes_of, replaced
 from ..forms.reader import read
 from ..forms.sides import sides
+from ..random.mean_term import argument_of, marked_mean
 from .twins import Twins
 
 
@@ -62,11 +63,19 @@ class Replacement(Stored):
         return copies
 
     def _copy(self, original: Any) -> tuple[Any, Copied]:
-        nodes = list(nodes_of(original.expr))
-        named = [(node, node.expr) for node in nodes if node.is_named_expression_type()]
-        pairs = ((node, self.twins.of(node)) for node in nodes if not node.is_expression_type())
-        random = {id(node): twin.outcome(twin, node) for node, twin in pairs if twin is not None}
-        return replace_expressions(original.expr, random), Copied(original, original.expr, named)
+        named = [(x, x.expr) for x in nodes_of(original.expr) if x.is_named_expression_type()]
+        return self._made_random(original.expr), Copied(original, original.expr, named)
+
+    def _made_random(self, expr: Any) -> Any:
+        random = {}
+        for node in nodes_of(expr, into_means=False):
+            if is_mean(node):
+                argument = argument_of(node)
+                if any(self.twins.of(leaf) is not None for leaf in _leaves(argument)):
+                    random[id(node)] = marked_mean(self._made_random(argument))
+            elif not node.is_expression_type() and (twin := self.twins.of(node)) is not None:
+                random[id(node)] = twin.outcome(twin, node)
+        return replaced(expr, random)
 
     def follow(self, chance: Any) -> None:
         """Bring the chance constraint up to date."""
@@ -129,6 +138,10 @@ class JointReplacement(Replacement):
         for entry in entries.values():
             entry.deactivate()
         self.rows, self._owners = fresh.rows, fresh._owners
+
+
+def _leaves(expr: Any) -> Iterator[Any]:
+    return (node for node in nodes_of(expr) if not node.is_expression_type())
 
 
 def _was_rewritten_alike(member: Any, expr: Any) -> bool:

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from typing import Any
 
 from pyomo.common.collections import ComponentMap, ComponentSet
-from pyomo.core.expr import SumExpression, replace_expressions
+from pyomo.core.expr import SumExpression
 
 from ...stored import Stored, stored_as
-from ..forms.nodes import nodes_of
+from ..forms.nodes import nodes_of, replaced
 from ..host.units import with_units
 from .twins import Twins
 
@@ -38,9 +39,11 @@ class Rules(Stored):
 class Substitution:
     """Puts the rules and the random quantities into a Pyomo expression."""
 
-    def __init__(self, rules: Rules, twins: Twins, constants: ComponentMap) -> None:
+    def __init__(
+        self, rules: Rules, twins: Twins, constants: ComponentMap, hidden: Iterable[Any]
+    ) -> None:
         self.rules, self.twins, self.constants = rules, twins.quantities, constants
-        self.hidden = ComponentSet(twins.hidden())
+        self.hidden = ComponentSet(hidden)
 
     def __call__(self, expr: Any) -> Any:
         substitutes = {}
@@ -53,4 +56,4 @@ class Substitution:
                 substitutes[id(node)] = self.constants[node]
             elif node in self.rules.slopes:
                 substitutes[id(node)] = self.rules.expression(node)
-        return replace_expressions(expr, substitutes)
+        return replaced(expr, substitutes)

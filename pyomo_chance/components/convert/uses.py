@@ -9,10 +9,11 @@ from pyomo.common.collections import ComponentMap, ComponentSet
 from pyomo.core.expr.numvalue import native_types
 
 from ...errors import ChanceError
-from ..chance.probability_objective import ProbabilityBound
+from .. import lookup
 from ..chance.quantile_objective import QuantileObjective
-from ..forms.nodes import nodes_of
+from ..forms.nodes import is_mean, nodes_of
 from ..forms.reader import Polynomial
+from ..random.mean_term import argument_of
 from ..random.means import Means
 from ..random.random_param import RandomParamData
 from .affine import AffineReader
@@ -27,8 +28,8 @@ class Use:
 
     def __init__(self, entry: Any) -> None:
         self.entry, self.has_slopes = entry, False
-        #: The Params and fixed Vars that this call makes random, RandomParams, and what
-        #: ``expected`` wrote.
+        #: The Params and fixed Vars that this call makes random, RandomParams, and the
+        #: coefficients of a mean that has no mark.
         self.params: list[Any] = []
         self.random: list[Any] = []
         self.means: list[Any] = []
@@ -53,6 +54,8 @@ class Uses:
         #: Entries that stay as they are, and those outside the Block that hold a random Param.
         self.unchanged: list[Any] = []
         self.outside: list[Any] = []
+        #: By its ``id``: each term of ``expected``, and what its argument holds.
+        self.means: dict[int, tuple[Any, Use]] = {}
         self._used_variables: set[int] = set()
         self._check_params_are_present()
         self.twins.check_originals()
@@ -67,14 +70,17 @@ class Uses:
         return [*self.constraints, *self.objectives, *self.chance_constraints, *self.bounds]
 
     def restated_variables(self) -> list[Any]:
-        return list({id(each): each for use in self.all() for each in use.variables}.values())
+        uses = [*self.all(), *(use for _, use in self.means.values() if use.culprit is not None)]
+        return list({id(each): each for use in uses for each in use.variables}.values())
 
     def _scan(self, entry: Any, roots: Iterable[Any]) -> Use:
         use, slopes = Use(entry), self.generated.slopes
-        for node in (node for root in roots for node in nodes_of(root)):
+        for node in (node for root in roots for node in nodes_of(root, into_means=False)):
             if node.is_expression_type():
                 if node.is_named_expression_type():
                     self.named.append((node, node.expr))
+                elif is_mean(node) and id(node) not in self.means:
+                    self._add_mean(entry, node)
             elif node.is_variable_type():
                 self._used_variables.add(id(node))
                 use.variables.append(node)
@@ -92,6 +98,15 @@ class Uses:
                 elif isinstance(node.parent_component(), Means):
                     use.means.append(node)
         return use
+
+    def _add_mean(self, entry: Any, node: Any) -> None:
+        """A Param that two calls make random goes by the call whose Block holds the entry."""
+        use = self._scan(entry, [argument_of(node)])
+        is_others = not lookup.is_inside(entry, self.inputs.block) and any(
+            lookup.is_inside(entry, other.block) for other in self.others
+        )
+        if use.reacting or not is_others:
+            self.means[id(node)] = node, use
 
     def _check_params_are_present(self) -> None:
         for twin in ComponentSet(x.parent_component() for x in self.twins.quantities.values()):
@@ -129,10 +144,6 @@ class Uses:
                 self._check_outside(use)
             elif use.culprit is not None and not self._is_taken(use):
                 found.append(self._checked(use))
-                for pair in pairs if isinstance(member, ProbabilityBound) else ():
-                    alone = self._scan(member, pair)
-                    if alone.culprit is not None and not alone.random:
-                        _refuse(alone, "in an inequality with no RandomParam. Put one there.")
         return found
 
     def _bounds(self) -> list[Use]:
@@ -212,7 +223,7 @@ class Uses:
 
 
 def check_means(use: Use, polynomials: list[Polynomial] | None, rules: Any) -> None:
-    """``expected(xi * y)`` took y for a number. It is not, if y reacts to ``xi``."""
+    """A mean with no mark, as in an old pickle, took y in ``xi * y`` for a number. It may react."""
     for mean in use.means:
         sources = {id(source) for source, _ in mean.parent_component().form.quantities}
         for variable in use.reacting:

@@ -13,7 +13,6 @@ from pyomo.core.expr import (
     ProductExpression,
     SumExpression,
     is_constant,
-    replace_expressions,
     value,
 )
 from pyomo.core.expr.numeric_expr import MaxExpression, MinExpression
@@ -23,7 +22,7 @@ from ...errors import ChanceError
 from ..random.random_param import RandomParamData
 from .form import Form
 from .functions import NotLinear
-from .nodes import nodes_of
+from .nodes import nodes_of, replaced
 from .reader import read
 
 Pair = tuple[Any, Any]
@@ -75,7 +74,7 @@ def branches(pairs: Sequence[Pair]) -> list[Pair]:
 
 
 def _with(side: Any, kink: Any, branch: Any) -> Any:
-    return replace_expressions(side, {id(kink): branch})
+    return replaced(side, {id(kink): branch})
 
 
 def _kinks(smaller: Any, larger: Any) -> Iterator[Any]:

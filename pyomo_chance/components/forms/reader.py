@@ -23,7 +23,7 @@ from ..host import pyomo_private as private
 from ..random.random_param import RandomParamData
 from .form import Entries, Form, are_unchanged
 from .functions import Derived, NotLinear, as_term, product_of, term_of
-from .nodes import is_text
+from .nodes import is_mean, is_text
 
 # A polynomial maps (the ids of a feature's factors, the id of a random quantity or 0) to a number.
 Polynomial = dict[tuple[tuple[int, ...], int], float]
@@ -169,6 +169,9 @@ class Reader:
                     pending.append((right, scale * left))
                 elif type(right) in native_types:
                     pending.append((left, scale * right))
+                elif is_mean(node):  # It stays whole, since make_chance may rewrite its inside.
+                    key = self.factor(node)
+                    total[key] = total.get(key, 0.0) + scale
                 else:
                     self.multiply(node, self.polynomial(left), self.polynomial(right), scale, total)
             elif kind == _SUM:

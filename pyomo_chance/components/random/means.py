@@ -1,4 +1,4 @@
-"""``expected``: the mean of a random expression, as an ordinary one."""
+"""The mean of a random expression, as an ordinary one."""
 
 from __future__ import annotations
 
@@ -9,12 +9,12 @@ from pyomo.common.modeling import unique_component_name
 from pyomo.core import Any as AnyIndex
 from pyomo.core import Param, Reals
 from pyomo.core.base.param import IndexedParam
-from pyomo.core.expr.numvalue import native_types
 
-from ...errors import ChanceError, blaming
+from ...arrays import Array
+from ...errors import ChanceError
 from ...stored import stored_as
 from ..forms.columns import Columns
-from ..forms.form import Form
+from ..forms.form import Entries, Form
 from ..forms.functions import Watched
 from ..forms.reader import read
 from ..host.pyomo_private import StoredComponent
@@ -49,32 +49,41 @@ def mean_coefficients(form: Form, replaced: dict | None = None) -> dict[int, flo
     return {k: float(sums[k]) for k in np.unique(features[columns > 0]).tolist()}
 
 
-def expected(expr: Any) -> Any:
-    """The mean of a random expression, for objectives and ordinary constraints.
+def mean_form(form: Form) -> Form:
+    """The mean of one expression, with nothing random left."""
+    numbers = form.matrices(0)[0]
+    for row, mean in mean_coefficients(form).items():
+        numbers[row] = mean
+    return deterministic_form(form, numbers)
 
-    It follows later changes to distributions. A mean that does not exist is an error.
-    """
-    if type(expr) in native_types:
+
+def deterministic_form(form: Form, numbers: Array) -> Form:
+    """Its features with these coefficients."""
+    rows = np.flatnonzero(np.abs(numbers) > 0)
+    entries = Entries(np.arange(len(rows)), np.zeros(len(rows), int), numbers[rows])
+    return Form([form.features[row] for row in rows.tolist()], [], [entries])
+
+
+def expression_of(form: Form, units: Any) -> Any:
+    """For a form that ``deterministic_form`` gave."""
+    numbers = form.inequalities[0].values.tolist()
+    total = Columns(without_units(form.features)).sum(range(len(numbers)), numbers)
+    return total if units is None else total * units
+
+
+def mean_over_random_params(expr: Any) -> Any:
+    """With each Var and Param taken for a number. It follows later changes to distributions."""
+    form = read([(expr, 0)])
+    if not form.size:
         return expr
-    with blaming("expected()"):
-        if not getattr(expr, "is_numeric_type", bool)():
-            raise ChanceError("it takes an expression. Write expected(load) <= limit.")
-        form = read([(expr, 0)])
-        if not form.size:
-            return expr
-        if any(isinstance(each, Watched) for each, _ in form.named):
-            raise ChanceError(
-                "a mutable Param is inside a function of random quantities, where a change to it "
-                "would be missed. Write value(param) there."
-            )
-        means = Means(form)
-        numbers = means.computed()
-    owner = form.quantities[0][0].owner
-    fixed, features, units = (
-        form.matrices(0)[0].tolist(),
-        list(without_units(form.features)),
-        units_of(expr),
-    )
+    if any(isinstance(each, Watched) for each, _ in form.named):
+        raise ChanceError(
+            "a mutable Param is inside a function of random quantities, where a change to it "
+            "would be missed. Write value(param) there."
+        )
+    means, owner, units = Means(form), form.quantities[0][0].owner, units_of(expr)
+    numbers = means.computed()
+    fixed, features = form.matrices(0)[0].tolist(), list(without_units(form.features))
     if owner is not None:
         block = owner.parent_block()
         block.add_component(unique_component_name(block, f"_{owner.local_name}_means"), means)
