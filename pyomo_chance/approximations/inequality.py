@@ -17,6 +17,8 @@ from .plan import Plan
 
 #: A random term below this share of its unit has no direction to speak of.
 VANISHED = 1e-7
+# Solvers drop or refuse a row with a coefficient of 1e15, or a constant of 1e20.
+_MOST_COEFFICIENT, _CONSTANT_LEEWAY = 2.0**40, 2.0**20
 
 
 class Features(Protocol):
@@ -160,7 +162,11 @@ class Inequality:
         """Lifts a random term that would vanish in a solver's tolerance, and lowers a huge one."""
         sizes = self.features.sizes
         least = self._size_at(np.minimum(sizes, 1)) if sizes.max() > 1 else self.unit
-        return 1 / least if least < 1e-3 else min(1.0, 2.0**40 / self.unit)
+        if least >= 1e-3:
+            return min(1.0, _MOST_COEFFICIENT / self.unit)
+        centred = np.abs(self.fixed + self.random @ self.law.frame.centre)
+        biggest = max(centred[1:].max(initial=0), centred[0] / _CONSTANT_LEEWAY, least)
+        return min(1 / least, max(1.0, 2.0 ** np.floor(np.log2(_MOST_COEFFICIENT / biggest))))
 
     @property
     def definition_scale(self) -> float:

@@ -34,7 +34,7 @@ from ..options import configured, logger, option, timing_logger
 from ..progress import counted, showing_progress
 from .features import ModelFeatures, VariableScales, inequalities_of
 from .preliminary import Preliminary
-from .writer import vanishing_variable, write
+from .writer import check_sizes, vanishing_variable, write
 
 
 def common_options(samples: str | None = None) -> ConfigDict:
@@ -87,8 +87,9 @@ class Planner:
             yield constraint
 
     def check_scales(self, constraint: ChanceConstraintData, plans: Sequence[Plan]) -> None:
-        """Refuse or point out numbers that are too small for a solver."""
+        """Refuse or point out numbers that are too large or too small for a solver."""
         with blaming(constraint):
+            check_sizes(plans)
             if any(plan.rank > 1 for plan in plans):
                 self.scales.check_optimum_can_be_found(constraint.form)
             self.notices.add(constraint, vanishing_variable(constraint.form, plans))

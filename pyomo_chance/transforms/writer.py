@@ -19,11 +19,14 @@ from ..components.host.auxiliary import add_variables_to
 from ..components.host.pyomo_private import store_row
 from ..components.host.units import without_units
 from ..components.lookup import enclosing_disjuncts
+from ..errors import ChanceError
 from .bounds import largest_size, open_size
 
 _GUARANTEES = ("exact", "safe", "estimated", "unsafe")
 # A coefficient this far below the largest is what is left of terms that cancel.
 _ROUNDING = 1e-14
+# What solvers take for infinity.
+_ENDLESS_COEFFICIENT, _ENDLESS_CONSTANT = 1e15, 1e20
 
 
 def write(expansion: Expansion, plans: Sequence[Plan]) -> None:
@@ -90,6 +93,17 @@ def _fill_absent_variables(form: Form, plans: Sequence[Plan]) -> None:
     for variable in form.variables:
         if id(variable) not in present_ids:
             give_a_value(variable)
+
+
+def check_sizes(plans: Sequence[Plan]) -> None:
+    """Refuse rows that a solver would drop, in silence, for the size of their numbers."""
+    for matrix in (x for plan in plans if not plan.is_ordinary for x in plan.matrices):
+        sizes = dense(abs(matrix).max(axis=0)).ravel() if matrix.shape[0] else np.zeros(1)
+        if not (sizes[0] < _ENDLESS_CONSTANT and (sizes[1:] < _ENDLESS_COEFFICIENT).all()):
+            raise ChanceError(
+                f"its linear constraints would have a number of {sizes.max():.1g}, for which "
+                "solvers drop them. Rescale its variables, or use the chance solver."
+            )
 
 
 def vanishing_variable(form: Form, plans: Sequence[Plan]) -> str | None:

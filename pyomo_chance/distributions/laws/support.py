@@ -6,8 +6,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ...arrays import Array
+from ...arrays import Array, beside, row_norms
+from ...lazy import scipy
+from ..numerics.frame import Frame
 from .law import Law
+
+# The most spreads by which a hull reaches past its centre, before it sets the scale itself.
+_FURTHEST = 1e3
 
 
 class Support(Law):
@@ -18,7 +23,7 @@ class Support(Law):
     LEVEL = 0.999
 
     def __init__(self, law: Law, factors: Sequence[tuple[Array, Array]]) -> None:
-        self.law, self.dimension, self.frame = law, law.dimension, law.frame
+        self.law, self.dimension, self.frame = law, law.dimension, _widened(law.frame, factors)
         #: The hull is a product: for each factor, its places in ξ and points that span it.
         self.factors = factors
 
@@ -45,3 +50,20 @@ class Support(Law):
 
     def is_known_regular(self, p: float) -> bool:
         return True
+
+
+def _widened(frame: Frame, factors: Sequence[tuple[Array, Array]]) -> Frame:
+    """An outcome that is all but impossible counts in full, but adds nothing to the spread."""
+    reach = np.zeros(len(frame.centre))
+    for places, points in factors:
+        reach[places] = np.abs(points - frame.centre[places]).max(axis=0)
+    narrow = np.flatnonzero(reach > _FURTHEST * row_norms(frame.factor) + 1e-12 * abs(frame.centre))
+    if not len(narrow):
+        return frame
+    entries = reach[narrow] / _FURTHEST, (narrow, np.arange(len(narrow)))
+    extra = scipy.sparse.csr_array(entries, (len(reach), len(narrow)))
+    is_sparse = scipy.sparse.issparse(frame.factor)
+    return Frame(
+        frame.centre,
+        beside(frame.factor, extra) if is_sparse else np.c_[frame.factor, extra.toarray()],
+    )
