@@ -252,7 +252,9 @@ class ChanceConstraint(private.Container, metaclass=Instructive):
         for member in self.values():
             if member.active and self.active and _is_in_force(member):
                 return f"{member.title} is not transformed: {INSTRUCTION}."
-            objection = member.expansion and member.expansion.objection()
+            objection = member.expansion and (
+                member.expansion.objection() or member.expansion.undefined()
+            )
             if objection and _is_in_force(member):
                 return objection
         for forecasts in {x.expansion._forecasts for x in self.values() if x.expansion} - {None}:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ...arrays import Array
+from ...errors import ChanceError
 from ...stored import Stored, stored_as
 from ..forms.form import Form, variables_in
 from ..forms.matrix_form import full_positions
@@ -114,6 +115,14 @@ class Expansion(Stored):
             f"{self._constraint.title}: {changed} has changed since it was transformed. Apply "
             f'TransformationFactory("{self._transformation}") again.'
         )
+
+    def undefined(self) -> str | None:
+        """The objection to a NaN in the rows, which solvers take for no limit at all."""
+        try:
+            self._form.check_parameters()
+        except ChanceError as error:
+            return f"{self._constraint.title}: {error}"
+        return None
 
     def __repr__(self) -> str:
         accuracy = "" if self.accuracy is None else f", accuracy={self.accuracy:.2g}"

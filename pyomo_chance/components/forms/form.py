@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -185,10 +186,13 @@ class Form(Stored):
 
     def check_parameters(self) -> None:
         """Refuse a Param or a fixed Var that is NaN or infinite at present."""
-        for feature in self.features:
-            for factor in feature:
-                if factor.is_fixed() and not np.isfinite(value(factor, exception=False) or 0):
-                    raise ChanceError(f"'{factor}' is NaN or infinite. Give it a finite value.")
+        for factor in self.factors:
+            if factor.is_fixed() and not math.isfinite(value(factor, exception=False) or 0):
+                raise ChanceError(f"'{factor}' is NaN or infinite. Give it a finite value.")
+
+    @cached_property
+    def factors(self) -> list[Any]:
+        return list({id(factor): factor for each in self.features for factor in each}.values())
 
 
 def are_unchanged(named: Iterable[tuple[Any, Any]]) -> bool:
