@@ -17,6 +17,7 @@ from ...components.random.source import Source
 from ...distributions.laws.elliptical import WorstCase
 from ...distributions.laws.law import Law
 from ...errors import ChanceError, blaming
+from .agreement import have_one_law
 
 #: The outcomes from which the size of a term is judged.
 FEW = 100
@@ -61,11 +62,13 @@ class Outcomes:
         self._spreads = np.zeros(count)
         owned = (source for source in sources if source.owner is not None)
         for source in sorted(owned, key=lambda source: -source.laws[0].dimension):
-            for quantity in quantities_of(source):
+            quantities = list(quantities_of(source))
+            for quantity in quantities:
                 self._forecasts[quantity] = value(quantity.original, exception=False)
-                first = self._twins.setdefault(quantity.original, quantity)
-                if first is not quantity:
-                    self._share(first, quantity, replaced)
+                self._twins.setdefault(quantity.original, quantity)
+            if shared := [each for each in quantities if self._twins[each.original] is not each]:
+                self._share(shared, replaced)
+            for quantity in quantities:
                 self._spreads[self._row_of(quantity)] = spread_of(self.of_data(quantity))
         #: For each Var that reacts: the rows of the quantities that it sees, their means, and
         #: its slopes.
@@ -99,29 +102,18 @@ class Outcomes:
         some = np.sort(np.random.default_rng(seed).permutation(count)[:rest])
         return observations[np.r_[np.tile(np.arange(count), rounds), some]]
 
-    def _share(
-        self, first: RandomParamData, other: RandomParamData, replaced: Mapping[int, Source]
-    ) -> None:
+    def _share(self, others: Sequence[RandomParamData], replaced: Mapping[int, Source]) -> None:
         """Each ``make_chance`` call has a quantity of its own for data that has but one outcome."""
-        landmarks = []
-        for quantity in (first, other):
-            source = replaced.get(id(quantity.source), quantity.source)
-            own = source.select([quantity.position])[0].quantiles(
-                np.ones((1, 1)), [0.05, 0.5, 0.95]
-            )
-            landmarks.append(quantity.outcome(own, self._forecasts[quantity]))
-        is_whole = source.laws[0].dimension == 1 or all(
-            self._twins.get(each.original, each).source is first.source
-            for each in quantities_of(other.source)
-        )
-        if not (is_whole and np.allclose(landmarks[0], landmarks[1], rtol=1e-6, atol=0)):
+        firsts, source = [self._twins[each.original] for each in others], others[0].source
+        is_whole = len(others) == source.size or len(source.laws) == source.size
+        if not (is_whole and have_one_law(firsts, others, replaced)):
             raise ChanceError(
-                f"two make_chance calls give '{first.given_name}' different distributions, and an "
-                "outcome can have only one. Make one call, or give one distribution as random=."
+                f"two make_chance calls give '{firsts[0].given_name}' different distributions, and "
+                "an outcome can have only one. Make one call, or give one distribution as random=."
             )
-        self._draws[self._row_of(other)] = other.own_value(
-            self.of_data(first), self._forecasts[other]
-        )
+        for first, other in zip(firsts, others):
+            own = other.own_value(self.of_data(first), self._forecasts[other])
+            self._draws[self._row_of(other)] = own
 
     def _row_of(self, quantity: RandomParamData) -> int:
         return self._first[quantity.source] + quantity.position
