@@ -15,6 +15,7 @@ from ..components.chance.standing import nominal_level
 from ..components.forms.form import Form
 from ..distributions.inference.joint_probability import exact_joint_probability
 from ..distributions.laws.atoms import Atoms
+from ..distributions.laws.elliptical import WorstCase
 from ..distributions.laws.law import Law, default_sample_size
 from ..distributions.laws.product import independent
 from ..distributions.numerics.divergence import nominal_risk, worst_probability
@@ -66,10 +67,15 @@ def _at_level(form: Form, law: Law, p: float, multipliers: Array, verifier: Veri
         return Binding(independent(form.parts()).frame.centre, rates)
     dearest, next_p = int(np.argmax(np.abs(multipliers[standard.varying] * standard.scales))), None
     direction = standard.rows[dearest, 1:]
+    slope: float | Array
     if p == 1:
         point, slope = form.support().gradient(direction, p), math.nan
     elif len(standard.rows) == 1:
         point, slope, next_p = _alone(law, direction, p, verifier)
+    elif isinstance(law, WorstCase):  # Each of n rows holds with probability 1 - (1 - p) / n.
+        count = sum(map(bool, form.equal_risks(p)))
+        alone = [_alone(law, row[1:], 1 - (1 - p) / count, verifier) for row in standard.rows]
+        point, slope = alone[dearest][0], np.array([each[1] for each in alone]) / count
     else:
         boundary = verifier.boundary(law, standard.rows, p, _WIDE)
         point, slope = (

@@ -8,21 +8,23 @@ from typing import Any
 
 import numpy as np
 from pyomo.common.config import ConfigDict
-from pyomo.core import Suffix, Var
+from pyomo.core import Suffix, Var, value
 
 from ..arrays import Array
 from ..components import lookup
 from ..components.chance.chance_data import ChanceConstraintData
 from ..components.chance.probability_objective import ProbabilityBound
 from ..components.chance.quantile_objective import QuantileBound
+from ..components.forms.form import Form
 from ..components.host.auxiliary import is_auxiliary
 from ..components.host.duals import original_names
 from ..errors import ChanceError, blaming
 from ..solver.plugin import ChanceSolver
 from ..solver.reading.verifier import Verifier
-from ..solver.results.loading import last_options
-from ..solver.solve import multipliers_at_present
+from ..solver.results.loading import last_solve
+from ..solver.solve import OUTDATED, multipliers_at_present
 from .binding import binding
+from .optimality import is_still_optimal
 from .price_table import Price, PriceTable
 
 # A multiplier this far below the largest is an engine's rounding.
@@ -42,8 +44,13 @@ def prices(model: Any) -> PriceTable:
         integers = [
             each for each in variables if not each.is_continuous() and each.value is not None
         ]
-        config, found = last_options(model), _from_rows(model, constraints)
+        config, fingerprint = last_solve(model) or (None, None)
+        found = _from_rows(model, constraints)
         is_transformed = bool(constraints) and all(each.expansion for each in constraints)
+        if config is None and is_transformed:
+            duals = model.model().component("dual") if found and not integers else None
+            if not is_still_optimal(model.model(), duals):
+                raise ChanceError(OUTDATED)
         # Rows that hold a direction or a threshold fixed show only part of the price.
         is_held = any(
             each.expansion and each.expansion.formulation in _HELD for each in constraints
@@ -60,7 +67,9 @@ def prices(model: Any) -> PriceTable:
                     "the linear constraints have no duals. Before solving, add m.dual = "
                     "pyo.Suffix(direction=pyo.Suffix.IMPORT), or use the chance solver."
                 )
-            found = multipliers_at_present(model, config or ChanceSolver.CONFIG())
+            found = multipliers_at_present(
+                model, config or ChanceSolver.CONFIG(), fingerprint, is_checked=is_transformed
+            )
     config = config or ChanceSolver.CONFIG()
     largest = max((np.abs(found[id(each)]).max() for each in constraints), default=0)
     rows = []
@@ -96,11 +105,13 @@ def _price(constraint: ChanceConstraintData, multipliers: Array, config: ConfigD
         rate, next_p = (
             (-multipliers @ where().rates, where().next_p) if multipliers.any() else (0, None)
         )
-    values = [each.value for each in form.variables]
+    values, data = [each.value for each in form.variables], _data_of(form)
 
     def point() -> Array:
         if not where.cache_info().currsize and values != [each.value for each in form.variables]:
             raise ChanceError(f"{constraint.title}: its Vars have changed. Call prices() again.")
+        if data != _data_of(form):
+            raise ChanceError(f"{constraint.title}: its data have changed. Call prices() again.")
         return where().point
 
     name, original = (
@@ -118,3 +129,9 @@ def _price(constraint: ChanceConstraintData, multipliers: Array, config: ConfigD
         point,
         original,
     )
+
+
+def _data_of(form: Form) -> list[Any]:
+    """The present values of its Params and fixed Vars, and its distributions."""
+    numbers = [value(factor, exception=False) for factor in form.factors if factor.is_fixed()]
+    return [*numbers, *(id(source.laws) for source, _ in form.quantities)]

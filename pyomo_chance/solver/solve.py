@@ -36,11 +36,15 @@ from .reading.verifier import Verifier
 from .results import loading
 from .results.duals import Prices, price
 from .results.endings import Ending, ending_of, results_of
+from .results.fingerprint import Fingerprint
 from .search import optimise
 from .sequences import certify, likeliest
 
 #: From a component that was compiled to the one that the user wrote, if there is one.
 Back = Callable[[Any], Any]
+OUTDATED = "the model has changed since it was solved, or holds no optimum. Solve it again."
+# In spreads: by how much other draws may put a verified point past its limit.
+_SAMPLING_ERROR = 0.05
 
 
 def prepare(
@@ -73,12 +77,22 @@ def prepared(model: Any, config: ConfigDict) -> tuple[Problem, Setup, Back]:
     return *prepare(flat.copy, lookup.enforced(flat.copy), config), flat.original_of
 
 
-def multipliers_at_present(model: Any, config: ConfigDict) -> dict[int, Array]:
-    """By the ``id`` of each chance constraint: the change in the optimum for a unit more room."""
+def multipliers_at_present(
+    model: Any, config: ConfigDict, solved: Fingerprint | None, is_checked: bool
+) -> dict[int, Array]:
+    """By the ``id`` of each chance constraint: the change in the optimum for a unit more room.
+
+    The present values must be the answer that was ``solved``, or else feasible, unless the caller
+    has seen to that.
+    """
     problem, setup, back = prepared(model, config)
     priced, x = problem, problem.model.present_point()
     if x is None or problem.model.objective is None:
         raise ChanceError("the model holds no optimum. Solve it first, with an objective.")
+    if solved is not None and not solved.matches(Fingerprint(problem, x, back)):
+        raise ChanceError(OUTDATED)
+    if solved is None and not is_checked and not _is_nearly_feasible(problem, x):
+        raise ChanceError(OUTDATED)
     if _is_sequence(problem) or problem.crowded:  # Only its last step has duals.
         priced = optimise(problem, setup, Incumbent()).priced or problem
     prices = price(priced, setup, x)
@@ -117,8 +131,17 @@ def solve(model: Any, config: ConfigDict) -> SolverResults:
         timer.toc("The chance solver ran %d rounds", best.journal.rounds)
         results = results_of(problem.model, outcome, best, ending)
         logger.debug("The chance solver: %s", results.solver.message)
+        if best.x is not None:
+            solved = loading.Solved(config, Fingerprint(problem, best.x, back))
+            loading.remember(model, solved, _values(problem, best.x, back))
         _hand_back(model, back, outcome.priced or problem, setup, best, results, config)
     return results
+
+
+def _is_nearly_feasible(problem: Problem, x: Array) -> bool:
+    seen = problem.assess(x)
+    is_near = seen.excess <= seen.rounding + _SAMPLING_ERROR * seen.spread
+    return problem.model.holds(x) and bool(is_near.all())
 
 
 def _is_sequence(problem: Problem) -> bool:
@@ -157,11 +180,8 @@ def _hand_back(
     results: Any,
     config: ConfigDict,
 ) -> None:
-    x, values, prices = best.x, [], None
+    x, values, prices = best.x, _values(problem, best.x, back), None
     if x is not None:
-        point = (x * problem.model.scales).tolist()
-        values = [(back(variable), point[k]) for k, variable in problem.model.variables]
-        values = [pair for pair in values if pair[0] is not None]
         wanted = {"dual", "rc"} & {*loading.import_suffixes(model), *(config.suffixes or ())}
         is_in_time = results.solver.status != SolverStatus.aborted and best.journal.seconds_left > 0
         prices = _prices_if_any(problem, setup, x) if wanted and is_in_time else None
@@ -177,7 +197,15 @@ def _hand_back(
             suffix.clear()
         if x is not None:
             loading.load_solution(model, results, values, entries)
-            loading.remember_options(model, config, values)
+
+
+def _values(problem: Problem, x: Array | None, back: Back) -> list[tuple[Any, float]]:
+    """Each of the user's Vars with its value at a point."""
+    if x is None:
+        return []
+    point = (x * problem.model.scales).tolist()
+    pairs = ((back(variable), point[k]) for k, variable in problem.model.variables)
+    return [pair for pair in pairs if pair[0] is not None]
 
 
 def _prices_if_any(problem: Problem, setup: Setup, x: Array) -> Prices | None:

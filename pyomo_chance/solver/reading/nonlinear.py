@@ -117,6 +117,13 @@ class Nonlinear:
             map(_is_kept, ordered_sets)
         )
 
+    def slacks(self, x: Array) -> list[float]:
+        """The room in each constraint."""
+        if not self.constraints:
+            return []
+        self._assign(x)
+        return [row.slack() for row in self.copy.constraints.values()]
+
     def objective_at(self, x: Array) -> float:
         self._assign(x)
         return pyo.value(self.copied_objective)

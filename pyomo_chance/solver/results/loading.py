@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary, ref
 
 from pyomo.common.collections import ComponentMap, ComponentSet
@@ -16,24 +16,32 @@ from pyomo.opt import Solution, SolutionStatus, SolverResults, SolverStatus
 from ...components.host.duals import stand_ins
 from ...components.host.pyomo_private import attach_symbols
 from .duals import Prices
+from .fingerprint import Fingerprint
 
 Pairs = Sequence[tuple[Any, float]]
 _WATCHED = 2000
 
 
-#: For each model, the options of the solve that it holds, and some of the values that it gave.
-_SOLVED: WeakKeyDictionary[Any, tuple[Any, list[tuple[ref, float]]]] = WeakKeyDictionary()
+class Solved(NamedTuple):
+    """A solve that gave a model an answer."""
+
+    config: Any
+    fingerprint: Fingerprint
 
 
-def remember_options(model: Any, config: Any, values: Pairs) -> None:
-    _SOLVED[model] = config, [(ref(variable), number) for variable, number in values[:_WATCHED]]
+#: For each model, its last solve and some of the values that this gave.
+_SOLVED: WeakKeyDictionary[Any, tuple[Solved, list[tuple[ref, float]]]] = WeakKeyDictionary()
 
 
-def last_options(model: Any) -> Any:
-    """The options of the chance solver, if the model still holds its answer."""
-    config, values = _SOLVED.get(model, (None, ()))
+def remember(model: Any, solved: Solved, values: Pairs) -> None:
+    _SOLVED[model] = solved, [(ref(variable), number) for variable, number in values[:_WATCHED]]
+
+
+def last_solve(model: Any) -> Solved | None:
+    """That of the chance solver, if the model holds its answer."""
+    solved, values = _SOLVED.get(model, (None, ()))
     is_held = all(getattr(variable(), "value", None) == number for variable, number in values)
-    return config if is_held else None
+    return solved if is_held else None
 
 
 def import_suffixes(model: Any) -> dict[str, Suffix]:
