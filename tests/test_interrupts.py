@@ -21,6 +21,14 @@ EACH = 100 + 10 * Z95
 _GENERATOR = 0x20
 
 
+@pytest.fixture(autouse=True, scope="module")
+def usual_ctrl_c():
+    """A shell starts a job in the background with Ctrl-C ignored."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
 def plants():
     m = pyo.ConcreteModel()
     m.demand = pyo.Param(range(3), initialize=100, mutable=True)

@@ -20,7 +20,12 @@ def under(law, function, p):
 
 
 def terms(inner):
-    arities = {"expr_if": 3, **dict.fromkeys(["sum", "product", "max", "min", "pow"], 2)}
+    arities = {
+        "< <=": 3,
+        "<= <": 3,
+        "expr_if": 3,
+        **dict.fromkeys(["sum", "product", "max", "min", "pow"], 2),
+    }
     arities.update(dict.fromkeys(["<", "<=", "=="], 2))
     return st.one_of([st.tuples(st.just(x), *[inner] * arities.get(x, 1)) for x in FUNCTIONS])
 
