@@ -107,9 +107,23 @@ def test_the_weights_of_regimes_go_by_label():
     assert refined(cover(law, 0.55)) == pytest.approx(300, rel=1e-5)
 
 
-def test_shuffled_weights_need_labelled_scenarios():
-    with pytest.raises(pc.ChanceError, match="out of order"):
-        pc.Empirical([1, 3], pd.Series([0.1, 0.9]).sort_values(ascending=False))
+def test_the_variances_of_regimes_go_by_label():
+    law = pc.GaussianMixture(WEIGHTS, SCENARIOS, pd.Series({"high": 100.0, "low": 1e-6}))
+    assert law.quantile([1], 0.991)[0] == pytest.approx(3 + 10 * stats.norm.ppf(0.99), rel=1e-4)
+
+
+def test_weights_go_by_position_if_the_scenarios_have_no_labels():
+    counts = pd.Series([5] * 7 + [1] * 2 + [3]).value_counts()
+    assert refined(cover(pc.Empirical(counts.index, counts), 0.5)) == pytest.approx(5)
+
+
+def test_equal_columns_stay_in_one_table():
+    days = pd.DataFrame(dict.fromkeys("ab", np.arange(1.0, 101)))
+    m = pyo.ConcreteModel()
+    m.x, m.demand = pyo.Var(), pc.RandomParam(["a", "b"], distribution=lambda m, k: days[k])
+    m.enough = pc.ChanceConstraint(expr=m.demand["a"] + m.demand["b"] <= m.x, p=0.9)
+    m.cost = pyo.Objective(expr=m.x)
+    assert refined(m) == pytest.approx(180)
 
 
 @pytest.mark.parametrize(("sign", "end"), [(1, 16), (-1, -12)])

@@ -73,7 +73,8 @@ def _by_quantity(entries: list[Any], labels: Sequence[Hashable]) -> Any:
                     raise ChanceError("its history has several columns. Give one.")
     if not all(map(_is_history, entries)):
         return laws
-    varying = [law.points.tobytes() for law in laws if np.ptp(law.points)]
+    names = [getattr(entry, "name", None) for entry in entries]  # Equal columns are two histories.
+    varying = [(law.points.tobytes(), name) for law, name in zip(laws, names) if np.ptp(law.points)]
     if len(set(varying)) < len(varying):
         return laws
     return {label: _only_column(entry) for label, entry in zip(labels, entries)}

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import numbers
 from collections.abc import Hashable, Mapping, Sequence
 from functools import cached_property
 from typing import Any
@@ -95,16 +94,7 @@ def as_weights(given: Any, count: int, noun: str, labels: Any) -> Array:
         raise ChanceError("weights are negative or all zero. Give probabilities or counts.")
     if own is not None and labels is not None and own != list(labels):
         weights = weights[match_labels(list(labels), own, "weight")]
-    elif own is not None and labels is None and _are_shuffled_positions(own):
-        raise ChanceError(
-            f"the weights are numbered out of order, but the {noun}s have no labels. Sort the "
-            "weights by their labels, or give a plain list to match by position."
-        )
     return weights / weights.sum()
-
-
-def _are_shuffled_positions(labels: list[Any]) -> bool:
-    return all(isinstance(each, numbers.Integral) for each in labels) and labels != sorted(labels)
 
 
 def too_few_observations(law: Law, p: float) -> str | None:

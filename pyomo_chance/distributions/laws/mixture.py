@@ -11,8 +11,8 @@ import numpy as np
 from ...arrays import Array, square_factor
 from ...errors import ChanceError, blaming
 from ...stored import stored_as
-from ..inputs.foreign import as_labelled, row_labels_of
-from ..inputs.labels import labels_of
+from ..inputs.foreign import as_labelled, is_series, row_labels_of
+from ..inputs.labels import labels_of, match_labels
 from ..numerics.bisection import bisect
 from ..numerics.frame import Frame
 from .elliptical import Elliptical, read_frame
@@ -104,6 +104,12 @@ class GaussianMixture(NormalMixture):
         if isinstance(means, dict):
             raise ChanceError("GaussianMixture takes its means as rows. Give a list of them.")
         means = [row for _, row in means.iterrows()] if hasattr(means, "iterrows") else list(means)
+        if names is not None and is_series(covariances) and len(covariances) == len(names):
+            with blaming("GaussianMixture"):
+                order = match_labels(
+                    list(names), list(labels_of(covariances) or names), "covariance"
+                )
+            covariances = [list(covariances)[position] for position in order]
         if len(covariances) != len(means) or not means:
             raise ChanceError(
                 f"GaussianMixture has {len(means)} means and {len(covariances)} covariances. "
