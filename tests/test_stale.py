@@ -167,3 +167,31 @@ def test_simulate_needs_one_joint_distribution_for_a_param(first, second, is_sam
     else:
         with pytest.raises(pc.ChanceError, match="different distributions"):
             pc.simulate(m)
+
+
+def test_an_unpaid_penalty_hides_no_change_from_prices():
+    m = orders()
+    m.dual, m.fine = pyo.Suffix(direction=pyo.Suffix.IMPORT), pyo.Var(bounds=(0, 1))
+    m.cost.expr += 1e8 * m.fine
+    one_pass(m)
+    m.demand[0] = 20
+    with pytest.raises(pc.ChanceError, match="Solve it again"):
+        pc.prices(m)
+
+
+def test_a_copy_has_prices_until_it_changes():
+    refined(m := products())
+    copy = m.clone()
+    assert pc.prices(copy)[0].per_unit == pytest.approx(pc.prices(m)[0].per_unit, rel=1e-3)
+    copy.gain.expr += 10 * copy.x[1]
+    with pytest.raises(pc.ChanceError, match="Solve it again"):
+        pc.prices(copy)
+
+
+def test_a_var_that_the_solver_never_saw_does_not_stop_prices():
+    m = products()
+    m.dual, m.idle = pyo.Suffix(direction=pyo.Suffix.IMPORT), pyo.Var()
+    m.zero = pyo.Param(initialize=0, mutable=True)
+    m.most.set_value(m.x[0] + m.zero * m.idle <= 8)
+    optimum(transform(m), "glpk")
+    assert pc.prices(m)[0].per_unit > 1

@@ -10,8 +10,10 @@ from pyomo.core import Constraint, Objective, value
 from pyomo.core.expr.calculus.diff_with_pyomo import DifferentiationException, reverse_ad
 from pyomo.repn import generate_standard_repn
 
-# Well above what solvers leave, as a share of the terms.
-_TOLERANCE = 1e-4
+# Well above what solvers leave: as a share of the terms, and in absolute terms.
+_TOLERANCE, _FEASIBILITY = 1e-4, 1e-6
+# A gain counts from this share of the costs that are paid, and from what a barrier leaves open.
+_GAIN, _BARRIER = 1e-6, 1e-7
 
 
 def is_still_optimal(model: Any, duals: Any) -> bool:
@@ -20,25 +22,29 @@ def is_still_optimal(model: Any, duals: Any) -> bool:
     Each row holds, only one that binds has a dual, and ∇f - Σ λ ∇g vanishes off the bounds.
     """
     objectives = list(model.component_data_objects(Objective, active=True))
-    #: For each Var, the terms of its reduced cost.
-    terms = ComponentMap()
-    for objective in objectives[:1]:
-        terms.update((x, [slope]) for x, slope in _gradient(objective.expr))
-    unit = max((abs(slope) for (slope,) in terms.values()), default=1.0)
+    costs = _gradient(objectives[0].expr) if objectives else []
+    least_gain = _GAIN * _size(costs) + _BARRIER
+    # For each Var, the terms of its reduced cost.
+    terms = ComponentMap((variable, [slope]) for variable, slope in costs)
     for row in model.component_data_objects(Constraint, active=True):
-        gradient, dual = (
-            _gradient(row.body),
-            math.nan if duals is None else duals.get(row, math.nan),
-        )
-        size = 1 + sum(abs(slope * (x.value or 0)) for x, slope in gradient)
-        room = row.slack() if all(x.value is not None for x, _ in gradient) else math.nan
-        weight = abs(dual) * max((abs(slope) for _, slope in gradient), default=0)
-        if room < -_TOLERANCE * size or (room > _TOLERANCE * size and weight > _TOLERANCE * unit):
+        gradient, room = _gradient(row.body), _room(row)
+        dual = math.nan if duals is None else duals.get(row, math.nan)
+        allowed = _TOLERANCE * _size(gradient) + _FEASIBILITY
+        if room < -allowed or (room > allowed and abs(dual) * room > least_gain):
             return False
         for variable, slope in gradient:
             terms.setdefault(variable, []).append(-dual * slope)
     sense = int(objectives[0].sense) if objectives and duals is not None else math.nan
-    return not any(_can_gain(x, sense, parts, unit) for x, parts in terms.items())
+    return not any(_can_gain(x, sense, parts, least_gain) for x, parts in terms.items())
+
+
+def _size(gradient: list[tuple[Any, float]]) -> float:
+    return sum(abs(slope * (variable.value or 0)) for variable, slope in gradient)
+
+
+def _room(row: Any) -> float:
+    """NaN if a Var has no value, as when a solver never saw it."""
+    return math.nan if value(row.body, exception=False) is None else row.slack()
 
 
 def _gradient(expr: Any) -> list[tuple[Any, float]]:
@@ -54,13 +60,15 @@ def _gradient(expr: Any) -> list[tuple[Any, float]]:
     return list(slopes.items())
 
 
-def _can_gain(variable: Any, sense: float, terms: list[float], unit: float) -> bool:
+def _can_gain(variable: Any, sense: float, terms: list[float], least_gain: float) -> bool:
     """Whether it is past a bound, or has room to move the way that its reduced cost points."""
-    at = value(variable, exception=False)
+    at, (low, high) = variable.value, variable.bounds
     if at is None:
         return False
-    low, high = variable.bounds
     below, above = math.inf if low is None else at - low, math.inf if high is None else high - at
-    reduced, near = sense * sum(terms), _TOLERANCE * (1 + abs(at))
-    is_pushed = abs(reduced) > _TOLERANCE * (unit + sum(map(abs, terms)))
-    return min(below, above) < -near or (is_pushed and (below if reduced > 0 else above) > near)
+    if min(below, above) < -_TOLERANCE * abs(at) - _FEASIBILITY:
+        return True
+    reduced = sense * sum(terms)
+    move = min(below if reduced > 0 else above, abs(at) or 1)
+    is_pushed = abs(reduced) > _TOLERANCE * sum(map(abs, terms))
+    return is_pushed and move > _TOLERANCE * abs(at) and abs(reduced) * move > least_gain

@@ -45,6 +45,8 @@ Back = Callable[[Any], Any]
 OUTDATED = "the model has changed since it was solved, or holds no optimum. Solve it again."
 # In spreads: by how much other draws may put a verified point past its limit.
 _SAMPLING_ERROR = 0.05
+# As a share of the cost: more than a few further rounds take off an optimum.
+_NOTABLE_GAIN = 2e-3
 
 
 def prepare(
@@ -82,8 +84,8 @@ def multipliers_at_present(
 ) -> dict[int, Array]:
     """By the ``id`` of each chance constraint: the change in the optimum for a unit more room.
 
-    The present values must be the answer that was ``solved``, or else feasible, unless the caller
-    has seen to that.
+    The present values must be the answer that was ``solved``, or else nearly optimal, unless the
+    caller has seen to that.
     """
     problem, setup, back = prepared(model, config)
     priced, x = problem, problem.model.present_point()
@@ -91,11 +93,11 @@ def multipliers_at_present(
         raise ChanceError("the model holds no optimum. Solve it first, with an objective.")
     if solved is not None and not solved.matches(Fingerprint(problem, x, back)):
         raise ChanceError(OUTDATED)
-    if solved is None and not is_checked and not _is_nearly_feasible(problem, x):
-        raise ChanceError(OUTDATED)
     if _is_sequence(problem) or problem.crowded:  # Only its last step has duals.
         priced = optimise(problem, setup, Incumbent()).priced or problem
     prices = price(priced, setup, x)
+    if solved is None and not is_checked and not _is_nearly_optimal(problem, x, prices):
+        raise ChanceError(OUTDATED)
     if prices is None:
         raise ChanceError(
             "there are no duals at the present values. Solve first, by a solver that has them."
@@ -138,10 +140,14 @@ def solve(model: Any, config: ConfigDict) -> SolverResults:
     return results
 
 
-def _is_nearly_feasible(problem: Problem, x: Array) -> bool:
-    seen = problem.assess(x)
+def _is_nearly_optimal(problem: Problem, x: Array, prices: Prices | None) -> bool:
+    model, seen = problem.model, problem.assess(x)
     is_near = seen.excess <= seen.rounding + _SAMPLING_ERROR * seen.spread
-    return problem.model.holds(x) and bool(is_near.all())
+    cost = model.objective_at(x)
+    # A sequence has another objective in each step.
+    gain = 0 if prices is None or _is_sequence(problem) else cost - prices.cost
+    is_level = gain <= _NOTABLE_GAIN * abs(cost - model.cost[0]) + 1e-6 * model.cost_unit
+    return model.holds(x) and bool(is_near.all()) and is_level
 
 
 def _is_sequence(problem: Problem) -> bool:

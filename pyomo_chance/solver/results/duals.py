@@ -33,6 +33,8 @@ class Prices(NamedTuple):
     variables: list[tuple[Any, float]]
     #: For the ``id`` of each chance constraint, the change as each inequality gets a unit of room.
     multipliers: dict[int, Array]
+    #: The least verified cost that was met on the way to them.
+    cost: float
 
 
 def price(problem: Problem, setup: Setup, x: Array) -> Prices | None:
@@ -43,9 +45,9 @@ def price(problem: Problem, setup: Setup, x: Array) -> Prices | None:
     start = np.r_[x, np.zeros(len(roomy.model.cost) - len(x))]
     setup = replace(setup, gap=Gap())
     try:
-        duals = _duals(roomy, setup.built_in(True) if model.is_linear else setup, start)
+        duals, cost = _duals(roomy, setup.built_in(True) if model.is_linear else setup, start)
     except ConeFailure:
-        duals = _duals(roomy, setup.built_in(), start)
+        duals, cost = _duals(roomy, setup.built_in(), start)
     if duals is None:
         return None
     weight = model.sign * worth_of_room(problem, x)
@@ -63,17 +65,18 @@ def price(problem: Problem, setup: Setup, x: Array) -> Prices | None:
         [(constraint, dual) for constraint, dual in own if not np.isnan(dual)],
         [(variable, costs[k]) for k, variable in model.variables if not np.isnan(costs[k])],
         {key: np.array([each[k] for k in sorted(each)]) for key, each in found.items()},
+        cost,
     )
 
 
-def _duals(problem: Problem, setup: Setup, x: Array) -> Duals | None:
+def _duals(problem: Problem, setup: Setup, x: Array) -> tuple[Duals | None, float]:
     loop, seen = Refinement(problem, setup, Incumbent()), problem.assess(x)
     loop.subproblem.wants_duals = True
     loop.tracking.start_at(seen, everywhere=False)
     is_on_points = bool(loop.tracking.on_points)
     stop = settle(loop, seen)[0] if is_on_points else loop.run(_ROUNDS, needs_verified=False)
     is_failed = stop in (Stop.NO_POINT, Stop.UNBOUNDED) or loop.seen is None or loop.seen.give
-    return None if is_failed else loop.solution.duals()
+    return None if is_failed else loop.solution.duals(), loop.best.cost
 
 
 def with_room(problem: Problem) -> Problem:

@@ -19,12 +19,10 @@ class Fingerprint:
         model, constraints = problem.model, [back(x.constraint) for x in problem.requirements]
         sources = {id(x): x for each in constraints for x, _ in each.form.quantities}.values()
         self._laws = [part for source in sources for part in (source.laws, source.radii)]
-        self._terms = [each.form.terms for each in constraints if each.form.terms]
+        self._asked = [(each.p, each.confidence, each.form.terms) for each in constraints]
         rows, curved = model.matrix @ x, model.nonlinear.slacks(x)
         parts: list[Any] = [
             [(model.objective_at(x) - model.cost[0]) / model.cost_unit],
-            [each.constraint.p for each in problem.requirements],
-            [each.confidence or 0 for each in problem.requirements],
             model.cost[1:] / model.cost_unit,
             np.r_[x - model.lower, model.upper - x],
             np.r_[rows - model.row_lower, model.row_upper - rows, curved],
@@ -35,7 +33,7 @@ class Fingerprint:
         self._numbers = [np.sort(part) for part in parts]
 
     def matches(self, other: Fingerprint) -> bool:
-        if len(self._laws) != len(other._laws) or self._terms != other._terms:
+        if len(self._laws) != len(other._laws) or self._asked != other._asked:
             return False
         return all(map(operator.is_, self._laws, other._laws)) and all(
             one.shape == two.shape and np.allclose(one, two, rtol=1e-7, atol=1e-7)
