@@ -34,20 +34,19 @@ def optimise(problem: Problem, setup: Setup, best: Incumbent) -> Outcome:
 
 
 def _with_lower_penalties(problem: Problem, setup: Setup, best: Incumbent) -> Outcome | None:
-    """Search again, if huge costs that the point does not pay have hidden the others."""
-    model = problem.model
-    if best.x is None or model.overlooked_gain(best.x) <= best.allowance(setup.tol / 10):
+    """Search again, if huge costs may have hidden the others. Often those are not paid."""
+    if best.x is None or best.is_optimal(setup.tol) or not problem.model.hides_costs(best.x):
         return None
-    relaxed, found = problem.changed(model=model.with_lower_penalties(best.x)), best.aside()
-    if relaxed.model.cost_unit == model.cost_unit:
-        return None
-    outcome = _posed(relaxed, setup, found)
-    outcome = _with_lower_penalties(relaxed, setup, found) or outcome
+    lowered = problem.model.with_lower_penalties()
+    milder, found = problem.changed(model=lowered[0]), best.aside()
+    outcome = _posed(milder, setup, found)
+    outcome = _with_lower_penalties(milder, setup, found) or outcome
     if found.x is None or outcome.stop is Stop.UNBOUNDED:
         return None
-    best.keep(problem, found.x, model.objective_at(found.x))
-    best.offer_bounds_of(found)
-    return outcome._replace(priced=outcome.priced or relaxed) if best.x is found.x else None
+    best.keep(problem, found.x, problem.model.objective_at(found.x))
+    if lowered[1]:
+        best.offer_bounds_of(found)
+    return outcome._replace(priced=outcome.priced or milder) if best.x is found.x else None
 
 
 def optimise_briefly(problem: Problem, setup: Setup, best: Incumbent) -> Outcome:

@@ -176,3 +176,21 @@ def test_a_persistent_solver_goes_on_after_a_refusal(name, has_solved):
         engine.solve(m)
     engine.solve(transform(m))
     assert pyo.value(m.gain) == pytest.approx(PRODUCTS, rel=2e-3)
+
+
+@pytest.mark.parametrize("form", ["row", "equality", "square"])
+def test_a_penalty_in_any_form_leaves_the_plan_right(form):
+    m = products()
+    m.extra, m.paid = pyo.Var(bounds=(None if form == "row" else 0, None)), pyo.Var()
+    m.most.set_value(m.x[0] <= 8 + m.extra)
+    m.sign, m.same = pyo.Constraint(expr=m.extra >= 0), pyo.Constraint(expr=m.paid == m.extra)
+    penalty = {"row": m.extra, "equality": m.paid, "square": m.extra**2 + m.extra}[form]
+    m.gain.expr = 0.03 * m.x[0] + 0.05 * m.x[1] - 1e12 * penalty
+    assert refined(m, solver="highs") == pytest.approx((PRODUCTS - 7) / 100, rel=1e-3)
+
+
+def test_a_slight_curvature_is_not_taken_for_none():
+    m = products()
+    m.y, m.z = pyo.Var(), pyo.Var()
+    m.gain.expr -= (m.y - m.z) ** 2 + 1e-8 * m.y**2 - m.y
+    assert ending(m, "highs") != "unbounded"

@@ -10,8 +10,8 @@ from .subproblem import Duals, Subproblem
 
 # A column with no curvature and no near bound is taken to move by at most this many times its size.
 _REACH = 10
-# Along a ray, a fall below this share of the costs is rounding.
-_DESCENT = 1e-6
+# Along a ray, a fall and a curvature below these shares of their terms are rounding.
+_DESCENT, _FLAT = 1e-6, 1e-14
 
 
 def lagrangian_bound(subproblem: Subproblem, x: Array, duals: Duals) -> float:
@@ -59,4 +59,8 @@ def has_descent_ray(subproblem: Subproblem, lower: Array, upper: Array) -> bool:
     )
     bounds = scipy.optimize.Bounds(-1.0 * np.isinf(lower), 1.0 * np.isinf(upper))
     ray = scipy.optimize.milp(cost, constraints=rows, bounds=bounds)
-    return bool(ray.success and ray.fun < -_DESCENT * (np.abs(cost) @ np.abs(ray.x)) - 1e-9)
+    if not ray.success:
+        return False
+    # The program's tolerance lets a slight curvature through, which turns the cost far out.
+    is_flat = ray.x @ (hessian @ ray.x) <= _FLAT * (np.abs(ray.x) @ (abs(hessian) @ np.abs(ray.x)))
+    return bool(is_flat and ray.fun < -_DESCENT * (np.abs(cost) @ np.abs(ray.x)) - 1e-9)

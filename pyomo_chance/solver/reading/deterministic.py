@@ -30,6 +30,8 @@ _MOST_DENSE = 3000
 _LEAST_COST, _MOST_COST = 1e-3, 1e6
 # A Var with no near bound is taken to move by at most this many times the model's largest number.
 _REACH = 10
+# A cost is hardly paid if the whole objective is below this share of it.
+_HARDLY = 1e-3
 
 
 class Deterministic:
@@ -276,26 +278,40 @@ class Deterministic:
     def overlooked_gain(self, x: Array) -> float:
         """The most that a point may lose by the costs that are too small for an engine to see."""
         room = np.minimum(np.abs(x - self._cheap_ends()), _REACH * (self.size + np.abs(x)))
-        return float(self._unseen_costs() @ room[1:])
+        return float(self._unseen(self.cost[1:]) @ room[1:])
 
-    def _unseen_costs(self) -> Array:
-        sizes = np.abs(self.cost[1:])
-        return sizes * (sizes < _LEAST_COST * self.cost_unit / 2)
+    def _unseen(self, costs: Array) -> Array:
+        return np.abs(costs) * (np.abs(costs) < _LEAST_COST * self.cost_unit / 2)
 
     def _cheap_ends(self) -> Array:
         return np.where(self.cost > 0, self.lower, self.upper)
 
-    def with_lower_penalties(self, x: Array) -> Deterministic:
-        """A relaxation with the same cost at ``x``: huge costs that it does not pay are cut down.
+    def _squares_of_columns(self) -> Array:
+        return np.zeros(len(self.cost)) if self.hessian is None else self.hessian.diagonal()
 
-        For 0 < d < c and x ≥ l, c·x ≥ d·x + (c - d)·l, with equality at x = l.
+    def _largest_unseen(self) -> float:
+        return self._unseen(np.r_[self.cost[1:], self._squares_of_columns()]).max(initial=0)
+
+    def hides_costs(self, x: Array) -> bool:
+        """Whether some costs are too small for an engine, and the largest are hardly paid at x."""
+        largest = _MOST_COST * self.cost_unit
+        paid = abs(self.objective_at(x) - self.cost[0])
+        return bool(self._largest_unseen()) and paid < _HARDLY * largest
+
+    def with_lower_penalties(self) -> tuple[Deterministic, bool]:
+        """With the costs that hide others cut down, and whether that is a relaxation.
+
+        For 0 < d < c and x ≥ l, c·x ≥ d·x + (c - d)·l.
         """
-        most = _MOST_COST * self._unseen_costs().max()
-        is_unpaid = (x == self._cheap_ends()) & (np.arange(len(x)) > 0)
-        lowered = copy.copy(self)
-        lowered.cost = np.where(is_unpaid, self.cost.clip(-most, most), self.cost)
-        lowered.cost[0] += (self.cost - lowered.cost) @ x
-        return lowered
+        squares, most = self._squares_of_columns(), _MOST_COST * self._largest_unseen()
+        lowered, ends = copy.copy(self), self._cheap_ends()
+        lowered.cost = self.cost.clip(-most, most)
+        cuts = self.cost - lowered.cost
+        lowered.cost[0] += cuts @ np.where(np.isfinite(ends), ends, 0)
+        if (is_steep := np.abs(squares) > most).any():
+            scales = scipy.sparse.diags(np.sqrt(most / np.maximum(np.abs(squares), most)))
+            lowered.hessian = scipy.sparse.csr_array(scales @ self.hessian @ scales)
+        return lowered, bool(np.isfinite(ends[cuts != 0]).all() and not is_steep.any())
 
     def cleaned(self, x: Array) -> Array:
         """An engine's point within its bounds, with whole integers and true nonlinear features."""
