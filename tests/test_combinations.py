@@ -1,0 +1,102 @@
+"""Feature against feature: each kind of model with each thing that can be done to one."""
+
+import math
+import pickle
+
+import pyomo.environ as pyo
+import pytest
+from pyomo.gdp import Disjunct, Disjunction
+from scipy import stats
+from support import Z95, one_pass, refined
+
+import pyomo_chance as pc
+
+ERROR = stats.norm(0, 10)
+
+
+def plant(error=ERROR, **options):
+    """The size covers demand, less what a spot market of 20 may take."""
+    m = pyo.ConcreteModel()
+    m.demand = pyo.Param(initialize=100, mutable=True)
+    m.size, m.spot = pyo.Var(bounds=(0, 130)), pyo.Var(bounds=(-900, 900))
+    m.balance = pyo.Constraint(expr=m.size + m.spot == m.demand)
+    m.cost = pyo.Objective(expr=m.size)
+    pc.make_chance(m, 0.9, [(m.demand, pc.Around(error))], recourse=[m.spot], **options)
+    return m
+
+
+def with_a_mean(m, block):
+    """Its optimum is the forecast plus the 95% quantile of the error."""
+    surprise = m.demand - pc.expected(m.demand)
+    block.limit = pc.ChanceConstraint(expr=surprise + pc.expected(m.spot) <= 0, p=0.95)
+    return lambda margin: m.demand.value + margin
+
+
+def with_a_probability(m, block):
+    """Its optimum is the probability that the largest size covers demand."""
+    m.cost.deactivate()
+    m.goal = pc.ProbabilityObjective(expr=m.spot <= 0)
+    return lambda margin: stats.norm.cdf((130 - m.demand.value - margin) / 10 + Z95)
+
+
+def by_solver(feature):
+    return feature(m := plant(), m)(10 * Z95), refined(m)
+
+
+def by_rows(feature):
+    return feature(m := plant(), m)(10 * Z95), one_pass(m)
+
+
+def after_an_edit(feature):
+    optimum = feature(m := plant(), m)
+    one_pass(m)
+    m.demand = 110
+    return optimum(10 * Z95), one_pass(m)
+
+
+def pickled(feature):
+    optimum = feature(m := plant(), m)
+    one_pass(m)
+    return optimum(10 * Z95), refined(pickle.loads(pickle.dumps(m)))
+
+
+def checked_priced_and_simulated(feature):
+    optimum = feature(m := plant(), m)
+    found = refined(m)
+    assert pc.check(m).ok and all(math.isfinite(each.per_unit) for each in pc.prices(m))
+    assert pc.simulate(m).objective.mean() == pytest.approx(found, rel=0.01)
+    return optimum(10 * Z95), found
+
+
+def on_a_frontier(feature):
+    optimum = feature(m := plant(), m)
+    return optimum(10 * Z95), pc.frontier(m, [0.95])[0].objective
+
+
+def near(feature):
+    return feature(m := plant(pc.Near(ERROR, shift=2)), m)(10 * Z95 + 2), refined(m)
+
+
+def with_confidence(feature):
+    errors = ERROR.ppf([(k + 0.5) / 4000 for k in range(4000)])
+    m = plant(errors[stats.uniform.rvs(size=4000, random_state=0).argsort()], confidence=0.9)
+    return feature(m, m)(10 * Z95), refined(m)
+
+
+def in_a_disjunct(feature):
+    m = plant()
+    m.side = Disjunct([0, 1])
+    m.side[1].dear = pyo.Constraint(expr=m.size >= 129)
+    m.either = Disjunction(expr=list(m.side.values()))
+    return feature(m, m.side[0])(10 * Z95), refined(m)
+
+
+USES = [by_solver, by_rows, after_an_edit, pickled, checked_priced_and_simulated, on_a_frontier]
+USES += [near, with_confidence, in_a_disjunct]
+
+
+@pytest.mark.parametrize("use", USES)
+@pytest.mark.parametrize("feature", [with_a_mean, with_a_probability])
+def test_each_feature_with_each_use(feature, use):
+    right, found = use(feature)
+    assert found == pytest.approx(right, rel=1e-3)
