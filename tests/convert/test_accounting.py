@@ -201,7 +201,7 @@ def test_an_event_too_rare_for_a_sample_is_no_constant():
 def test_an_unmarked_mean_that_took_a_rule_for_a_number_is_refused():
     m = plant()
     m.price = pc.RandomParam(distribution=DEMAND)
-    m.cost.expr += pc.expected(m.price * m.bought).args[1].expr  # As 0.3.0 stored it.
+    m.cost.expr += pc.expected(m.price * m.bought).args[1]  # As 0.3.0 stored it.
     m.covered = pyo.Constraint(expr=m.bought + m.permit >= m.price)
     with pytest.raises(pc.ChanceError, match="'cost'.*took 'bought' for a number"):
         convert(m)

@@ -1,12 +1,14 @@
 """``expected`` is a mean, whether ``make_chance`` comes before it or after."""
 
+import math
 import pickle
 
 import pyomo.environ as pyo
 import pytest
 from pyomo.gdp import Disjunct, Disjunction
+from pyomo.util.check_units import assert_units_consistent
 from scipy import stats
-from support import Z95, both_routes, one_pass, optimum, refined, transform
+from support import Z95, both_routes, one_pass, optimum, refined, solver, transform
 
 import pyomo_chance as pc
 
@@ -135,7 +137,7 @@ def test_in_a_disjunct_and_beside_joint_limits():
 def test_after_scaling_it_is_right_or_refused(name, least):
     m = market()
     m.limit, m.scaling_factor = LIMITS[name][0](m), pyo.Suffix()
-    m.scaling_factor[m.spot] = 10
+    m.scaling_factor[m.spot] = m.scaling_factor[m.own] = 10
     pyo.TransformationFactory("core.scale_model").apply_to(m, rename=False)
     if least is None:
         with pytest.raises(pc.ChanceError, match="inside of expected"):
@@ -188,3 +190,69 @@ def test_a_probability_objective_takes_rules_and_converted_params(of, is_before,
     assert pc.simulate(m).objective.mean() == pytest.approx(stats.norm.cdf(1), abs=0.02)
     m.goal.set_value(m.spot <= 0)
     assert route(m) == pytest.approx(stats.norm.cdf(1.5), abs=1e-3)
+
+
+@pytest.mark.parametrize("place", ["bound", "side", "body", "objective"])
+@pytest.mark.parametrize("name", ["highs", "appsi_highs", "appsi_cbc", "appsi_ipopt"])
+def test_a_persistent_solver_sees_a_new_mean(name, place):
+    m, engine = market(), solver(name)
+    if place == "bound":
+        m.own.setlb(pc.expected(m.demand))
+    elif place == "side":
+        m.limit = pyo.Constraint(expr=m.own >= pc.expected(m.demand))
+    elif place == "body":
+        m.limit = pyo.Constraint(expr=pc.expected(m.own - m.demand) >= 0)
+    else:
+        m.own.setlb(1)
+        m.cost.expr = pc.expected(m.own * m.demand)
+    engine.solve(m)
+    convert(m)
+    for mean in (50, 100):
+        m.demand_random.distribution = stats.norm(mean, 1)
+        results = engine.solve(transform(m))
+        assert m.cost() == pytest.approx(mean) == results.problem.upper_bound
+
+
+@pytest.mark.parametrize("name", ["scip_persistent", "gurobi_persistent_v2"])
+def test_a_mean_may_be_a_bound_for_any_solver(name):
+    m = market()
+    m.own.setlb(pc.expected(m.demand))
+    assert optimum(m, name) == pytest.approx(100)
+
+
+def test_means_nest_over_a_week_of_hours():
+    m, total = market(), 0
+    m.price = pc.RandomParam(distribution=stats.norm(2, 1))
+    m.own.setlb(1)
+    for _ in range(168):
+        total = pc.expected(total + m.price * m.own)
+    m.cost.expr = total
+    assert refined(m) == pytest.approx(336)
+
+
+@pytest.mark.parametrize("ending", ["gms", "lp", "nl", "mps"])
+def test_every_writer_takes_a_mean(tmp_path, ending):
+    m = market()
+    m.price = pc.RandomParam(distribution=stats.norm(7.25, 1))
+    m.cost.expr = pc.expected(m.price * m.own + m.demand * m.spot)
+    m.write(str(tmp_path / f"model.{ending}"))
+    assert "7.25" in (tmp_path / f"model.{ending}").read_text()
+
+
+def test_a_refilled_mean_keeps_its_units():
+    pytest.importorskip("pint")
+    m, kg = pyo.ConcreteModel(), pyo.units.kg
+    m.demand, m.spot = pyo.Param(initialize=5, mutable=True, units=kg), pyo.Var(units=kg)
+    m.balance = pyo.Constraint(expr=m.spot == m.demand)
+    m.limit = pyo.Constraint(expr=pc.expected(m.spot**2) <= 5 * kg**2)
+    assert_units_consistent(convert(m).limit)
+    assert pyo.units.get_units(m.limit.body) is not None
+
+
+@both_routes
+def test_a_function_of_a_random_param_follows_a_mean_inside_it(route):
+    m = market()
+    m.noise = pc.RandomParam(distribution=stats.norm(0, 60))
+    m.limit = pc.ChanceConstraint(expr=pyo.exp(m.noise / pc.expected(m.demand)) <= m.own, p=0.95)
+    assert route(m) == pytest.approx(math.exp(0.6 * Z95), rel=1e-3)
+    assert route(convert(m)) == pytest.approx(math.exp(0.5 * Z95), rel=1e-3)

@@ -82,8 +82,8 @@ class ProbabilityObjective(QuantileObjective):
         """This cannot be told when it is declared, since ``make_chance`` may follow."""
         if not any(variable is self.bound for variable in self.constraint.form.variables):
             raise ChanceError(
-                "nothing in it is random. Give an inequality with a RandomParam, or call "
-                "make_chance."
+                "nothing in it is random. Give an inequality with a RandomParam, or one with "
+                "what make_chance makes random, and solve the model."
             )
 
     def as_random(self, expr: Any) -> Any:

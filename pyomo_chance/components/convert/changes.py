@@ -9,15 +9,18 @@ from functools import partial
 from typing import Any
 
 from pyomo.common.collections import ComponentMap, ComponentSet
-from pyomo.core import Objective
+from pyomo.core import Constraint, Objective, Var
+from pyomo.core.expr import NPV_SumExpression, SumExpression
 from pyomo.core.expr.numvalue import NumericConstant
 
 from ...errors import ChanceError
 from .. import lookup
 from ..chance.always import Always, Balance
+from ..chance.chance_constraint import ChanceConstraint
 from ..forms.columns import Columns
 from ..forms.comparison import is_same
 from ..forms.form import Form, are_unchanged
+from ..forms.nodes import is_mean
 from ..host import pyomo_private as private
 from ..host.construction import add_named
 from ..host.units import units_of, without_units
@@ -157,9 +160,12 @@ class Changes:
         self.generated.expected[original] = known
 
     def _plan_means(self) -> None:
-        for entry, term, form in self.derivation.means:
+        holding = ComponentSet()
+        for holders, term, form in self.derivation.means:
             if form is None or term.form is None or not is_same(term.form, form):
-                self.steps.append((entry, partial(term.refill, self.generated.guard, form)))
+                self.steps.append((holders[0], partial(term.refill, self.generated.guard, form)))
+                holding.update(holders)
+        self.steps += [(entry, partial(_renew, entry)) for entry in holding]
 
     def _plan_bounds(self) -> None:
         """A random bound must not also hold at the Param's own value."""
@@ -175,6 +181,24 @@ def lift(generated: Any, variable: Any, end: int) -> None:
     others = [each for each in generated.lifted.get(variable, ()) if each[0] != end]
     generated.lifted[variable] = [*others, (end, endless, private.declared_bounds(variable)[end])]
     private.declare_bound(variable, end, endless)
+
+
+def _renew(entry: Any) -> None:
+    """Give it an equal expression, since persistent solvers miss most changes inside one."""
+
+    def copied(expr: Any) -> Any:
+        if is_mean(expr):  # Its record knows it by its identity.
+            return (SumExpression if expr.is_potentially_variable() else NPV_SumExpression)([expr])
+        is_node = getattr(expr, "is_expression_type", bool)() and not expr.is_component_type()
+        return expr.create_node_with_local_data(tuple(expr.args)) if is_node else expr
+
+    if entry.ctype in (Constraint, Objective) and entry.active:
+        entry.set_value(copied(entry.expr))
+    elif entry.ctype is ChanceConstraint and entry.expansion is not None:
+        entry.activate()
+    elif entry.ctype is Var:
+        for end, bound in enumerate(private.declared_bounds(entry)):
+            private.declare_bound(entry, end, copied(bound))
 
 
 def _remove(component: Any) -> None:

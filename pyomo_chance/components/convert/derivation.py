@@ -79,8 +79,8 @@ class Derivation:
         ]
         #: Pairs of an Objective and the form of its expectation, where that is not itself.
         self.expectations = list(self._expectations())
-        #: For each term of ``expected``: an entry that holds it, and its mean unless that is plain.
-        self.means: list[tuple[Any, MeanTerm, Form | None]] = []
+        #: For each term of ``expected``: the entries that hold it, and its mean if not plain.
+        self.means: list[tuple[list[Any], MeanTerm, Form | None]] = []
         self._add_means()
 
     def _sight_of(self, reacting: ComponentMap, equalities: list[Use], polynomials: list) -> Sight:
@@ -255,22 +255,22 @@ class Derivation:
     def _add_means(self) -> None:
         for node, use in self.uses.means.values():
             with blaming(Titled(use.entry)):
-                self._add_mean(use.entry, node, self._mean(node))
+                self._add_mean(self.uses.holders[id(node)], node, self._mean(node))
         met = {*self.uses.means, *(id(node) for node, _ in self.named)}
         for node in reported_means(self.inputs.block, met):
             try:
                 form = self._mean(node)
             except ChanceError:  # No solver reads it, so it does not stand in the way.
                 form = undefined_mean()
-            self._add_mean(self.inputs.block, node, form)
+            self._add_mean([self.inputs.block], node, form)
 
     def _mean(self, node: Any) -> Form | None:
         return mean_under(node, self._quantities.twins, self.rules, self._generated.guard)
 
-    def _add_mean(self, entry: Any, node: Any, form: Form | None) -> None:
+    def _add_mean(self, holders: list[Any], node: Any, form: Form | None) -> None:
         term = term_of(node)
         if term is not None and (form is not None or term.owner is self._generated.guard):
-            self.means.append((entry, term, form))
+            self.means.append((holders, term, form))
             self.named += [] if form is None else form.named
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Iterable
 from typing import Any, NoReturn
 
@@ -54,8 +55,10 @@ class Uses:
         #: Entries that stay as they are, and those outside the Block that hold a random Param.
         self.unchanged: list[Any] = []
         self.outside: list[Any] = []
-        #: By its ``id``: each term of ``expected``, and what its argument holds.
+        #: By its ``id``: each term of ``expected``, and what its argument holds; and the
+        #: entries that hold it.
         self.means: dict[int, tuple[Any, Use]] = {}
+        self.holders: dict[int, list[Any]] = defaultdict(list)
         self._used_variables: set[int] = set()
         self._check_params_are_present()
         self.twins.check_originals()
@@ -79,7 +82,7 @@ class Uses:
             if node.is_expression_type():
                 if node.is_named_expression_type():
                     self.named.append((node, node.expr))
-                elif is_mean(node) and id(node) not in self.means:
+                elif is_mean(node):
                     self._add_mean(entry, node)
             elif node.is_variable_type():
                 self._used_variables.add(id(node))
@@ -101,6 +104,9 @@ class Uses:
 
     def _add_mean(self, entry: Any, node: Any) -> None:
         """A Param that two calls make random goes by the call whose Block holds the entry."""
+        self.holders[id(node)].append(entry)
+        if id(node) in self.means:
+            return
         use = self._scan(entry, [argument_of(node)])
         is_others = not lookup.is_inside(entry, self.inputs.block) and any(
             lookup.is_inside(entry, other.block) for other in self.others

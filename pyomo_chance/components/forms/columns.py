@@ -8,7 +8,7 @@ from itertools import pairwise
 from typing import Any
 
 import numpy as np
-from pyomo.core.expr import LinearExpression, MonomialTermExpression
+from pyomo.core.expr import LinearExpression, MonomialTermExpression, SumExpression
 
 from ...arrays import Matrix
 from ...lazy import scipy
@@ -65,6 +65,8 @@ class Columns:
                 terms.append(MonomialTermExpression((coefficient, variable)))
             else:
                 (others if column in self.nonlinear else terms).append(coefficient)
+        if others and not terms:  # Pyomo's check of units fails on an empty sum.
+            return SumExpression(others)
         return sum(others, LinearExpression(terms))
 
 

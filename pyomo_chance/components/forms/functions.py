@@ -23,7 +23,7 @@ from ...errors import ChanceError
 from ...stored import Stored, stored_as
 from ..host import pyomo_private as private
 from ..random.random_param import RandomParamData
-from .nodes import nodes_of
+from .nodes import is_mean, nodes_of
 
 
 class NotLinear(ChanceError):
@@ -85,6 +85,9 @@ def as_term(node: Any, named: dict[int, tuple[Any, Any]]) -> Term | None:
     arguments = [each for each in found if each is not None]
     if len(arguments) < len(found):
         return None
+    if is_mean(node):
+        term = node.args[0].marks_mean
+        named[id(node)] = term, term.expr
     if node.is_named_expression_type():
         named[id(node)] = node, node.expr
         return arguments[0]

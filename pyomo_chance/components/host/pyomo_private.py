@@ -180,6 +180,11 @@ def declare_bound(variable: Any, end: int, bound: Any) -> None:
     setattr(variable, "_ub" if end else "_lb", bound)
 
 
+def set_arguments(node: Any, arguments: tuple) -> None:
+    """Change a node in place, for all the expressions that hold it."""
+    type(node).__init__(node, arguments)
+
+
 def expressions_held_by(entry: Any) -> list[Any]:
     """The Vars, Params and expressions in the fields of a component of any type."""
     found, met = [], set()

@@ -1,7 +1,7 @@
 """A mean as a marked term of an expression, which stays a mean when Vars or Params turn random.
 
-The term is ``mark * content``. The mark is a Param of value 1, and the content a named Expression.
-Both are plain Pyomo types, so every solver reads the term, and ``make_chance`` can refill it.
+The term is a plain Pyomo product, ``mark * content``, so solvers read it as it is. The mark is a
+Param of value 1 that records the term, whose content ``make_chance`` can replace.
 """
 
 from __future__ import annotations
@@ -9,12 +9,15 @@ from __future__ import annotations
 from collections.abc import Iterator
 from typing import Any
 
+from pyomo.core import Any as AnyIndex
 from pyomo.core import Expression, Param
 from pyomo.core.expr import NPV_ProductExpression, ProductExpression
 
 from ...stored import Stored, stored_as
 from ..forms.form import Form
 from ..forms.nodes import is_mean, nodes_of
+from ..host import pyomo_private as private
+from ..host.construction import add_named
 from ..host.units import units_of
 from .means import expression_of, mean_over_random_params
 from .random_param import RandomParamData
@@ -24,39 +27,54 @@ from .random_param import RandomParamData
 class MeanTerm(Stored):
     """What the mark of a term records."""
 
-    def __init__(self, argument: Any, plain: Any) -> None:
+    def __init__(self, product: Any, argument: Any) -> None:
         #: What the mean is of, and that mean while each Var and Param is a number.
-        self.argument, self.plain = argument, plain
-        self.content = Expression(expr=plain, name="mean")
-        self.content.construct()
+        self.product, self.argument, self.plain = product, argument, product.args[1]
         #: If a ``make_chance`` call has refilled it: the guard of that call, and what it wrote.
         self.owner: Any = None
         self.form: Form | None = None
 
+    @property
+    def expr(self) -> Any:
+        """The content, under the name by which that of a named Expression is watched."""
+        return self.product.args[1]
+
     def refill(self, owner: Any, form: Form | None) -> None:
         """With no form, it is the plain mean again."""
+        if self.expr is self.plain:  # Persistent solvers follow a named Expression.
+            home = owner.parent_block()
+            if home.component("means") is None:
+                home.means = Expression(AnyIndex)
+            number = len(home.means)
+            home.means[number] = self.plain
+            private.set_arguments(self.product, (self.product.args[0], home.means[number]))
         units = units_of(self.argument)
-        self.content.set_value(self.plain if form is None else expression_of(form, units))
+        self.expr.set_value(self.plain if form is None else expression_of(form, units))
         self.owner, self.form = (None if form is None else owner), form
 
 
 def marked_mean(argument: Any) -> Any:
     """The term; or the bare mean, if nothing in it can turn random."""
     plain = mean_over_random_params(argument)
-    leaves = (node for node in nodes_of(argument) if not node.is_expression_type())
-    if all(isinstance(leaf, RandomParamData) or leaf.is_constant() for leaf in leaves):
+    leaves = [node for node in nodes_of(argument) if not node.is_expression_type()]
+    moving = [x for x in leaves if not isinstance(x, RandomParamData) and not x.is_constant()]
+    if not moving:
         return plain
-    mark = Param(initialize=1, name="expected")
+    variables, mark = [leaf for leaf in moving if leaf.is_variable_type()], Param(initialize=1)
+    # Some writers refuse a Param that is on no Block. There, it is also cloned with its Vars.
+    first = (variables or moving)[0]
+    if first.is_component_type() and first.parent_block() is not None:
+        add_named(first.parent_block(), "_expected", mark)
     mark.construct()
-    mark.marks_mean = term = MeanTerm(argument, plain)
-    has_variables = any(node.is_variable_type() for node in nodes_of(argument))
-    return (ProductExpression if has_variables else NPV_ProductExpression)((mark, term.content))
+    product = (ProductExpression if variables else NPV_ProductExpression)((mark, plain))
+    mark.marks_mean = MeanTerm(product, argument)
+    return product
 
 
 def term_of(node: Any) -> MeanTerm | None:
-    """None if a transformation has rewritten the inside, which the record then no longer fits."""
-    mark, content = node.args
-    return mark.marks_mean if content is mark.marks_mean.content else None
+    """None if a transformation has rewritten the product, which the record then no longer fits."""
+    term = node.args[0].marks_mean
+    return term if term.product is node else None
 
 
 def argument_of(node: Any) -> Any:
