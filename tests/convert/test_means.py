@@ -133,17 +133,37 @@ def test_in_a_disjunct_and_beside_joint_limits():
     assert refined(convert(m, joint=True)) == pytest.approx(110)
 
 
-@pytest.mark.parametrize(("name", "least"), [("a Var", 110), ("a product", None)])
-def test_after_scaling_it_is_right_or_refused(name, least):
+@pytest.mark.parametrize("name", ["a Var", "a product"])
+def test_it_survives_scaling(name):
     m = market()
     m.limit, m.scaling_factor = LIMITS[name][0](m), pyo.Suffix()
     m.scaling_factor[m.spot] = m.scaling_factor[m.own] = 10
     pyo.TransformationFactory("core.scale_model").apply_to(m, rename=False)
-    if least is None:
-        with pytest.raises(pc.ChanceError, match="inside of expected"):
-            convert(m)
+    assert refined(convert(m)) == pytest.approx(LIMITS[name][1])
+
+
+@either_order
+@pytest.mark.parametrize("holds", ["a Param", "its own Var", "an outer Var too"])
+def test_a_cloned_block_has_its_own_mean_or_is_refused(holds, is_before):
+    m = market()
+    m.own.fix(0)
+    m.site, m.outer = pyo.Block(), pyo.Var(bounds=(0, 0))
+    m.site.x, m.site.need = pyo.Var(), pyo.Param(initialize=600, mutable=True)
+    if holds == "a Param":
+        total = m.site.x * pc.expected(m.demand)
+    elif holds == "its own Var":
+        total = pc.expected(m.site.x * m.demand)
     else:
-        assert refined(convert(m)) == pytest.approx(least)
+        total = pc.expected(m.outer * m.demand + m.site.x * m.demand + m.outer)
+    m.site.limit = pyo.Constraint(expr=total >= m.site.need)
+    m.twin = (m if is_before else convert(m)).site.clone()
+    m.twin.need, m.cost.expr = 1200, m.site.x + m.twin.x
+    if not is_before and holds == "an outer Var too":
+        with pytest.raises(pc.ChanceError, match="copy before make_chance"):
+            refined(m)
+    else:
+        assert refined(convert(m) if is_before else m) == pytest.approx(15)
+        assert m.twin.x.value == pytest.approx(10)
 
 
 def test_a_mean_of_the_tested_observations_is_pointed_out():

@@ -268,8 +268,8 @@ class Derivation:
         return mean_under(node, self._quantities.twins, self.rules, self._generated.guard)
 
     def _add_mean(self, holders: list[Any], node: Any, form: Form | None) -> None:
-        term = term_of(node)
-        if term is not None and (form is not None or term.owner is self._generated.guard):
+        term = term_of(node) or MeanTerm(node, node.args[1])
+        if form is not None or term.owner is self._generated.guard:
             self.means.append((holders, term, form))
             self.named += [] if form is None else form.named
 

@@ -31,16 +31,20 @@ def mean_under(node: Any, twins: Twins, rules: Rules, owner: Any) -> Form | None
     term, argument = term_of(node), argument_of(node)
     leaves = [x for x in nodes_of(argument, into_means=False) if not x.is_expression_type()]
     reacting = {id(leaf) for leaf in leaves if leaf in rules.slopes}
-    if not any(twins.of(leaf) is not None for leaf in leaves):
-        means = {id(leaf) for leaf in leaves if _is_coefficient(leaf)}
-        if not reacting or AffineReader(reacting | means).difference(argument, 0) is not None:
-            return None
-    if term is None:
+    coefficients = {id(leaf) for leaf in leaves if _is_coefficient(leaf)}
+    if term is None and node.args[0].marks_mean.owner is not None:
+        _check_shares_content(node)
+        return None
+    is_affine = not reacting or AffineReader(reacting | coefficients).difference(argument, 0)
+    if is_affine and not any(twins.of(leaf) is not None for leaf in leaves):
+        return None
+    if term is None and coefficients and not is_affine:
         raise ChanceError(
-            "another transformation has rewritten the inside of expected(), so its mean cannot be "
-            "taken anew. Write that term after the transformation."
+            "expected() was copied or rewritten with its recourse Vars taken for numbers, so its "
+            "mean cannot be taken anew. Write that term again."
         )
-    if term.owner is not None and term.owner is not owner and term.owner.parent_block() is not None:
+    other = None if term is None else term.owner
+    if other is not None and other is not owner and other.parent_block() is not None:
         raise ChanceError(
             "expected() holds what two make_chance calls make random. Make one call that does both."
         )
@@ -48,6 +52,16 @@ def mean_under(node: Any, twins: Twins, rules: Rules, owner: Any) -> Form | None
     mean = mean_form(form)
     mean.named = form.named
     return mean
+
+
+def _check_shares_content(copy: Any) -> None:
+    """A copy of a refilled term is right only if it has no Vars, and so needs none of its own."""
+    term = copy.args[0].marks_mean
+    if copy.args[1] is not term.expr or any(x.is_variable_type() for x in nodes_of(term.argument)):
+        raise ChanceError(
+            "expected() was copied or rewritten after make_chance had taken its mean. Write that "
+            "term again, or make the copy before make_chance."
+        )
 
 
 def _is_coefficient(leaf: Any) -> bool:

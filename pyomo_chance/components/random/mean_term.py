@@ -9,7 +9,6 @@ from __future__ import annotations
 from collections.abc import Iterator
 from typing import Any
 
-from pyomo.core import Any as AnyIndex
 from pyomo.core import Expression, Param
 from pyomo.core.expr import NPV_ProductExpression, ProductExpression
 
@@ -42,12 +41,13 @@ class MeanTerm(Stored):
     def refill(self, owner: Any, form: Form | None) -> None:
         """With no form, it is the plain mean again."""
         if self.expr is self.plain:  # Persistent solvers follow a named Expression.
-            home = owner.parent_block()
-            if home.component("means") is None:
-                home.means = Expression(AnyIndex)
-            number = len(home.means)
-            home.means[number] = self.plain
-            private.set_arguments(self.product, (self.product.args[0], home.means[number]))
+            mark = self.product.args[0]
+            if mark.marks_mean is not self:
+                mark = _new_mark(owner.parent_block())
+                mark.marks_mean = self
+            home = owner.parent_block() if mark.parent_block() is None else mark.parent_block()
+            content = add_named(home, "_mean", Expression(expr=self.plain))
+            private.set_arguments(self.product, (mark, content))
         units = units_of(self.argument)
         self.expr.set_value(self.plain if form is None else expression_of(form, units))
         self.owner, self.form = (None if form is None else owner), form
@@ -60,19 +60,23 @@ def marked_mean(argument: Any) -> Any:
     moving = [x for x in leaves if not isinstance(x, RandomParamData) and not x.is_constant()]
     if not moving:
         return plain
-    variables, mark = [leaf for leaf in moving if leaf.is_variable_type()], Param(initialize=1)
-    # Some writers refuse a Param that is on no Block. There, it is also cloned with its Vars.
-    first = (variables or moving)[0]
-    if first.is_component_type() and first.parent_block() is not None:
-        add_named(first.parent_block(), "_expected", mark)
-    mark.construct()
+    variables = [leaf for leaf in moving if leaf.is_variable_type()]
+    first = (variables or moving)[0]  # Beside that, the mark is cloned along with it.
+    mark = _new_mark(first.parent_block() if first.is_component_type() else None)
     product = (ProductExpression if variables else NPV_ProductExpression)((mark, plain))
     mark.marks_mean = MeanTerm(product, argument)
     return product
 
 
+def _new_mark(block: Any) -> Any:
+    """Some writers refuse a Param that is on no Block."""
+    mark = Param(initialize=1)
+    (mark if block is None else add_named(block, "_expected", mark)).construct()
+    return mark
+
+
 def term_of(node: Any) -> MeanTerm | None:
-    """None if a transformation has rewritten the product, which the record then no longer fits."""
+    """None for a copy that a transformation or a clone has made without the mark."""
     term = node.args[0].marks_mean
     return term if term.product is node else None
 
