@@ -110,6 +110,8 @@ def test_the_weights_of_regimes_go_by_label():
 def test_the_variances_of_regimes_go_by_label():
     law = pc.GaussianMixture(WEIGHTS, SCENARIOS, pd.Series({"high": 100.0, "low": 1e-6}))
     assert law.quantile([1], 0.991)[0] == pytest.approx(3 + 10 * stats.norm.ppf(0.99), rel=1e-4)
+    law = pc.GaussianMixture(WEIGHTS, SCENARIOS, pd.Series([1e-6, 100.0]))
+    assert law.quantile([1], 0.991)[0] == pytest.approx(3 + 10 * stats.norm.ppf(0.99), rel=1e-4)
 
 
 def test_weights_go_by_position_if_the_scenarios_have_no_labels():

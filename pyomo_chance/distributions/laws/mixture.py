@@ -12,7 +12,7 @@ from ...arrays import Array, square_factor
 from ...errors import ChanceError, blaming
 from ...stored import stored_as
 from ..inputs.foreign import as_labelled, is_series, row_labels_of
-from ..inputs.labels import labels_of, match_labels
+from ..inputs.labels import labels_of, match_labels, positions_of
 from ..numerics.bisection import bisect
 from ..numerics.frame import Frame
 from .elliptical import Elliptical, read_frame
@@ -104,11 +104,11 @@ class GaussianMixture(NormalMixture):
         if isinstance(means, dict):
             raise ChanceError("GaussianMixture takes its means as rows. Give a list of them.")
         means = [row for _, row in means.iterrows()] if hasattr(means, "iterrows") else list(means)
-        if names is not None and is_series(covariances) and len(covariances) == len(names):
+        own = list(labels_of(covariances) or ()) if is_series(covariances) else []
+        is_numbered = own == list(range(len(own)))
+        if names is not None and own and (not is_numbered or positions_of(list(names), own)):
             with blaming("GaussianMixture"):
-                order = match_labels(
-                    list(names), list(labels_of(covariances) or names), "covariance"
-                )
+                order = match_labels(list(names), own, "covariance")
             covariances = [list(covariances)[position] for position in order]
         if len(covariances) != len(means) or not means:
             raise ChanceError(
