@@ -38,6 +38,8 @@ def _with_lower_penalties(problem: Problem, setup: Setup, best: Incumbent) -> Ou
     if best.x is None or best.is_optimal(setup.tol) or not problem.model.hides_costs(best.x):
         return None
     lowered = problem.model.with_lower_penalties()
+    if lowered[0].cost_unit == problem.model.cost_unit:
+        return None
     milder, found = problem.changed(model=lowered[0]), best.aside()
     outcome = _posed(milder, setup, found)
     outcome = _with_lower_penalties(milder, setup, found) or outcome

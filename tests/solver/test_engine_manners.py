@@ -194,3 +194,18 @@ def test_a_slight_curvature_is_not_taken_for_none():
     m.y, m.z = pyo.Var(), pyo.Var()
     m.gain.expr -= (m.y - m.z) ** 2 + 1e-8 * m.y**2 - m.y
     assert ending(m, "highs") != "unbounded"
+
+
+def test_a_small_square_is_no_sign_of_a_penalty():
+    m = products()
+    m.use.distribution = stats.lognorm(0.5)
+    m.gain.expr -= 1e-4 * m.x[0] ** 2
+    assert pyo.SolverFactory("chance").solve(m).solver.rounds < 100
+
+
+def test_a_penalty_beside_squares_sets_no_tolerance():
+    m = products()
+    m.slack = pyo.Var(bounds=(0, 1))
+    m.least = pyo.Constraint(expr=m.x[0] + 2 * m.x[1] + m.slack >= 3)
+    m.gain.expr = -(m.x[0] ** 2) - m.x[1] ** 2 - 1e15 * m.slack
+    assert ending(m) != "optimal" or m.gain() == pytest.approx(-1.8, rel=2e-4)

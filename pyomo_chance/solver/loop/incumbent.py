@@ -69,7 +69,9 @@ class Incumbent:
             self.x, self.cost = x, cost
             model = problem.model
             self._constant = model.cost[0]
-            self._unit = min(model.cost_unit, 1e3 * model.smallest_cost)  # A penalty sets no scale.
+            self._unit = min(
+                model.cost_unit, 1e3 * model.smallest_weight
+            )  # A penalty sets no scale.
             if self._contradicts(self.bound):
                 self.bound = self._inner_bound = -math.inf
         if self._wider is not None:

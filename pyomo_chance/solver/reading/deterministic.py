@@ -275,6 +275,12 @@ class Deterministic:
         sizes = np.abs(self.cost[1:])
         return float(sizes[sizes > 0].min(initial=math.inf))
 
+    @property
+    def smallest_weight(self) -> float:
+        """The same with the squares."""
+        squares = np.abs(self._squares_of_columns())
+        return min(self.smallest_cost, float(squares[squares > 0].min(initial=math.inf)))
+
     def overlooked_gain(self, x: Array) -> float:
         """The most that a point may lose by the costs that are too small for an engine to see."""
         room = np.minimum(np.abs(x - self._cheap_ends()), _REACH * (self.size + np.abs(x)))
