@@ -54,16 +54,14 @@ class Blurred(Law):
         low, high = values.min(axis=1) + shifts, values.max(axis=1) + shifts
         return bisect(holds, low, high, _BISECTIONS)[1]
 
-    def gradient(self, direction: Array, p: float) -> Array:
-        whitened = direction @ self.blur.frame.factor
-        spread = np.linalg.norm(whitened) or 1
-        scores = (
-            self.quantiles(direction[None], [p])[0] - self.centres.points @ direction
-        ) / spread
-        weights = self.centres.masses * np.exp(((scores**2).min() - scores**2) / 2)
-        weights /= weights.sum()
-        outward = self.blur.frame.factor @ whitened / spread
-        return weights @ self.centres.points + (weights @ scores) * outward
+    def gradients(self, directions: Array, p: float) -> Array:
+        spreads = self.blur.frame.spread(directions)[:, None]
+        gaps = self.quantiles(directions, [p]).T - directions @ self.centres.points.T
+        scores = gaps / np.where(spreads > 0, spreads, 1)
+        weights = self.centres.masses * np.exp(((scores**2).min(axis=1)[:, None] - scores**2) / 2)
+        weights /= weights.sum(axis=1)[:, None]
+        outward = (weights * scores).sum(axis=1)[:, None] * self.blur.frame.steepest(directions)
+        return weights @ self.centres.points + outward
 
     @cached_property
     def moments(self) -> Frame:

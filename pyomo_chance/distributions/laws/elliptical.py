@@ -19,7 +19,7 @@ from ..inputs.labels import labels_of, match_labels
 from ..numerics.cdf_table import CdfTable
 from ..numerics.frame import Frame
 from ..numerics.moment_bounds import worst_radius, worst_risk
-from .law import Law
+from .law import Law, StandardForm
 
 
 @stored_as("elliptical")
@@ -50,6 +50,9 @@ class Elliptical(Law):
     def radius(self, p: Any) -> Any:
         """The p-quantile of a component of z."""
         return _standard_ppf(self.df, p)
+
+    def conic_radius(self, p: float) -> float:
+        return float(self.radius(p))
 
     def _standard_cdf(self, scores: Array) -> Array:
         return _standard_cdf(self.df, scores)
@@ -84,10 +87,27 @@ class Elliptical(Law):
         scores = np.divide(room, spread, out=np.where(room >= 0, np.inf, -np.inf), where=spread > 0)
         return self._standard_cdf(scores)
 
-    def gradient(self, direction: Array, p: float) -> Array:
-        whitened = direction @ self.frame.factor
-        scale = self.radius(p) / (np.linalg.norm(whitened) or 1)
-        return self.frame.centre + scale * (self.frame.factor @ whitened)
+    def gradients(self, directions: Array, p: float) -> Array:
+        return self.frame.centre + self.radius(p) * self.frame.steepest(directions)
+
+    @cached_property
+    def standard_form(self) -> StandardForm | None:
+        centre, factor = self.frame
+        rows, columns = factor.nonzero()
+        is_diagonal = np.array_equal(rows, np.arange(self.dimension)) and len(set(columns)) == len(
+            rows
+        )
+        if not is_diagonal or self.is_worst_case:
+            return None
+        size, df = self.dimension, self.df
+
+        def standard() -> Law:
+            identity = (
+                np.eye(size) if size <= 256 else scipy.sparse.csr_array(scipy.sparse.eye(size))
+            )
+            return Elliptical(np.zeros(size), identity, df)
+
+        return StandardForm(("elliptical", df, size), centre, row_norms(factor), standard)
 
     def cell_means(self, directions: Array, start: Array, step: Array, count: int) -> Array:
         start = start - directions @ self.frame.centre

@@ -5,11 +5,11 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Hashable, Sequence
 from functools import cached_property, partial
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from ...arrays import Array, row_norms
+from ...arrays import Array, chunks, row_norms, unit_rows
 from ...errors import ChanceError
 from ...lazy import scipy
 from ...limits import check_draws, probability
@@ -22,6 +22,18 @@ from ..numerics.frame import Frame, robust_frame, weighted_frame
 T = TypeVar("T")
 
 _MAX_SOBOL_WIDTH = 2000
+_FEW_DIRECTIONS = 200
+
+
+class StandardForm(NamedTuple):
+    """ξ = shifts + scales * z."""
+
+    #: Equal for all the laws that have the same z.
+    key: Hashable
+    shifts: Array
+    scales: Array
+    #: Builds the law of z.
+    standard: Callable[[], Law]
 
 
 class Law(Stored, Distribution):
@@ -36,6 +48,8 @@ class Law(Stored, Distribution):
     observations = 0
     #: Whether it stands for the worst of a set of laws, and so has no outcomes of its own.
     is_worst_case = False
+    #: Whether it stands for the hull of all outcomes, as at ``p=1``.
+    is_support = False
     #: Whether any part of the law is a table that the user gave.
     from_data = False
     #: Names of the components, where the user gave them.
@@ -74,12 +88,51 @@ class Law(Stored, Distribution):
         return Distribution.cdf(self, directions, limits)
 
     def gradient(self, direction: Array, p: float) -> Array:
-        """The gradient of the quantile: the point of the kernel that binds in this direction."""
-        scales = row_norms(self.frame.factor)
-        steps = 1e-4 * self.frame.spread(direction) / np.where(scales > 0, scales, np.inf)
-        moves = np.diag(steps)
-        ahead, behind = np.split(self.quantiles(direction + np.vstack([moves, -moves]), [p])[0], 2)
-        return np.divide(ahead - behind, 2 * steps, out=self.frame.centre.copy(), where=steps > 0)
+        """:meth:`gradients` for one direction."""
+        return self.gradients(direction[None], p)[0]
+
+    def gradients(self, directions: Array, p: float) -> Array:
+        """For each row c, the gradient of the quantile of cᵀξ: the point of the kernel that binds.
+
+        This fallback takes central differences.
+        """
+        scales, points = (
+            row_norms(self.frame.factor),
+            np.tile(self.frame.centre, (len(directions), 1)),
+        )
+        steps = 1e-4 * np.outer(
+            self.frame.spread(directions), 1 / np.where(scales > 0, scales, np.inf)
+        )
+        for part in chunks(len(directions), 2 * self.dimension**2):
+            moves = steps[part, :, None] * np.eye(self.dimension)
+            moved = directions[part, None] + np.array([moves, -moves])
+            ahead, behind = self.quantiles(moved.reshape(-1, self.dimension), [p]).reshape(
+                2, -1, self.dimension
+            )
+            np.divide(ahead - behind, 2 * steps[part], out=points[part], where=steps[part] > 0)
+        return points
+
+    @property
+    def has_gradient(self) -> bool:
+        """Whether :meth:`gradients` can be relied on. If not, cuts must follow a sample."""
+        return self.continuous and self.method != "sampling"
+
+    def has_quick_quantiles(self, directions: Array) -> bool:
+        """Whether it can work out all of these at little cost."""
+        if self.method == "formula" or self.dimension == 1 or len(directions) <= _FEW_DIRECTIONS:
+            return True
+        # Only a convolution works out each distinct direction just once.
+        distinct = np.unique(unit_rows(directions).round(12), axis=0)
+        return self.method == "convolution" and len(distinct) <= _FEW_DIRECTIONS
+
+    def conic_radius(self, p: float) -> float:
+        """r, if the p-quantile of every cᵀξ is r spreads above its centre. Otherwise NaN."""
+        return math.nan
+
+    @property
+    def standard_form(self) -> StandardForm | None:
+        """Given if it is a law that others may share, with each component shifted and scaled."""
+        return None
 
     def quantile_bound(self, directions: Array, p: float) -> Array:
         """A cheap bound that no quantile exceeds: Cantelli's, or infinity."""
@@ -264,8 +317,8 @@ class Projected(Law):
         lifted = self._lift(directions)
         return self.source.probabilities(lifted, limits + lifted @ self.origin)
 
-    def gradient(self, direction: Array, p: float) -> Array:
-        return self._image(self.source.gradient(self._lift(direction[None])[0], p))
+    def gradients(self, directions: Array, p: float) -> Array:
+        return self._image(self.source.gradients(self._lift(directions), p))
 
     def _lift(self, directions: Array) -> Array:
         lifted = directions @ self.matrix

@@ -19,7 +19,7 @@ from ..numerics.frame import Frame
 from .atoms import REMOTE, Atoms
 from .elliptical import Elliptical
 from .families import ClassicFamily, Family
-from .law import Law
+from .law import Law, StandardForm
 
 _SYMMETRIC_LOG_CONCAVE = {"uniform", "laplace", "logistic", "hypsecant", "semicircular", "cosine"}
 _LOG_CONCAVE = {
@@ -68,6 +68,15 @@ class Marginal(Law):
             *shapes, shift, scale = map(float, family.of(self.entry))
             return _standard_table(family.generator, *shapes).moved(shift, scale)
         return _table(self)
+
+    @cached_property
+    def standard_form(self) -> StandardForm | None:
+        family = self.family
+        if not isinstance(family, ClassicFamily) or not family.name or family.is_discrete:
+            return None
+        *shapes, shift, scale = map(float, family.of(self.entry))
+        standard = partial(_standard, family.generator, *shapes)
+        return StandardForm((family.name, *shapes), np.array([shift]), np.array([scale]), standard)
 
     @property
     def has_spectrum(self) -> bool:
@@ -242,7 +251,11 @@ def _table(law: Marginal) -> CdfTable:
 @lru_cache(maxsize=256)
 def _standard_table(generator: object, *shapes: float) -> CdfTable:
     """One table serves every location and scale of a SciPy family."""
-    return _table(Marginal(ClassicFamily(generator, np.array([*shapes, 0, 1])[:, None]), 0))
+    return _table(_standard(generator, *shapes))
+
+
+def _standard(generator: object, *shapes: float) -> Marginal:
+    return Marginal(ClassicFamily(generator, np.array([*shapes, 0, 1])[:, None]), 0)
 
 
 def laws_of(family: Family) -> list[Law]:

@@ -17,7 +17,7 @@ from ..numerics.frame import Frame
 from ..numerics.lattice import Term, sum_gradient, sum_probabilities, sum_quantiles
 from .atoms import Atoms
 from .elliptical import Elliptical, WorstCase
-from .law import Law
+from .law import Law, StandardForm
 from .marginal import Marginal
 
 _MAX_ATOMS = 300_000
@@ -275,16 +275,33 @@ class Product(Law):
             if merged is not None:
                 yield np.array([row]), merged, np.ones((1, 1)), 0.0
 
-    def gradient(self, direction: Array, p: float) -> Array:
+    def gradients(self, directions: Array, p: float) -> Array:
         if self.method == "sampling" or self._is_cauchy:
-            return super().gradient(direction, p)
-        point = None if self._fourier is None else self._fourier.gradient(direction, p)
-        if point is not None:
-            return point
+            return super().gradients(directions, p)
+        points = np.full(directions.shape, np.nan)
+        if self._fourier is not None:
+            points = self._fourier.gradients(directions, p)
         # An error in the gradient costs the optimum only its square.
         fineness = 32.0 if len(self.parts) <= 8 else 12.0
-        slopes = sum_gradient(self._terms(direction[None], unused=True), p, fineness)
-        return self._assembled((slope[None] for slope in slopes), 1)[0]
+        for row in np.flatnonzero(np.isnan(points).any(axis=1)):
+            slopes = sum_gradient(self._terms(directions[[row]], unused=True), p, fineness)
+            points[row] = self._assembled((slope[None] for slope in slopes), 1)[0]
+        return points
+
+    @cached_property
+    def standard_form(self) -> StandardForm | None:
+        forms = [form for part in self.parts if (form := part.standard_form) is not None]
+        if len(forms) < len(self.parts):
+            return None
+        order, places = np.argsort(np.concatenate(self.places)), self.places
+        shifts, scales = (np.concatenate([form[k] for form in forms])[order] for k in (1, 2))
+        key = (*(form.key for form in forms), order.tobytes())
+
+        def standard() -> Law:
+            laws = {key: build() for key, build in {x.key: x.standard for x in forms}.items()}
+            return Product([laws[form.key] for form in forms], places)
+
+        return StandardForm(key, shifts, scales, standard)
 
     def quantile_bound(self, directions: Array, p: float) -> Array:
         bound = super().quantile_bound(directions, p)

@@ -19,6 +19,7 @@ class Support(Law):
     """At every level, its quantile is the largest value that cᵀξ can take."""
 
     method = "formula"
+    has_gradient = is_support = True
     #: The level that stands in for 1, so that no formula divides by a risk of zero.
     LEVEL = 0.999
 
@@ -41,12 +42,13 @@ class Support(Law):
         shares = np.minimum(self.law.probabilities(directions, limits), 1 - 1e-16)
         return np.where(self.largest(directions) <= limits, 1, shares)
 
-    def gradient(self, direction: Array, p: float) -> Array:
-        point = self.frame.centre.copy()
+    def gradients(self, directions: Array, p: float) -> Array:
+        found = np.tile(self.frame.centre, (len(directions), 1))
         for places, points in self.factors:
-            if direction[places].any():
-                point[places] = points[np.argmax(points @ direction[places])]
-        return point
+            used = np.flatnonzero(directions[:, places].any(axis=1))
+            worst = (directions[np.ix_(used, places)] @ points.T).argmax(axis=1)
+            found[np.ix_(used, places)] = points[worst]
+        return found
 
     def is_known_regular(self, p: float) -> bool:
         return True

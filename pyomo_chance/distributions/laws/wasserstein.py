@@ -122,7 +122,10 @@ class Wasserstein(Law):
 
         return reach_area(curve, 1 - p - risks, self.budgets(directions))
 
-    def gradient(self, direction: Array, p: float) -> Array:
+    def gradients(self, directions: Array, p: float) -> Array:
+        return np.array([self._gradient(direction, p) for direction in directions])
+
+    def _gradient(self, direction: Array, p: float) -> Array:
         nominal = self.nominal
         if nominal.atoms is not None:
             points, budget = nominal.atoms.points, self.budgets(direction[None])[0]

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...arrays import Array, chunks, dense
+from ...arrays import Array, chunks
 from ...lazy import scipy
 from .cdf_table import SPECTRUM_STEP
 from .frame import Frame
@@ -129,24 +129,24 @@ class Fourier:
         found[todo] = np.where(np.abs(found[todo] - 0.5) > 0.5 - 1e-7, found[todo], np.nan)
         return np.clip(found, 0, 1)
 
-    def gradient(self, direction: Array, p: float) -> Array | None:
-        """The mean of ξ where the sum is at its quantile; None if the direction is not served."""
-        terms = self.terms
+    def gradients(self, directions: Array, p: float) -> Array:
+        """The mean of ξ where each sum is at its quantile; NaN where a direction is not served."""
+        terms, points = self.terms, np.full(directions.shape, np.nan)
         # An error in the gradient costs the optimum only its square.
-        for _, spreads, t, function in self._sums(direction[None], min(10 * _risk([p]), 0.5)):
-            score, weights = _solved(t, function, p), self._standard(direction[None])[1]
-            density = (function * np.exp(-1j * t * score))[0]
-            ratios = (self._each(weights, t, slope=True) / (self._each(weights, t) + 1e-150))[0]
-            point, total = self.centre.copy(), density.real.sum()
-            if not total > 0:
-                break
-            point[terms.positions] += self.scales * (ratios @ density).imag / total
+        for chosen, spreads, t, function in self._sums(directions, min(10 * _risk([p]), 0.5)):
+            scores, weights = _solved(t, function, p), self._standard(directions[chosen])[1]
+            waves = function * np.exp(-1j * t * scores[:, None])
+            densities = waves.real.sum(axis=1)
+            waves /= np.where(densities > 0, densities, 1)[:, None]
+            ratios = self._each(weights, t, slope=True) / (self._each(weights, t) + 1e-150)
+            found = np.tile(self.centre, (len(chosen), 1))
+            found[:, terms.positions] += self.scales * np.einsum("ikt,it->ik", ratios, waves).imag
             if terms.normal is not None:
-                factor, own = dense(terms.normal.factor), direction[terms.normal_positions]
-                pull = -(t @ density).imag / total / spreads[0]
-                point[terms.normal_positions] += pull * factor @ (own @ factor)
-            return point
-        return None
+                factor, own = terms.normal.factor, directions[chosen][:, terms.normal_positions]
+                pulls = -(waves @ t).imag / spreads
+                found[:, terms.normal_positions] += pulls[:, None] * (own @ factor @ factor.T)
+            points[chosen[densities > 0]] = found[densities > 0]
+        return points
 
 
 def _risk(levels: Sequence[float]) -> float:

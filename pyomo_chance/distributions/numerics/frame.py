@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...arrays import Array, Matrix, row_norms
+from ...arrays import Array, Matrix, row_norms, unit_rows
 from .order_statistics import upper_quantile
 
 
@@ -20,6 +20,10 @@ class Frame(NamedTuple):
     def spread(self, directions: Array) -> Array:
         """The scale of cᵀξ for each row c."""
         return row_norms(directions @ self.factor)
+
+    def steepest(self, directions: Array) -> Array:
+        """For each row c, the shortest move of ξ that raises cᵀξ by one spread."""
+        return unit_rows(directions @ self.factor) @ self.factor.T
 
     def mapped(self, matrix: Array, origin: Array) -> Frame:
         """The frame of ``matrix @ (ξ - origin)``."""
