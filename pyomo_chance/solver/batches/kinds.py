@@ -1,0 +1,23 @@
+"""Which batch each requirement belongs to."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+
+import numpy as np
+
+from .batch import Batch, Compiled
+from .independent import IndependentRows
+from .joint import JointQuantile
+from .quantiles import Quantiles
+
+
+def batches_of(problem: Compiled) -> list[Batch]:
+    """One for all the single inequalities of each statistic, and one for each joint requirement."""
+    single, joint = defaultdict(list), list[Batch]()
+    for number, requirement in enumerate(problem.requirements):
+        if requirement.count == 1:
+            single[requirement.statistic or Quantiles].append(number)
+        else:
+            joint.append(IndependentRows.of(problem, number) or JointQuantile(problem, number))
+    return [*(kind(problem, np.array(numbers)) for kind, numbers in single.items()), *joint]
