@@ -122,7 +122,7 @@ def _alone(
     if next_p is not None and law.atoms is not None:
         on_limit = np.isclose(law.atoms.points @ direction, quantile, rtol=1e-9, atol=1e-9)
         point = np.average(law.atoms.points[on_limit], 0, law.atoms.masses[on_limit])
-    return onto_quantile(law, point, direction, quantile), slope, next_p
+    return onto_quantile(law, point[None], direction[None], np.array([quantile]))[0], slope, next_p
 
 
 def _step(law: Law, direction: Array, p: float) -> tuple[float, float]:

@@ -52,11 +52,12 @@ def lifted_boundary(law: Wasserstein, rows: Array, p: float) -> Boundary:
     return Boundary(points, weights / weights.sum(), unit * height, decay)
 
 
-def onto_quantile(law: Law, point: Array, direction: Array, quantile: float) -> Array:
-    """The point moved, by as few spreads as it takes, to where it gives this quantile."""
-    whitened = direction @ law.frame.factor
-    shortfall = quantile - point @ direction
-    return point + shortfall / (whitened @ whitened) * (law.frame.factor @ whitened)
+def onto_quantile(law: Law, points: Array, directions: Array, quantiles: Array) -> Array:
+    """Each point moved, by as few spreads as it takes, to where it gives its quantile."""
+    shortfalls = quantiles - np.einsum("ij,ij->i", points, directions)
+    spreads = law.frame.spread(directions)
+    steps = np.divide(shortfalls, spreads, out=np.zeros(len(points)), where=spreads > 0)
+    return points + steps[:, None] * law.frame.steepest(directions)
 
 
 def norm_slope(factor: Matrix, x: Array) -> Array:

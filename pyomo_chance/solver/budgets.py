@@ -29,6 +29,10 @@ IDLE_ROUNDS, IDLE_CONVEX_ROUNDS = 10, 30
 INFEASIBLE_ROUNDS = 30
 #: Rounds that only have to come close: for one smoothing window, or to try out a start.
 ROUGH_ROUNDS = 5
+#: Times that a term with no spread is offered a way out, by the size of all the cuts.
+WAYS_OUT = Budget(1e4, 0, 5)
+#: Old cuts that a term keeps beside its curved row. An interior-point method pays for each in full.
+KEPT_CUTS = Budget(2e4, 1, 100)
 
 # The exact tier
 

@@ -124,12 +124,7 @@ def solve(model: Any, config: ConfigDict) -> SolverResults:
         notices.issue()
         warn_of_onlookers(model, [back(parts[0].constraint) for parts in problem.parts.values()])
         timer.toc("The chance solver compiled the model")
-        rolling = [each for each in lookup.declarations(model) if each.twins.has_forecasts][:1]
-        for declaration in rolling:
-            best.last_rows, declaration.last_rows = declaration.last_rows, None
         outcome, ending = searched(problem, setup, best, config.warmstart)
-        for declaration in rolling:
-            declaration.last_rows = best.last_rows
         timer.toc("The chance solver ran %d rounds", best.journal.rounds)
         results = results_of(problem.model, outcome, best, ending)
         logger.debug("The chance solver: %s", results.solver.message)

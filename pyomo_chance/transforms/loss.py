@@ -12,7 +12,7 @@ from ..components.chance.chance_data import ChanceConstraintData
 from ..lazy import scipy
 from ..progress import report_progress
 from ..solver.engines.highs import HighsEngine
-from ..solver.engines.subproblem import Status, Subproblem
+from ..solver.engines.master import Master, Status
 from ..solver.reading.problem import Problem
 from .preliminary import Optimum
 
@@ -44,18 +44,18 @@ def loss_with_any_integers(optimum: Optimum, planned: Planned) -> float | None:
 
 def _loss(optimum: Optimum, problem: Problem, planned: Planned) -> float | None:
     report_progress("testing the constraints against the optimum")
-    subproblem = Subproblem(problem.model, takes_cones=False)
-    subproblem.node_limit, width = _NODES, len(problem.model.cost)
+    master = Master(problem.model, takes_cones=False)
+    master.node_limit, width = _NODES, len(problem.model.cost)
     for constraint, plans in planned:
         features = problem.features[problem.feature_rows[id(constraint)]]
         for plan in plans:
-            added = subproblem.add_bounded_columns(plan.bounds, plan.binaries)
+            added = master.add_bounded_columns(plan.bounds, plan.binaries)
             for matrix, equalities in zip(plan.matrices, (0, plan.equalities)):
                 rows, count = scipy.sparse.csr_array(matrix), features.shape[0]
                 both = scipy.sparse.hstack([rows[:, :count] @ features, rows[:, count:]])
                 columns = np.r_[np.arange(width), added[: rows.shape[1] - count]]
-                subproblem.add_rows(columns, scipy.sparse.csr_array(both), equalities)
-    solution = HighsEngine(subproblem, _USUAL).solve(None, np.inf)
+                master.add_rows(columns, scipy.sparse.csr_array(both), equalities)
+    solution = HighsEngine(master, _USUAL).solve(None, np.inf)
     if solution.x is None:
         return math.inf if solution.status is Status.INFEASIBLE else None
     best, cost = (problem.model.objective_at(x[:width]) for x in (optimum.x, solution.x))

@@ -12,7 +12,7 @@ from scipy import optimize, stats
 from support import Z95, cover, portfolio, printed, refined, solver, transform, values
 
 import pyomo_chance as pc
-from pyomo_chance.solver.loop import journal, tracking
+from pyomo_chance.solver.loop import journal, separation
 
 
 def solve(m, **options):
@@ -162,8 +162,8 @@ def test_stopping_keeps_the_best_verified_point(stop, condition, monkeypatch):
             raise stop
         return update(self, seen)
 
-    update = tracking.Tracking.update
-    monkeypatch.setattr(tracking.Tracking, "update", stopping)
+    update = separation.Separation.update
+    monkeypatch.setattr(separation.Separation, "update", stopping)
     m = portfolio(stats.gamma([1, 2, 3, 4, 5]), 5)
     with pytest.warns(pc.ChanceWarning, match="best verified point is kept"):
         assert solve(m).solver.termination_condition == condition

@@ -41,12 +41,10 @@ class _Known(NamedTuple):
 class Declaration(Stored):
     """Our own tools have it ``follow`` the model. Other solvers meet its ``objection``."""
 
-    _DERIVED = ("_known", "last_rows")
+    _DERIVED = ("_known",)
     _known: _Known | None = None
     #: Whether all limits hold together.
     is_joint = False
-    #: What the chance solver keeps for the next forecast. Here, it lives no longer than the model.
-    last_rows: Any = None
 
     def __init__(
         self, block: Any, twins: Twins, recourse: list[Recourse], p: Pairs, confidence: Pairs

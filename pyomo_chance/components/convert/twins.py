@@ -78,10 +78,6 @@ class Twins(Stored):
                     "a finite value."
                 )
 
-    @property
-    def has_forecasts(self) -> bool:
-        return len(self.values) < len(self.quantities)
-
     def hidden(self) -> list[Any]:
         """The relative errors of forecasts that are zero. Nobody can observe those."""
         relative = (pair for pair in self.quantities.items() if pair[1].error_kind == "relative")

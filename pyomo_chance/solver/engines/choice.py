@@ -15,9 +15,9 @@ from ..reading.deterministic import Deterministic
 from . import interfaces
 from .clarabel import ClarabelEngine, has_clarabel
 from .highs import HighsEngine
+from .master import Engine, Master
 from .pyomo_solver import PyomoEngine
 from .settings import Gap, has_work_limit
-from .subproblem import Engine, Subproblem
 
 # The solvers whose word is a proof: for any model, and for a linear one. No other's is.
 _GLOBAL = ("scip", "gurobi", "baron", "couenne", "maingo")
@@ -29,7 +29,7 @@ _NEEDING_CONVEXITY = ("highs", "mosek", "cbc", "glpk", "clarabel")
 class Setup:
     """How to solve each round."""
 
-    engine: Callable[[Subproblem], Engine]
+    engine: Callable[[Master], Engine]
     takes_cones: bool
     tol: float
     #: By how much the user lets branch and bound miss the optimum.
@@ -49,6 +49,10 @@ class Setup:
     @property
     def is_built_in(self) -> bool:
         return getattr(self.engine, "func", None) is not PyomoEngine
+
+    @property
+    def uses_highs(self) -> bool:
+        return self.is_built_in or "highs" in interfaces.name_of(self.engine.keywords["solver"])  # type: ignore[attr-defined]
 
     def for_continuous(self) -> Setup:
         """The same for a problem whose integers are fixed or relaxed."""

@@ -11,7 +11,7 @@ import numpy as np
 from ...arrays import Array
 from ...lazy import scipy
 from .highs import HighsEngine
-from .subproblem import Duals, Solution, Status, Subproblem
+from .master import Duals, Master, Solution, Status
 
 # Clarabel's own regularisation, 1e-8, breaks down when free variables are only in equalities.
 _ATTEMPTS = ((2e-8, 2), (1e-7, 10))
@@ -37,28 +37,25 @@ def has_clarabel() -> bool:
 
 
 class ClarabelEngine:
-    def __init__(self, subproblem: Subproblem) -> None:
-        self.subproblem = subproblem
+    def __init__(self, master: Master) -> None:
+        self.master = master
 
     @cached_property
     def linear(self) -> HighsEngine:
-        return HighsEngine(self.subproblem, {})
+        return HighsEngine(self.master, {})
 
     def solve(self, box: float | None, seconds: float) -> Solution:
-        subproblem = self.subproblem
+        master = self.master
         # In a large model, a central solution violates fewer new constraints than a vertex does.
-        if not (
-            subproblem.norms or subproblem.prefers_interior or subproblem.hessian() is not None
-        ):
+        sizes = master.cones()[0]
+        if not (len(sizes) or master.prefers_interior or master.hessian() is not None):
             return self.linear.solve(box, seconds)
         import clarabel
 
-        lower, upper = subproblem.bounds(box)
-        form = _StandardForm(subproblem, lower, upper, keeps_all_bounds=box is not None)
+        lower, upper = master.bounds(box)
+        form = _StandardForm(master, lower, upper, keeps_all_bounds=box is not None)
         cones = [clarabel.ZeroConeT(form.equalities), clarabel.NonnegativeConeT(form.inequalities)]
-        cones += [
-            clarabel.SecondOrderConeT(n.matrix.shape[0] + 1) for n in subproblem.norms.values()
-        ]
+        cones += map(clarabel.SecondOrderConeT, sizes.tolist())
         scale = np.abs(np.r_[form.cost, form.squares.data]).max(initial=0) or 1
         deadline = time.monotonic() + seconds
         for regularisation, refinements in _ATTEMPTS:
@@ -83,14 +80,14 @@ class ClarabelEngine:
             is_close = gap <= 1e-6 * max(abs(found.obj_val) * scale, min(scale, 1))
             if status == "Solved" and is_close and found.r_dual < 1e-7 and self._keeps_model(x):
                 duals = partial(form.duals, x, scale * np.array(found.z))
-                model = subproblem.model
+                model = master.model
                 bound = model.objective_at(x[: len(model.cost)]) - (gap + doubt) * model.cost_unit
                 return Solution(Status.OPTIMAL, x, bound, duals)
         raise ConeFailure(status)
 
     def _keeps_model(self, x: Array) -> bool:
         """An interior-point method measures its error against the largest number in the model."""
-        model = self.subproblem.model
+        model = self.master.model
         own = np.clip(x[: len(model.cost)], model.lower, model.upper)
         rows, allowed = model.matrix @ own, 1e-7 * (1 + abs(model.matrix) @ np.abs(own))
         return bool(np.abs(own - x[: len(own)]).max() < 1) and bool(
@@ -101,11 +98,10 @@ class ClarabelEngine:
 class _StandardForm:
     """``sides - matrix @ x`` in the cones, over the columns that are free."""
 
-    def __init__(self, subproblem: Subproblem, lower: Array, upper: Array, keeps_all_bounds: bool):
-        self.subproblem, self.free = subproblem, lower < upper
-        model, free, fixed = subproblem.model, self.free, np.where(lower < upper, 0, lower)
-        self.handles = list(subproblem.rows)
-        added, added_lower = subproblem.stacked(self.handles)
+    def __init__(self, master: Master, lower: Array, upper: Array, keeps_all_bounds: bool):
+        self.master, self.free = master, lower < upper
+        model, free, fixed = master.model, self.free, np.where(lower < upper, 0, lower)
+        self.handles, added, added_lower = master.rows()
         own, count = model.matrix, int(free.sum())
         values = np.r_[own.data, added.data, np.ones(count)]
         columns = np.r_[own.indices, added.indices, np.flatnonzero(free)]
@@ -126,11 +122,9 @@ class _StandardForm:
         self.equalities, self.inequalities = len(chosen[0]), len(self.signs) - len(chosen[0])
         linear, height = rows[self.origins].tocoo(), len(self.signs)
         entries = [(linear.data * self.signs[linear.row], linear.row, linear.col)]
-        for bound, used, matrix in subproblem.norms.values():
-            row, column = matrix.nonzero()
-            entries.append(([-1.0], [height], [bound]))
-            entries.append((-np.ravel(matrix[row, column]), height + 1 + row, used[column]))
-            height += matrix.shape[0] + 1
+        sizes, cones = master.cones()
+        entries.append((-cones.values, height + cones.rows, cones.columns))
+        height += int(sizes.sum())
         self.entries = values, places, columns = tuple(map(np.concatenate, zip(*entries)))
         sides = np.r_[high[chosen[0]], high[chosen[1]], -low[chosen[2]]]
         self.sides = np.pad(sides, (0, height - len(sides)))
@@ -138,8 +132,8 @@ class _StandardForm:
         kept = free[columns] & (values != 0)
         index = places[kept], (np.cumsum(free) - 1)[columns[kept]]
         self.matrix = scipy.sparse.csc_matrix((values[kept], index), (height, count))
-        self.cost, self.squares = subproblem.cost()[free], scipy.sparse.csc_matrix((count, count))
-        if (hessian := subproblem.hessian()) is not None:
+        self.cost, self.squares = master.cost()[free], scipy.sparse.csc_matrix((count, count))
+        if (hessian := master.hessian()) is not None:
             self.cost += (hessian @ fixed)[free]
             self.squares = scipy.sparse.csc_matrix(scipy.sparse.triu(hessian[free][:, free]))
 
@@ -149,16 +143,16 @@ class _StandardForm:
         return float(np.abs(self.cost + curved + self.matrix.T @ multipliers) @ np.abs(x))
 
     def duals(self, x: Array, multipliers: Array) -> Duals:
-        """For the columns that there were at the time. A tracker may have added more since."""
-        model, hessian = self.subproblem.model, self.subproblem.hessian()
+        """For the columns that there were at the time. More may have been added since."""
+        model, hessian = self.master.model, self.master.hessian()
         multipliers[: len(self.origins)][self.origins >= self.first_bound] = 0
         values, places, columns = self.entries
-        reduced = self.subproblem.cost()[: len(x)] + np.bincount(
+        reduced = self.master.cost()[: len(x)] + np.bincount(
             columns, values * multipliers[places], len(x)
         )
         reduced += 0 if hessian is None else hessian[: len(x), : len(x)] @ x
         weights = -self.signs * multipliers[: len(self.signs)]
         rows = np.bincount(self.origins, weights, self.first_bound)
         own, added = np.split(rows, [len(model.row_lower)])
-        by_handle = dict(zip(self.handles, added.tolist()))
+        by_handle = dict(zip(self.handles.tolist(), added.tolist()))
         return Duals(own * model.cost_unit, reduced * model.cost_unit, by_handle)

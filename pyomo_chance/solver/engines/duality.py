@@ -6,7 +6,7 @@ import numpy as np
 
 from ...arrays import Array
 from ...lazy import scipy
-from .subproblem import Duals, Subproblem
+from .master import Duals, Master
 
 # A column with no curvature and no near bound is taken to move by at most this many times its size.
 _REACH = 10
@@ -14,11 +14,10 @@ _REACH = 10
 _DESCENT, _FLAT = 1e-6, 1e-14
 
 
-def lagrangian_bound(subproblem: Subproblem, x: Array, duals: Duals) -> float:
+def lagrangian_bound(master: Master, x: Array, duals: Duals) -> float:
     """For a quadratic program: its cost at ``x``, less all that the multipliers leave open."""
-    model, hessian = subproblem.model, subproblem.hessian()
-    own, handles = x[: len(model.cost)], list(subproblem.rows)
-    added, added_lower = subproblem.stacked(handles)
+    model, hessian = master.model, master.hessian()
+    own, (handles, added, added_lower) = x[: len(model.cost)], master.rows()
     weights = np.r_[duals.rows / model.cost_unit, [duals.added.get(each, 0) for each in handles]]
     sides = np.where(
         weights > 0,
@@ -29,9 +28,9 @@ def lagrangian_bound(subproblem: Subproblem, x: Array, duals: Duals) -> float:
     weights, values = weights * is_valid, np.r_[model.matrix @ own, added @ x]
     gap = weights[is_valid] @ (values - sides)[is_valid]
 
-    slopes = subproblem.cost() + hessian @ x - weights[len(duals.rows) :] @ added
+    slopes = master.cost() + hessian @ x - weights[len(duals.rows) :] @ added
     slopes[: len(own)] -= weights[: len(duals.rows)] @ model.matrix
-    lower, upper = subproblem.bounds(None)
+    lower, upper = master.bounds(None)
     curvature, sizes = hessian.diagonal(), np.abs(slopes)
     # Each column goes downhill to its bound, or to where its curvature turns it.
     furthest = np.divide(sizes, curvature, out=_REACH * (1 + np.abs(x)), where=curvature > 0)
@@ -40,13 +39,13 @@ def lagrangian_bound(subproblem: Subproblem, x: Array, duals: Duals) -> float:
     return model.objective_at(own) - gap * model.cost_unit
 
 
-def has_descent_ray(subproblem: Subproblem, lower: Array, upper: Array) -> bool:
+def has_descent_ray(master: Master, lower: Array, upper: Array) -> bool:
     """Whether a feasible quadratic program is unbounded.
 
     It is if a direction d that no row or bound stops has ``hessian @ d = 0`` and ``cost @ d < 0``.
     """
-    model, cost, hessian = subproblem.model, subproblem.cost(), subproblem.hessian()
-    own, (added, added_lower) = model.matrix.copy(), subproblem.stacked(list(subproblem.rows))
+    model, cost, hessian = master.model, master.cost(), master.hessian()
+    own, (_, added, added_lower) = model.matrix.copy(), master.rows()
     own.resize((own.shape[0], len(cost)))
     sizes = np.where(hessian.diagonal() > 0, hessian.diagonal(), 1)
     flat = scipy.sparse.diags(1 / sizes) @ hessian

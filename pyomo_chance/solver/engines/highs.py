@@ -13,9 +13,9 @@ from ...errors import ChanceError
 from ...interrupts import holding_interrupts
 from ...lazy import scipy
 from .duality import has_descent_ray, lagrangian_bound
+from .master import Duals, Master, Solution, Status
 from .process import own_highs_threads
 from .settings import has_cut_off, is_loosened
-from .subproblem import Duals, Solution, Status, Subproblem
 
 _OPTIONS = {
     "output_flag": False,
@@ -49,10 +49,10 @@ _GAP, _ENDLESS_NODES = 1e-6, 2**31 - 1
 
 
 class HighsEngine:
-    def __init__(self, subproblem: Subproblem, options: Mapping[str, Any]) -> None:
+    def __init__(self, master: Master, options: Mapping[str, Any]) -> None:
         import highspy
 
-        self.subproblem, self.highs, self.api = subproblem, highspy.Highs(), highspy
+        self.master, self.highs, self.api = master, highspy.Highs(), highspy
         self.options, self.was_interrupted = options, False
         for name, value in {**_OPTIONS, **options}.items():
             if self.highs.setOptionValue(name, value) != highspy.HighsStatus.kOk:
@@ -68,9 +68,9 @@ class HighsEngine:
         return found._replace(is_proved=False) if is_loosened(self.options) else found
 
     def _solve_in_reach(self, box: float | None, seconds: float) -> Solution:
-        lower, upper = self.subproblem.bounds(box)
+        lower, upper = self.master.bounds(box)
         deadline = time.monotonic() + seconds
-        if box is None and self.subproblem.hessian() is not None:
+        if box is None and self.master.hessian() is not None:
             # Its active-set method starts at a bound, and loses all its digits to a remote one.
             low, high = (
                 np.where(lower > -_REMOTE, lower, -np.inf),
@@ -85,18 +85,18 @@ class HighsEngine:
 
     def _solve(self, lower: Array, upper: Array, box: float | None, deadline: float) -> Solution:
         is_new = not len(self.cost)
-        self._update_columns(lower, upper, self.subproblem.cost())
+        self._update_columns(lower, upper, self.master.cost())
         if is_new:
-            model = self.subproblem.model
+            model = self.master.model
             self._add_rows(model.matrix, model.row_lower, model.row_upper)
         self._update_rows()
-        is_integer = any(self.subproblem.integer)
+        is_integer = bool(self.master.integer.any())
         self._update_hessian()
         offset = self._refer_to_users_objective()
         if is_integer:
             self._limit_branching(box)
         status = self._run(deadline - time.monotonic(), is_integer)
-        if status is Status.INFEASIBLE and is_integer and not self.subproblem.is_rough:
+        if status is Status.INFEASIBLE and is_integer and not self.master.is_rough:
             # Its presolve has called feasible programs infeasible, for one tiny coefficient.
             self.highs.setOptionValue("presolve", "off")
             status = self._run(deadline - time.monotonic(), is_integer)
@@ -112,7 +112,7 @@ class HighsEngine:
             self.highs.setOptionValue("solver", "ipm")
             status = self._run(deadline - time.monotonic(), is_integer)
             self.highs.setOptionValue("solver", "choose")
-        if status is None and not self.subproblem.is_elastic and self.subproblem.rows:
+        if status is None and not self.master.is_elastic and self.master.next_handle:
             # HiGHS can fail to prove infeasibility. The elastic round that follows will tell.
             return Solution(Status.INFEASIBLE, is_proved=False)
         if status is None:
@@ -126,14 +126,14 @@ class HighsEngine:
             return Solution(status, is_proved=not has_cut_off(self.options))
         x = np.array(self.highs.getSolution().col_value)
         if is_integer:
-            return Solution(status, x, self.subproblem.in_cost_units(info.mip_dual_bound - offset))
-        if status is Status.OPTIMAL and self.subproblem.hessian() is not None:
+            return Solution(status, x, self.master.in_cost_units(info.mip_dual_bound - offset))
+        if status is Status.OPTIMAL and self.master.hessian() is not None:
             return self._without_regularisation(x, deadline)
         return Solution(status, x, None, self._duals)
 
     def _refer_to_users_objective(self) -> float:
         """HiGHS's gaps and targets refer to the objective that it has. Returns its constant."""
-        model, is_elastic = self.subproblem.model, self.subproblem.is_elastic
+        model, is_elastic = self.master.model, self.master.is_elastic
         is_referred_to = any(name in self.options for name in ("mip_rel_gap", *_TARGETS))
         offset = model.cost[0] / model.cost_unit if is_referred_to and not is_elastic else 0.0
         self.highs.changeObjectiveOffset(offset)
@@ -148,54 +148,52 @@ class HighsEngine:
     def _without_regularisation(self, x: Array, deadline: float) -> Solution:
         """HiGHS adds a small square of each column. Centred on the optimum, that costs nothing."""
         weight = float(self.options.get("qp_regularization_value", _REGULARISATION))
-        cost, centre = self.subproblem.cost(), np.zeros(len(x))
+        cost, centre = self.master.cost(), np.zeros(len(x))
         for _ in range(_RECENTRINGS):
             if weight * np.abs(x - centre) @ np.abs(x) <= _GAP * abs(cost @ x) + 1e-12:
-                bound = lagrangian_bound(self.subproblem, x, self._duals())
+                bound = lagrangian_bound(self.master, x, self._duals())
                 return Solution(Status.OPTIMAL, x, bound, self._duals)
             centre = x
             self._update_columns(self.lower, self.upper, cost - weight * centre)
             if self._run(deadline - time.monotonic(), False) is not Status.OPTIMAL:
                 break
             x = np.array(self.highs.getSolution().col_value)
-        if has_descent_ray(self.subproblem, self.lower, self.upper):
+        if has_descent_ray(self.master, self.lower, self.upper):
             return Solution(Status.UNBOUNDED)
         return Solution(Status.OPTIMAL, x, is_proved=False)
 
     def _duals(self) -> Duals:
-        found, model = self.highs.getSolution(), self.subproblem.model
+        found, model = self.highs.getSolution(), self.master.model
         own, added = np.split(np.array(found.row_dual), [len(model.row_lower)])
         by_handle = dict(zip(self.handles.tolist(), added.tolist()))
         return Duals(own * model.cost_unit, np.array(found.col_dual) * model.cost_unit, by_handle)
 
     def _limit_branching(self, box: float | None) -> None:
         """The user's gap and limit on nodes stand, unless ours is looser or lower."""
-        subproblem, gap = self.subproblem, float(self.options.get("mip_rel_gap", _GAP))
+        master, gap = self.master, float(self.options.get("mip_rel_gap", _GAP))
         nodes = min(
-            subproblem.node_limit or _ENDLESS_NODES, _ENDLESS_NODES if box is None else _BOXED_NODES
+            master.node_limit or _ENDLESS_NODES, _ENDLESS_NODES if box is None else _BOXED_NODES
         )
-        if subproblem.is_rough:
-            gap = max(gap, _ROUGH_GAP if subproblem.is_elastic else 1e-4)
-            self.highs.setOptionValue("mip_abs_gap", 1e-2 if subproblem.is_elastic else 1e-9)
+        if master.is_rough:
+            gap = max(gap, _ROUGH_GAP if master.is_elastic else 1e-4)
+            self.highs.setOptionValue("mip_abs_gap", 1e-2 if master.is_elastic else 1e-9)
         self.highs.setOptionValue("mip_rel_gap", gap if box is None else max(gap, _ROUGH_GAP))
-        is_small = sum(subproblem.integer) <= _FEW_INTEGERS
-        for name, value in (
-            _ROUGH if subproblem.is_rough else _SMALL_TREE if is_small else {}
-        ).items():
+        is_small = master.integer.sum() <= _FEW_INTEGERS
+        for name, value in (_ROUGH if master.is_rough else _SMALL_TREE if is_small else {}).items():
             self.highs.setOptionValue(
                 name, self.options.get(name, value)
             )  # Or refused, if too new.
         self.highs.setOptionValue(
             "mip_max_nodes", min(int(self.options.get("mip_max_nodes", nodes)), nodes)
         )
-        if subproblem.start is not None and not subproblem.is_elastic:
-            whole = np.flatnonzero(subproblem.model.integer).astype(np.int32)
-            self.highs.setSolution(len(whole), whole, subproblem.start[whole])
+        if master.start is not None and not master.is_elastic:
+            whole = np.flatnonzero(master.model.integer).astype(np.int32)
+            self.highs.setSolution(len(whole), whole, master.start[whole])
 
     def _update_hessian(self) -> None:
-        if self.subproblem.model.hessian is None:
+        if self.master.model.hessian is None:
             return
-        hessian, size = self.subproblem.hessian(), len(self.cost)
+        hessian, size = self.master.hessian(), len(self.cost)
         if "qp_iteration_limit" not in self.options:  # On a badly scaled model it can cycle.
             most = _QP_STEPS * (size + self.highs.getNumRow())
             self.highs.setOptionValue("qp_iteration_limit", min(most, _ENDLESS_NODES))
@@ -249,7 +247,7 @@ class HighsEngine:
         old, highs = len(self.cost), self.highs
         if len(cost) > old:
             highs.addVars(len(cost) - old, lower[old:], upper[old:])
-            whole = (old + np.flatnonzero(self.subproblem.integer[old:])).astype(np.int32)
+            whole = (old + np.flatnonzero(self.master.integer[old:])).astype(np.int32)
             if len(whole):
                 highs.changeColsIntegrality(len(whole), whole, np.ones(len(whole), np.uint8))
         moved = np.flatnonzero((lower[:old] != self.lower) | (upper[:old] != self.upper))
@@ -261,24 +259,22 @@ class HighsEngine:
         self.lower, self.upper, self.cost = lower, upper, cost
 
     def _update_rows(self) -> None:
-        subproblem, first = self.subproblem, len(self.subproblem.model.row_lower)
+        master, first = self.master, len(self.master.model.row_lower)
         # Deleting a binding row would lose the basis, so a row is slack for a round before it goes.
         if self.slack.sum() > 20:
             gone = (first + np.flatnonzero(self.slack)).astype(np.int32)
             self.highs.deleteRows(len(gone), gone)
             self.handles, self.slack = self.handles[~self.slack], self.slack[~self.slack]
-        retired = ~self.slack & np.array(
-            [h not in subproblem.rows for h in self.handles.tolist()], bool
-        )
+        retired = ~self.slack & ~master.is_live(self.handles)
         for position in np.flatnonzero(retired).tolist():
             self.highs.changeRowBounds(first + position, -np.inf, np.inf)
-        new = [h for h in range(self.next_handle, subproblem.next_handle) if h in subproblem.rows]
-        if new:
-            matrix, lower = subproblem.stacked(new)
-            self._add_rows(matrix, lower, np.zeros(len(new)))
-        self.handles = np.r_[self.handles, new].astype(int)
-        self.slack = np.r_[self.slack | retired, np.zeros(len(new), bool)]
-        self.next_handle = subproblem.next_handle
+        self.slack |= retired
+        if master.next_handle > self.next_handle:
+            handles, matrix, lower = master.rows(self.next_handle)
+            self._add_rows(matrix, lower, np.zeros(len(handles)))
+            self.handles = np.concatenate([self.handles, handles])
+            self.slack = np.concatenate([self.slack, np.zeros(len(handles), bool)])
+        self.next_handle = master.next_handle
 
     def _add_rows(self, matrix: Matrix, lower: Array, upper: Array) -> None:
         starts, columns = matrix.indptr[:-1].astype(np.int32), matrix.indices.astype(np.int32)

@@ -19,8 +19,8 @@ from ...arrays import Array
 from ...components.forms.columns import Columns, give_a_value
 from ...errors import ChanceError
 from . import interfaces
+from .master import Duals, Master, Solution, Status
 from .settings import Gap, has_cut_off, has_work_limit, is_loosened
-from .subproblem import Duals, Solution, Status, Subproblem
 
 _STATUSES = {
     Condition.optimal: Status.OPTIMAL,
@@ -43,12 +43,12 @@ _VAGUE = Condition.unknown, Condition.other, Condition.minFunctionValue, Conditi
 
 class PyomoEngine:
     def __init__(
-        self, subproblem: Subproblem, solver: Any, options: Mapping[str, Any], is_global: bool
+        self, master: Master, solver: Any, options: Mapping[str, Any], is_global: bool
     ) -> None:
-        self.subproblem, self.solver, self.options = subproblem, solver, options
+        self.master, self.solver, self.options = master, solver, options
         self._settings = {**interfaces.settings_of(solver), **options}
         self.is_global = is_global and not is_loosened(self._settings)
-        model = subproblem.model
+        model = master.model
         self.copy, self.terms = model.nonlinear.copy, list(model.nonlinear.columns)
         self.columns = Columns([(), *((term,) for term in self.terms[1:])])
         self.block = block = pyo.Block(concrete=True)
@@ -67,7 +67,7 @@ class PyomoEngine:
             block.own[k] = body == low if low == high else (_bound(low), body, _bound(high))
 
     def _zero_column(self) -> int:
-        column = self.subproblem.add_columns(1, 0, 0)[0]
+        column = self.master.add_columns(1, 0, 0)[0]
         self._add_columns()
         return column
 
@@ -75,7 +75,7 @@ class PyomoEngine:
         self._update(box)
         deadline = time.monotonic() + seconds
         self.block.activate()
-        wants_duals = self.subproblem.wants_duals
+        wants_duals = self.master.wants_duals
         if wants_duals and interfaces.wants_suffix(self.solver) and not hasattr(self.copy, "dual"):
             self.copy.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
         try:
@@ -91,9 +91,9 @@ class PyomoEngine:
             self.block.deactivate()
         x = np.array([pyo.value(term, exception=False) or 0.0 for term in self.terms], float)
         bound, (weight, offset) = None, self._as_given()
-        if any(self.subproblem.integer) or not self.subproblem.model.is_linear:
+        if self.master.integer.any() or not self.master.model.is_linear:
             if isinstance(answer.bound, (int, float)) and math.isfinite(answer.bound):
-                bound = self.subproblem.in_cost_units((answer.bound - offset) / weight)
+                bound = self.master.in_cost_units((answer.bound - offset) / weight)
             elif any(Gap.among(self._settings)):
                 is_proved = False
         return Solution(status, x, bound, partial(self._duals, duals, weight), is_proved)
@@ -109,8 +109,8 @@ class PyomoEngine:
 
         Any setting may be a gap or a target, so a solver that has some gets the user's objective.
         """
-        model = self.subproblem.model
-        if not self._settings or self.subproblem.is_elastic:
+        model = self.master.model
+        if not self._settings or self.master.is_elastic:
             return 1.0, 0.0
         return model.sign * model.cost_unit, model.sign * float(model.cost[0])
 
@@ -131,7 +131,7 @@ class PyomoEngine:
 
     def _duals(self, given: Mapping[Any, float], weight: float) -> Duals | None:
         """NaN for a dual that is missing, and for a column that a nonlinear term may use."""
-        subproblem, model = self.subproblem, self.subproblem.model
+        master, model = self.master, self.master.model
         found = ComponentMap((row, dual / weight) for row, dual in given.items())
         if not len(found):
             return None
@@ -139,19 +139,19 @@ class PyomoEngine:
         added = np.array([found.get(self.block.rows[k], np.nan) for k in self.written], float)
         unit = model.cost_unit
         by_handle = dict(zip(self.written, added.tolist()))
-        kept = [by_handle.get(handle, 0) for handle in subproblem.rows]
-        columns = subproblem.cost() - kept @ subproblem.stacked(list(subproblem.rows))[0]
+        handles, matrix, _ = master.rows()
+        columns = master.cost() - np.array([by_handle.get(each, 0) for each in handles]) @ matrix
         columns[: len(model.cost)] -= own @ model.matrix
         columns[: len(model.terms)] = np.nan
         curved = [found.get(row, np.nan) for row in self.copy.constraints.values()]
         return Duals(np.r_[own, curved] * unit, columns * unit, by_handle)
 
     def _objective(self) -> Any:
-        subproblem, model = self.subproblem, self.subproblem.model
-        if model.nonlinear.objective is not None and not subproblem.is_elastic:
+        master, model = self.master, self.master.model
+        if model.nonlinear.objective is not None and not master.is_elastic:
             return model.sign * model.nonlinear.copied_objective
-        cost, hessian = subproblem.cost(), subproblem.hessian()
-        priced = np.flatnonzero(cost).tolist() or [subproblem.elastic]
+        cost, hessian = master.cost(), master.hessian()
+        priced = np.flatnonzero(cost).tolist() or [master.elastic]
         objective = self.columns.sum(priced, (cost[priced] + (not cost.any())).tolist())
         if hessian is not None:
             entries, x = hessian.tocoo(), self.terms
@@ -160,28 +160,31 @@ class PyomoEngine:
         return objective
 
     def _add_columns(self) -> None:
-        for k in range(len(self.terms), len(self.subproblem.lower)):
+        for k in range(len(self.terms), len(self.master.lower)):
             self.terms.append(self.block.added[k])
             self.columns.append((self.terms[k],))
 
     def _update(self, box: float | None) -> None:
-        subproblem, block = self.subproblem, self.block
+        master, block = self.master, self.block
         self._add_columns()
-        self._set_domains(*subproblem.bounds(box))
-        for handle in self.written - subproblem.rows.keys():
+        self._set_domains(*master.bounds(box))
+        handles, matrix, lower = master.rows()
+        live = set(handles.tolist())
+        for handle in self.written - live:
             del block.rows[handle]
-        for handle in sorted(subproblem.rows.keys() - self.written):
-            row = subproblem.rows[handle]
-            body = self.columns.sum(row.columns.tolist(), row.values.tolist())
-            body = body if row.columns.any() else body + self._zero
-            block.rows[handle] = body == 0 if row.is_equality else body <= 0
-        self.written = set(subproblem.rows)
+        new = np.flatnonzero(~np.isin(handles, list(self.written)))
+        rows = matrix[new]
+        has_variables = (abs(rows) @ np.arange(rows.shape[1])) > 0
+        for k, body, has_variable in zip(new, self.columns.sums(rows), has_variables):
+            body = body if has_variable else body + self._zero
+            block.rows[int(handles[k])] = body == 0 if lower[k] == 0 else body <= 0
+        self.written = live
         weight, offset = self._as_given()
         block.objective.set_value(weight * self._objective() + offset)
         block.objective.set_sense(pyo.minimize if weight > 0 else pyo.maximize)
 
     def _set_domains(self, lower: Array, upper: Array) -> None:
-        columns = zip(self.terms, lower.tolist(), upper.tolist(), self.subproblem.integer)
+        columns = zip(self.terms, lower.tolist(), upper.tolist(), self.master.integer)
         for term, low, high, is_integer in list(columns)[1:]:
             if term.is_variable_type():
                 term.domain = pyo.Integers if is_integer else pyo.Reals

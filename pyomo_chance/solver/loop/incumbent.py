@@ -9,7 +9,6 @@ from ..engines.settings import Gap
 from ..reading.problem import Problem
 from ..reading.requirement import Assessment
 from .journal import Journal
-from .resumption import LastRows
 
 # Shares of the cost: what an engine's own gap leaves open, and by how much a bound may pass a
 # verified point before it is known to be wrong.
@@ -30,8 +29,6 @@ class Incumbent:
         self._inner_bound = -math.inf
         #: Where to start while no point is verified, if a like problem has shown a good place.
         self.hint: Array | None = None
-        #: The rows of the model's last solve, and then those of this one.
-        self.last_rows: LastRows | None = None
         self.allowed_gap = Gap()
         self._constant, self._unit = 0.0, 1.0
 

@@ -2,21 +2,18 @@
 
 from __future__ import annotations
 
-import math
 from enum import Enum
 from functools import cached_property
 from typing import NamedTuple
 
 from ...errors import ChanceError
-from ..engines.subproblem import Engine, Solution, Status, Subproblem
+from ..engines.master import Engine, Master, Solution, Status
 from ..reading.scaling import big_m_ratio
 from .journal import Journal, OutOfTime
-from .tracking import Tracking
+from .separation import Separation
 
 # An unbounded round is solved within a box of this many times the model's largest number.
 _BOXES = (1e4, 1e7, 1e10)
-# Up to this many requirements, an unbounded round first gets rows for all of them.
-_MOST_SEEDED = 200
 # How far below zero, in the model's largest number, one requirement's excess may be driven.
 _MOST_ROOM = 1e3
 # Branch and bound takes a number this far below one for zero, and has been seen to cut off optima.
@@ -41,15 +38,15 @@ class Proposal(NamedTuple):
 
 class Proposer:
     def __init__(
-        self, subproblem: Subproblem, engine: Engine, tracking: Tracking, journal: Journal
+        self, master: Master, engine: Engine, separation: Separation, journal: Journal
     ) -> None:
-        self.subproblem, self.engine = subproblem, engine
-        self.tracking, self.journal = tracking, journal
+        self.master, self.engine = master, engine
+        self.separation, self.journal = separation, journal
         self._box = 0
 
     @property
     def box(self) -> float:
-        return _BOXES[self._box] * self.subproblem.model.size
+        return _BOXES[self._box] * self.master.model.size
 
     def widen_box(self) -> bool:
         """False if it is already as wide as an engine can bear."""
@@ -58,18 +55,18 @@ class Proposer:
         return not is_widest
 
     def propose(self, may_give_way: bool = True) -> Proposal:
-        if self.tracking.only is not None:
-            return self.elastic(-_MOST_ROOM * self.subproblem.model.size)
-        solution, count = self._solve(), len(self.tracking.is_linear)
-        if solution.status is Status.UNBOUNDED and count <= _MOST_SEEDED:
-            solution = self._solve() if self.tracking.seed(range(count)) else solution
-        if solution.status is Status.INFEASIBLE and self.tracking.shed_margins():
+        if self.separation.only is not None:
+            return self.elastic(-_MOST_ROOM * self.master.model.size)
+        solution = self._solve()
+        if solution.status is Status.UNBOUNDED and self.separation.seed():
+            solution = self._solve()
+        if solution.status is Status.INFEASIBLE and self.separation.rows.shed_margins():
             solution = self._solve()
         if solution.status is Status.UNBOUNDED:
             return self._boxed() or self.elastic(0)
         if solution.status is not Status.INFEASIBLE:
             return Proposal(solution, Kind.PLAIN)
-        is_ruled_out = solution.is_proved and self.tracking.is_relaxation()
+        is_ruled_out = solution.is_proved and self.separation.is_relaxation()
         proposal = self.elastic(0) if may_give_way else Proposal(solution, Kind.PLAIN)
         return proposal._replace(is_ruled_out=is_ruled_out)
 
@@ -88,16 +85,9 @@ class Proposer:
 
     def elastic(self, least: float) -> Proposal:
         """The point that violates the rows least, or has room in them as far as ``least``."""
-        subproblem, elastic = self.subproblem, self.subproblem.elastic
-        subproblem.is_elastic, subproblem.lower[elastic], subproblem.upper[elastic] = (
-            True,
-            least,
-            math.inf,
-        )
-        self.tracking.shed_margins()
-        solution = self._solve()
-        subproblem.fix(elastic, 0)
-        return Proposal(solution, Kind.ELASTIC)
+        self.separation.rows.shed_margins()
+        with self.master.giving_way(least):
+            return Proposal(self._solve(), Kind.ELASTIC)
 
     def _solve(self, box: float | None = None) -> Solution:
         self.journal.check_time()
@@ -108,7 +98,7 @@ class Proposer:
 
     @cached_property
     def _has_huge_big_m(self) -> bool:
-        model = self.subproblem.model
+        model = self.master.model
         return big_m_ratio(model.matrix, model.integer) > _MOST_BIG_M
 
 

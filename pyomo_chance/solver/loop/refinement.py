@@ -3,32 +3,30 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 
 import numpy as np
 
 from ...arrays import Array
 from .. import budgets
 from ..engines.choice import Setup
-from ..engines.subproblem import Solution, Status, Subproblem
+from ..engines.master import Master, Solution, Status
 from ..reading.problem import Problem
 from ..reading.requirement import Assessment
 from .incumbent import Incumbent
 from .outcome import Outcome, Stop
 from .proposer import Kind, Proposal, Proposer, stop_if_told
-from .resumption import LastRows, can_resume
-from .tracking import Tracking
+from .separation import Separation
 
 # In tolerances: the most room that the margins may ask of a point that is called optimal.
 _MOST_ROOM = 2
 
 
 class Refinement:
-    """One subproblem and its trackers.
+    """One master problem, and the separation that mends it.
 
     With ``only``, it minimises the excess of those requirements in place of the cost. It writes
-    no rows for the requirements in ``skipped``. With ``last``, it goes on from those rows.
+    no rows for the requirements in ``skipped``.
     """
 
     def __init__(
@@ -38,18 +36,16 @@ class Refinement:
         best: Incumbent,
         only: Sequence[int] | None = None,
         skipped: Sequence[int] = (),
-        last: LastRows | None = None,
     ) -> None:
         self.problem, self.setup, self.best = problem, setup, best
-        self.subproblem = (
-            last.subproblem_for(problem) if last else Subproblem(problem.model, setup.takes_cones)
-        )
-        self.subproblem.node_limit = setup.node_limit
-        self.tracking = Tracking(problem, self.subproblem, setup.tol, only, skipped)
-        if last:
-            self.tracking.adopt(last.tracking)
-        engine = setup.engine(self.subproblem)
-        self.proposer = Proposer(self.subproblem, engine, self.tracking, best.journal)
+        self.master = Master(problem.model, setup.takes_cones)
+        self.master.node_limit = setup.node_limit
+        # HiGHS's active-set method for a quadratic objective loses its way in a lifted polytope.
+        is_active_set = setup.uses_highs and problem.model.hessian is not None
+        self.master.takes_norms = setup.takes_cones or not is_active_set
+        self.separation = Separation(problem, self.master, setup.tol, only, skipped)
+        engine = setup.engine(self.master)
+        self.proposer = Proposer(self.master, engine, self.separation, best.journal)
         #: The latest point, the engine's answer behind it, and the run's lowest verified cost.
         self.seen: Assessment | None = None
         self.solution = Solution(Status.INFEASIBLE)
@@ -61,11 +57,11 @@ class Refinement:
         """Write the first rows, at a point if there is one."""
         problem = self.problem
         if start is not None:
-            self.tracking.start_at(problem.assess(start), everywhere=not problem.is_large)
+            self.separation.start_at(problem.assess(start))
         elif problem.model.is_linear:
-            self.tracking.seed(problem.free_columns)
+            self.separation.seed(self.separation.marked(list(problem.free_columns)))
         else:  # It may run far off, or fail, without its chance constraints.
-            self.tracking.seed(range(len(problem.requirements)))
+            self.separation.seed()
 
     def run(self, rounds: int = budgets.ROUNDS, needs_verified: bool = True) -> Stop:
         """Refine until the rows are right at their own optimum."""
@@ -83,8 +79,7 @@ class Refinement:
                 return Stop.CLOSED
             if proposal.is_ruled_out and self.setup.node_limit is not None:
                 return Stop.NO_POINT  # Only the search for culprits wants the least violation.
-            is_settled = self.tracking.update(seen)
-            self.subproblem.is_elastic = False
+            is_settled = self.separation.update(seen)
             is_done = is_settled and (is_verified or not needs_verified)
             if proposal.kind is Kind.ELASTIC:
                 stop = self._after_elastic(is_settled, seen.give > 0 and not is_verified)
@@ -97,7 +92,7 @@ class Refinement:
         return Stop.OUT_OF_ROUNDS
 
     def _is_at_users_limit(self, proposal: Proposal) -> bool:
-        has_ours = self.subproblem.node_limit is not None or proposal.kind is Kind.BOXED
+        has_ours = self.master.node_limit is not None or proposal.kind is Kind.BOXED
         is_cut_short = proposal.solution.status is Status.OUT_OF_WORK
         return is_cut_short and self.setup.has_work_limit and not has_ours
 
@@ -108,9 +103,10 @@ class Refinement:
         """Assess a point, and offer it and any bound. Also says whether it is verified."""
         problem, solution, kind = self.problem, proposal.solution, proposal.kind
         assert solution.x is not None
-        give = float(solution.x[self.subproblem.elastic]) if kind is Kind.ELASTIC else 0.0
+        give = float(solution.x[self.master.elastic]) if kind is Kind.ELASTIC else 0.0
         seen = problem.assess(problem.model.cleaned(solution.x))
-        seen = seen._replace(give=give if abs(give) > 1e-8 else 0.0, columns=solution.x)
+        give = give if abs(give) > 1e-8 else 0.0
+        seen = seen._replace(is_elastic=kind is Kind.ELASTIC, give=give, columns=solution.x)
         self.seen, self.solution = seen, solution
         if kind is Kind.PLAIN:
             self._offer_bound(solution, seen)
@@ -127,7 +123,7 @@ class Refinement:
         elif self.cost < math.inf:
             self._idle_rounds += 1
         self.cost = min(self.cost, cost)
-        self.best.log(problem, seen, len(self.tracking.trackers), kind.value)
+        self.best.log(problem, seen, self.separation.expanded, kind.value)
         stop_if_told(solution)
         return seen, cost < math.inf
 
@@ -140,14 +136,14 @@ class Refinement:
         if bound is None or not solution.is_proved:
             return
         bound -= self.problem.model.overlooked_gain(seen.x)
-        if self.tracking.is_relaxation(seen):
+        if self.separation.is_relaxation(seen):
             self.best.offer_bound(bound)
-        elif self.tracking.is_relaxation(seen, _MOST_ROOM * self.setup.tol):
+        elif self.separation.is_relaxation(seen, _MOST_ROOM * self.setup.tol):
             self.best.offer_inner_bound(bound)
 
     def _is_held_back(self, before: Assessment | None, seen: Assessment) -> bool:
         """Rows that limit the step can agree with the laws while the cost still falls."""
-        if before is None or not self.tracking.limits_steps:
+        if before is None or not self.separation.limits_steps:
             return False
         earlier, now = map(self.problem.model.objective_at, (before.x, seen.x))
         return earlier - now > self.setup.tol * abs(now - self.problem.model.cost[0])
@@ -157,9 +153,9 @@ class Refinement:
         if is_done:
             return Stop.SETTLED
         # A convex problem is followed to the end, for the proof.
-        if self.tracking.is_outer:
+        if self.separation.is_outer:
             return Stop.STALLED if self._idle_rounds > budgets.IDLE_CONVEX_ROUNDS else None
-        is_level = self._is_level and not self.tracking.limits_steps
+        is_level = self._is_level and not self.separation.limits_steps
         return Stop.STALLED if is_level or self._idle_rounds > budgets.IDLE_ROUNDS else None
 
     def _after_boxed(self, seen: Assessment, is_done: bool, is_verified: bool) -> Stop | None:
@@ -173,21 +169,6 @@ class Refinement:
         if self._was_at_box:
             return Stop.UNBOUNDED  # The next box is more than the engine can handle.
         self._elastic_rounds += 1
-        is_lost = self._elastic_rounds > budgets.INFEASIBLE_ROUNDS and not self.tracking.is_outer
-        is_short = is_settled and (self.tracking.only is not None or has_given_way)
+        is_lost = self._elastic_rounds > budgets.INFEASIBLE_ROUNDS and not self.separation.is_outer
+        is_short = is_settled and (self.separation.only is not None or has_given_way)
         return Stop.NO_POINT if is_lost or is_short else None
-
-
-@contextmanager
-def resumed(
-    problem: Problem, setup: Setup, best: Incumbent, start: Array | None = None
-) -> Iterator[Refinement]:
-    """A loop that has begun: from the rows of the model's last solve, if those still fit."""
-    last, best.last_rows = best.last_rows, None
-    last = last if last and last.fits(problem, setup) else None
-    loop = Refinement(problem, setup, best, last=last)
-    loop.begin(start)
-    yield loop
-    if best.x is not None and can_resume(problem):
-        first_size = last.first_size if last else loop.subproblem.size
-        best.last_rows = LastRows(loop.tracking, first_size)

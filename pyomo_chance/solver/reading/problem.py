@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -13,21 +13,15 @@ import numpy as np
 
 from ...arrays import Array, Matrix, row_norms
 from ...components.chance.chance_data import ChanceConstraintData
-from ...components.chance.standing import standing
-from ...components.forms.form import Form
-from ...distributions.laws.elliptical import WorstCase
-from ...distributions.laws.law import Law
-from ...distributions.laws.support import Support
-from ...errors import blaming
 from ...lazy import scipy
 from .. import budgets
+from ..batches.batch import Batch
+from ..batches.kinds import batches_of
 from . import scaling
+from .constraints import read_constraints
 from .deterministic import Deterministic
-from .requirement import NEAR, Assessment, Requirement, Shape
+from .requirement import Assessment, Requirement, Shape
 from .verifier import Verifier
-
-# With more requirements than this, rounds cost enough that it pays to make them few.
-_MANY = 50
 
 
 class Problem:
@@ -37,55 +31,8 @@ class Problem:
         self, model: Deterministic, constraints: Sequence[ChanceConstraintData], verifier: Verifier
     ) -> None:
         self.model, self.verifier = model, verifier
-        self.requirements: list[Requirement] = []
-        #: By the ``id`` of a constraint, the rows of ``features`` that map x to its features.
-        self.feature_rows: dict[int, slice] = {}
-        starts, columns, values = [0], [], []
-        entries, offsets, height = [], [], 0
-        known: dict[int, int] = {}
-        for constraint in constraints:
-            form = constraint.form
-            if id(form.features) not in known:  # Limits on one Expression share their features.
-                known[id(form.features)] = len(starts) - 1
-                for place, feature in enumerate(form.features):
-                    is_margin = place >= len(form.as_written.features)
-                    expanded = (model.expand_size if is_margin else model.expand)(
-                        feature, constraint
-                    )
-                    columns += expanded[0]
-                    values += expanded[1]
-                    starts.append(len(columns))
-            first = known[id(form.features)]
-            self.feature_rows[id(constraint)] = slice(first, first + len(form.features))
-            with blaming(constraint):
-                law, level, confidence, divergence = standing(constraint)
-            for chosen, share in _parts(form, law, level):
-                own = level if share is None else 1 - share * (1 - level)
-                self.requirements.append(
-                    Requirement(
-                        constraint,
-                        law,
-                        own,
-                        chosen,
-                        height,
-                        confidence,
-                        share,
-                        divergence=divergence,
-                    )
-                )
-                for number in chosen:
-                    entries.append(form.inequalities[number])
-                    offsets.append((first, height))
-                    height += law.dimension + 1
-        model.finish()
-        shape = len(starts) - 1, len(model.terms)
-        features = np.array(values, float), np.array(columns, int), starts
-        which, places, numbers = map(np.concatenate, zip(np.empty((3, 0), int), *entries))
-        shifts = np.repeat(np.reshape(offsets, (-1, 2)), [len(x.values) for x in entries], axis=0)
-        index = (places + shifts[:, 1]).astype(int), (which + shifts[:, 0]).astype(int)
-        weights = scipy.sparse.csr_array((numbers, index), (height, shape[0]), float)
-        self.features = scipy.sparse.csr_array(features, shape)
-        self.matrix = weights @ self.features
+        read = read_constraints(model, constraints)
+        self.requirements, self.matrix, self.features, self.feature_rows = read
 
     def changed(self, **parts: Any) -> Problem:
         """The same problem with another ``model``, ``matrix`` or list of ``requirements``."""
@@ -167,12 +114,12 @@ class Problem:
 
     def column_sizes(self) -> Array:
         """About how large each column is, where that is far from one."""
-        centres = self._for_each_row(lambda law: np.append(1, law.frame.centre))
-        heights = [r.law.dimension + 1 for r in self.requirements for _ in r.inequalities]
-        places, shape = (
-            (np.arange(len(centres)), np.cumsum([0, *heights])),
-            (len(heights), len(centres)),
+        centres, firsts = (
+            self._for_each_row(lambda law: np.append(1, law.frame.centre)),
+            self.firsts,
         )
+        places = np.arange(len(centres)), np.r_[firsts, len(centres)]
+        shape = len(firsts), len(centres)
         at_centre = scipy.sparse.csr_array((centres, *places), shape) @ self.matrix
         sizes = (
             scipy.sparse.csr_array((np.abs(centres) + self._spreads, *places), shape) @ self._sizes
@@ -181,9 +128,26 @@ class Problem:
 
     def _for_each_row(self, of_law: Any) -> Array:
         values = {law: of_law(law) for law in {r.law for r in self.requirements}}
-        return np.concatenate(
-            [[], *(values[r.law] for r in self.requirements for _ in r.inequalities)]
-        )
+        sizes = np.cumsum([0, *map(len, values.values())]).tolist()
+        offset_of = dict(zip(values, sizes))
+        offsets = np.array([offset_of[r.law] for r in self.requirements], int)
+        return np.concatenate([[], *values.values()])[offsets[self.owners] + self.places]
+
+    @cached_property
+    def places(self) -> Array:
+        """For each row of the matrix, its place in its (b, a)."""
+        return np.concatenate([np.empty(0, int), *(each.places for each in self.requirements)])
+
+    @cached_property
+    def owners(self) -> Array:
+        """For each row of the matrix, the number of its requirement."""
+        heights = np.diff(np.r_[self.starts, self.matrix.shape[0]])
+        return np.repeat(np.arange(len(self.starts)), heights)
+
+    @cached_property
+    def firsts(self) -> Array:
+        """The row of the matrix that gives b, for each inequality in turn."""
+        return np.flatnonzero(self.places == 0)
 
     @cached_property
     def _spreads(self) -> Array:
@@ -211,16 +175,39 @@ class Problem:
         return {}
 
     @cached_property
-    def batches(self) -> list[tuple[Law, float, Array, Array]]:
-        """Individual requirements that share a law and p, with the places of their coefficients."""
-        members = defaultdict(list)
-        for number, requirement in enumerate(self.requirements):
-            if requirement.count == 1:
-                members[requirement.law, requirement.p].append(number)
-        return [
-            (law, p, np.array(numbers), self.starts[numbers, None] + np.arange(law.dimension + 1))
-            for (law, p), numbers in members.items()
-        ]
+    def batches(self) -> list[Batch]:
+        return batches_of(self)
+
+    def _gathered(self, of_batch: Callable[[Batch], Any], kind: type) -> Array:
+        found: Array = np.zeros(len(self.requirements), kind)
+        for batch in self.batches:
+            found[batch.numbers] = of_batch(batch)
+        return found
+
+    @cached_property
+    def batch_numbers(self) -> Array:
+        """For each requirement, the place of its batch."""
+        place_of = {batch: place for place, batch in enumerate(self.batches)}
+        return self._gathered(place_of.__getitem__, int)
+
+    @cached_property
+    def is_convex(self) -> Array:
+        """Marks the requirements whose cuts exclude no point that holds."""
+        return self._gathered(lambda batch: batch.is_convex, bool)
+
+    @cached_property
+    def is_on_points(self) -> Array:
+        """Marks those whose cuts follow a sample that is the law itself."""
+        is_sampled = self._gathered(lambda batch: batch.is_sampled, bool)
+        for number in np.flatnonzero(is_sampled).tolist():
+            is_sampled[number] = self.requirements[number].law.atoms is not None
+        return is_sampled
+
+    @cached_property
+    def is_right_hand_side(self) -> Array:
+        """Marks those in which no random quantity multiplies a decision."""
+        turns = (self._sizes @ np.arange(self.matrix.shape[1]) > 0) & (self.places > 0)
+        return np.bincount(self.owners[turns], minlength=len(self.requirements)) == 0
 
     @cached_property
     def parts(self) -> dict[int, list[Requirement]]:
@@ -238,7 +225,7 @@ class Problem:
     def crowded(self) -> list[int]:
         """The joint requirements whose rows are too many, and too free, to be modelled together."""
         found = []
-        for number in self.joint:
+        for number in (k for k in self.joint if not self.is_right_hand_side[k]):
             count, columns = self.requirements[number].count, self.shape(number).columns
             size = count * (self.is_risky & ~self.model.integer)[columns].sum()
             if count > budgets.JOINT_ROWS and size > budgets.JOINT_SIZE:
@@ -267,28 +254,12 @@ class Problem:
         # Dividing rows by a moderately large unit would only loosen the engine's tolerance on them.
         return np.where(units > 0, np.maximum(np.minimum(units, 1), 1e-3 * units), 1)
 
-    @property
-    def is_large(self) -> bool:
-        return len(self.requirements) > _MANY
-
     def assess(self, x: Array) -> Assessment:
         """Judge a point against the laws themselves."""
         coefficients = self.matrix @ x
         excess, spread = np.empty((2, len(self.requirements)))
-        for law, p, numbers, places in self.batches:
-            fixed, random = coefficients[places[:, 0]], coefficients[places[:, 1:]]
-            spreads = spread[numbers] = law.frame.spread(random)
-            found = fixed + self.verifier.quantile_bound(law, random, p)
-            close = found > -NEAR * spreads
-            if close.any():
-                found[close] = fixed[close] + self.verifier.quantiles(law, random[close], p)
-            excess[numbers] = found
-        for number in self.joint:
-            requirement = self.requirements[number]
-            unit = None if self.shape(number).is_right_hand_side else self.units[number]
-            excess[number], spread[number] = self.verifier.joint_excess(
-                requirement.law, requirement.rows(coefficients), requirement.p, unit
-            )
+        for batch in self.batches:
+            excess[batch.numbers], spread[batch.numbers] = batch.evaluate(x)
         return Assessment(x, coefficients, excess, spread, self._rounding(x, spread))
 
     def _rounding(self, x: Array, spread: Array) -> Array:
@@ -339,17 +310,3 @@ class Problem:
         excess[numbers] += weights * (moved - x[columns])
         x[columns] = moved
         return seen._replace(x=x, excess=excess)
-
-
-def _parts(form: Form, law: Law, p: float) -> list[tuple[list[int], float | None]]:
-    """Which inequalities hold together, and their share of the risk if it is split."""
-    if len(form.inequalities) == 1 or isinstance(law, Support):
-        return [([number], None) for number in range(len(form.inequalities))]
-    risks = form.equal_risks(p)
-    random = [number for number, risk in enumerate(risks) if risk]
-    parts: list[tuple[list[int], float | None]]
-    parts = [([number], None) for number, risk in enumerate(risks) if not risk]
-    if isinstance(law, WorstCase) and len(random) > 1:
-        # Moments say too little of the dependence to improve on splitting the risk.
-        return parts + [([number], risks[number] / (1 - p)) for number in random]
-    return parts + [(random, None)] * bool(random)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,13 +13,10 @@ from ...approximations.inequality import Inequality, PlainColumns
 from ...arrays import Array, Matrix, dense
 from ...components.chance.standing import nominal_level
 from ...distributions.laws.law import Law
-from ...geometry.span import spanning_rows
 from ...lazy import scipy
 
 #: A constraint within this many spreads of its limit counts as nearly violated.
 NEAR = 0.5
-#: Up to this rank, cuts alone converge in few rounds. Past it they need a model of the curvature.
-LOW_RANK = 3
 _MOST_DENSE = 100_000
 
 
@@ -41,6 +38,10 @@ class Requirement:
     is_rough: bool = False
     #: The Kullback–Leibler radius for which ``p`` is above what the user asked for.
     divergence: float = 0.0
+    #: The subclass of ``Bilinear`` whose statistic must be at most zero, if that is no quantile.
+    statistic: Any = None
+    #: Given if only the entries of (b, a) that can be nonzero are stored: the place of each.
+    stored: Array | None = None
 
     @property
     def is_stricter(self) -> bool:
@@ -62,16 +63,42 @@ class Requirement:
         return len(self.inequalities)
 
     @property
+    def places(self) -> Array:
+        """For each coefficient that is stored, its place in its row (b, a). Each row has its b."""
+        return _all_places(self.count, self.law.dimension) if self.stored is None else self.stored
+
+    @property
     def stop(self) -> int:
-        return self.start + self.count * (self.law.dimension + 1)
+        return self.start + len(self.places)
 
     def row(self, number: int) -> Requirement:
         """One of its inequalities by itself."""
-        start = self.start + number * (self.law.dimension + 1)
-        return replace(self, inequalities=[self.inequalities[number]], start=start)
+        alone = [self.inequalities[number]]
+        if self.stored is None:
+            start = self.start + number * (self.law.dimension + 1)
+            return replace(self, inequalities=alone, start=start)
+        first, last = self._ends[number : number + 2]
+        law = self.law.select((self.stored[first + 1 : last] - 1).tolist())
+        return replace(self, inequalities=alone, start=self.start + first, law=law, stored=None)
+
+    @cached_property
+    def _ends(self) -> list[int]:
+        return [*np.flatnonzero(self.places == 0).tolist(), len(self.places)]
 
     def rows(self, coefficients: Array) -> Array:
-        return coefficients[self.start : self.stop].reshape(self.count, -1)
+        """Its rows (b, a), from the coefficients of all requirements."""
+        if self.stored is None:
+            return coefficients[self.start : self.stop].reshape(self.count, -1)
+        return self.sparse_rows(coefficients).toarray()
+
+    def sparse_rows(self, coefficients: Array) -> Matrix:
+        entries = coefficients[self.start : self.stop], self.places, self._ends
+        return scipy.sparse.csr_array(entries, (self.count, self.law.dimension + 1))
+
+
+@lru_cache(maxsize=256)
+def _all_places(count: int, dimension: int) -> Array:
+    return np.tile(np.arange(dimension + 1), count)
 
 
 class Assessment(NamedTuple):
@@ -84,7 +111,8 @@ class Assessment(NamedTuple):
     spread: Array
     #: The excess that is no more than a solver's rounding.
     rounding: Array
-    #: How far the rows were allowed to give way, in an elastic round.
+    #: Whether it comes from an elastic round, and how far the rows then gave way.
+    is_elastic: bool = False
     give: float = 0.0
     #: The engine's values of all the columns, if the point came from one.
     columns: Array | None = None
@@ -93,14 +121,27 @@ class Assessment(NamedTuple):
     def is_verified(self) -> bool:
         return bool((self.excess <= self.rounding).all())
 
+    def of(self, numbers: Array) -> Assessment:
+        """The same with the figures of some requirements only."""
+        excess, spread, rounding = (x[numbers] for x in (self.excess, self.spread, self.rounding))
+        return self._replace(excess=excess, spread=spread, rounding=rounding)
+
+    @property
+    def is_far_inside(self) -> Array:
+        return self.excess <= -NEAR * self.spread
+
 
 class Shape:
-    """The structure of a requirement, which decides what can stand in for it."""
+    """One requirement as a matrix over the columns that it uses."""
 
     def __init__(self, requirement: Requirement, matrix: Matrix, lower: Array, upper: Array):
         self.law, self.p, self.count = requirement.law, requirement.p, requirement.count
         bounds = matrix.indptr[requirement.start : requirement.stop + 1]
         entries, starts = slice(bounds[0], bounds[-1]), bounds - bounds[0]
+        if requirement.stored is not None:  # The rows that are not stored are empty.
+            lengths = np.zeros((self.count, self.law.dimension + 1), int)
+            lengths[np.cumsum(requirement.stored == 0) - 1, requirement.stored] = np.diff(bounds)
+            bounds = starts = np.r_[0, np.cumsum(lengths)]
         #: The columns that it uses. The constant comes first.
         self.columns, local = np.unique(np.append(matrix.indices[entries], 0), return_inverse=True)
         self._bounds, size = (lower, upper), (len(bounds) - 1, len(self.columns))
@@ -134,33 +175,7 @@ class Shape:
         return self._inequalities[number]
 
     @cached_property
-    def basis(self) -> Array | None:
-        """Rows that span a(x) in a single inequality, if its rank is low."""
-        return spanning_rows(self.block[1:].T, LOW_RANK)
-
-    @cached_property
-    def rank(self) -> int:
-        width = self.law.frame.factor.shape[1]
-        return min(width, LOW_RANK + 1 if self.basis is None else len(self.basis))
-
-    @cached_property
     def is_right_hand_side(self) -> bool:
         """Whether no random quantity multiplies a decision."""
         rows, columns = self.block.nonzero()
         return not columns[rows % (self.law.dimension + 1) > 0].any()
-
-    @property
-    def is_piecewise_linear(self) -> bool:
-        """Whether a cut is the quantile itself on its side of zero."""
-        return self.count == 1 and self.rank <= 1
-
-    @cached_property
-    def is_smoothed(self) -> bool:
-        """Whether its cuts must follow a sample, since the law gives no gradient."""
-        has_gradient = self.law.continuous and self.law.method != "sampling"
-        return self.count > 1 or not (has_gradient or self.is_piecewise_linear)
-
-    @property
-    def is_on_points(self) -> bool:
-        """Whether that sample is the law itself, which has finitely many points."""
-        return self.law.atoms is not None and self.is_smoothed

@@ -23,7 +23,7 @@ def with_squares_as_cuts(problem: Problem) -> Problem:
             lowest, highest = law.limits
             signs[places + 1] = np.where(lowest >= 0, 1, np.where(highest <= 0, -1, np.nan))
         entries = weights[requirement.start : requirement.stop].tocoo()
-        if not (entries.data * signs[entries.row % len(signs)] >= 0).all():
+        if not (entries.data * signs[requirement.places[entries.row]] >= 0).all():
             return problem
     model = copy.copy(model)
     model.nonlinear, model.lower = Nonlinear(None, model.terms), model.lower.copy()

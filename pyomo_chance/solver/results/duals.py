@@ -13,8 +13,8 @@ from ...arrays import Array
 from ...lazy import scipy
 from ..engines.choice import Setup
 from ..engines.clarabel import ConeFailure
+from ..engines.master import Duals
 from ..engines.settings import Gap
-from ..engines.subproblem import Duals
 from ..loop.incumbent import Incumbent
 from ..loop.outcome import Stop
 from ..loop.refinement import Refinement
@@ -71,9 +71,9 @@ def price(problem: Problem, setup: Setup, x: Array) -> Prices | None:
 
 def _duals(problem: Problem, setup: Setup, x: Array) -> tuple[Duals | None, float]:
     loop, seen = Refinement(problem, setup, Incumbent()), problem.assess(x)
-    loop.subproblem.wants_duals = True
-    loop.tracking.start_at(seen, everywhere=False)
-    is_on_points = bool(loop.tracking.on_points)
+    loop.master.wants_duals = True
+    loop.separation.start_at(seen)
+    is_on_points = loop.separation.follows_points
     stop = settle(loop, seen)[0] if is_on_points else loop.run(_ROUNDS, needs_verified=False)
     is_failed = stop in (Stop.NO_POINT, Stop.UNBOUNDED) or loop.seen is None or loop.seen.give
     return None if is_failed else loop.solution.duals(), loop.best.cost
@@ -82,11 +82,7 @@ def _duals(problem: Problem, setup: Setup, x: Array) -> tuple[Duals | None, floa
 def with_room(problem: Problem) -> Problem:
     """A column, fixed at zero, that loosens each inequality. Its reduced cost is the price."""
     model = copy.copy(problem.model)
-    places = [
-        requirement.start + k * (requirement.law.dimension + 1)
-        for requirement in problem.requirements
-        for k in range(requirement.count)
-    ]
+    places = problem.firsts
     count, width = len(places), len(model.cost) + len(places)
     for name in ("cost", "lower", "upper", "integer"):
         setattr(model, name, np.pad(getattr(model, name), (0, count)))
@@ -95,7 +91,7 @@ def with_room(problem: Problem) -> Problem:
     if model.hessian is not None:
         model.hessian = model.hessian.copy()
         model.hessian.resize((width, width))
-    entries = -np.ones(count), (np.array(places, int), np.arange(count))
+    entries = -np.ones(count), (places, np.arange(count))
     room = scipy.sparse.csr_array(entries, (problem.matrix.shape[0], count))
     matrix = scipy.sparse.csr_array(scipy.sparse.hstack([problem.matrix, room]))
     return problem.changed(model=model, matrix=matrix)

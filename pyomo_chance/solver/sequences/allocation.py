@@ -163,7 +163,7 @@ class _Search:
         """Also what a unit of room is worth to each row, if the engine has duals."""
         setup = replace(self.setup.for_continuous(), tol=max(self.setup.tol, _CLOSE_ENOUGH))
         loop = Refinement(rows.problem(), setup, self.best.aside())
-        loop.subproblem.wants_duals = True
+        loop.master.wants_duals = True
         loop.begin(None if start is None else rows.padded(start))
         stop = loop.run(4 * budgets.ROUGH_ROUNDS, needs_verified=False)
         if loop.seen is not None and loop.seen.give > 0 and rows.soften():

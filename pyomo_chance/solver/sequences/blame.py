@@ -110,8 +110,8 @@ def _roomiest(
     if problem.crowded:  # The allocation has looked for it already.
         return None
     trial = Refinement(problem, setup, best.aside(), only=numbers)
-    trial.subproblem.node_limit = budgets.BRIEF_NODES
-    trial.tracking.seed([] if len(numbers) > 1 and problem.is_large else numbers)
+    trial.master.node_limit = budgets.BRIEF_NODES
+    trial.separation.seed(trial.separation.marked(numbers))
     trial.run(_ROUNDS)
     return trial.seen if trial.seen is not None and problem.model.holds(trial.seen.x) else None
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -10,43 +9,28 @@ import numpy as np
 from ...arrays import Array
 from .. import budgets
 from ..engines.choice import Setup
-from ..engines.subproblem import Status
+from ..engines.master import Status
 from ..loop.incumbent import Incumbent
 from ..loop.outcome import Outcome, Stop
-from ..loop.refinement import Refinement, resumed
-from ..loop.tracking import kind_for
+from ..loop.refinement import Refinement
 from ..reading.problem import Problem
-from ..trackers.base import Relation
-from ..trackers.plain_rows import exact_rows
 
 
 def applies(problem: Problem) -> bool:
-    return next(not_convex(problem), None) is None
-
-
-def not_convex(problem: Problem) -> Iterator[int]:
-    """The requirements that no rows are known to enclose."""
-    is_known = np.zeros(len(problem.requirements), bool)
-    for law, p, numbers, _ in problem.batches:
-        is_known[numbers] = law.method == "formula" and law.is_known_regular(p)
-    if not is_known.all():
-        is_known[exact_rows(problem).numbers] = True
-    for number in np.flatnonzero(~is_known).tolist():
-        shape = problem.shape(number)
-        if Relation.OUTER not in kind_for(problem, shape).relation_to(problem, shape):
-            yield number
+    return bool(problem.is_convex.all())
 
 
 def run(problem: Problem, setup: Setup, best: Incumbent, nodes: int | None = None) -> Outcome:
-    with resumed(problem, setup, best, best.hint) as loop:
-        if problem.model.integer.any():
-            loop.subproblem.node_limit = nodes
-            outcome = loop.outcome(by_plans(loop))
-        else:
-            outcome = loop.outcome(loop.run())
-        is_wanted = setup.node_limit is None or best.x is None
-        if is_wanted and outcome.stop not in (Stop.UNBOUNDED, Stop.OUT_OF_NODES):
-            _prove(loop)
+    loop = Refinement(problem, setup, best)
+    loop.begin(best.hint)
+    if problem.model.integer.any():
+        loop.master.node_limit = nodes
+        outcome = loop.outcome(by_plans(loop))
+    else:
+        outcome = loop.outcome(loop.run())
+    is_wanted = setup.node_limit is None or best.x is None
+    if is_wanted and outcome.stop not in (Stop.UNBOUNDED, Stop.OUT_OF_NODES):
+        _prove(loop)
     return outcome
 
 
@@ -56,14 +40,14 @@ def _prove(loop: Refinement) -> None:
     if not loop.setup.is_global:
         if not model.is_linear:
             return
-        loop.proposer.engine = loop.setup.built_in().engine(loop.subproblem)
+        loop.proposer.engine = loop.setup.built_in().engine(loop.master)
     elif model.integer.any() and best.x is not None:
         return  # The plans were chosen by the cuts alone.
-    for number in range(budgets.PROOF_ROUNDS.at(loop.subproblem.size)):
+    for number in range(budgets.PROOF_ROUNDS.at(loop.master.size)):
         # One round is spent on the gap, even if the point is known to be optimal.
         if best.is_infeasible or best.is_closed(tol / 10) or (number and best.is_optimal(tol)):
             return
-        loop.tracking.relax()
+        loop.separation.relax()
         if loop.run(1) is not Stop.OUT_OF_ROUNDS:
             return
 
@@ -75,8 +59,8 @@ def by_plans(loop: Refinement) -> Stop:
         _add_cuts_at_optimum(loop, problem.with_integers(None), best.aside())
     stop, tried = Stop.OUT_OF_ROUNDS, set()
     for _ in range(budgets.PLANS):
-        loop.tracking.relax()
-        loop.subproblem.start = best.x
+        loop.separation.relax()
+        loop.master.start = best.x
         before = loop.seen
         stop, seen = loop.run(1), loop.seen
         if stop is Stop.CLOSED or seen is None or stop in _DEAD_ENDS:
@@ -102,12 +86,15 @@ _DEAD_ENDS = Stop.NO_POINT, Stop.UNBOUNDED, Stop.OUT_OF_NODES
 def _add_cuts_at_optimum(
     loop: Refinement, continuous: Problem, best: Incumbent, start: Array | None = None
 ) -> None:
-    if loop.tracking.is_linear.all() or not (continuous.model.lower < continuous.model.upper).any():
+    if (
+        loop.separation.is_linear.all()
+        or not (continuous.model.lower < continuous.model.upper).any()
+    ):
         return
     inner = Refinement(continuous, loop.setup.for_continuous(), best)
     inner.begin(start)
     if inner.run() is not Stop.UNBOUNDED and inner.seen is not None:
-        loop.tracking.start_at(loop.problem.assess(inner.seen.x), everywhere=False)
+        loop.separation.start_at(loop.problem.assess(inner.seen.x))
 
 
 def _is_within_margin(loop: Refinement) -> bool:
@@ -119,8 +106,7 @@ def relax(problem: Problem, setup: Setup, best: Incumbent) -> Outcome:
     """A bound on any problem, from the constraints in it that are convex."""
     # Each row of a joint constraint must reach p by itself, which can prove infeasibility.
     relaxed = problem.relaxed().with_rows_apart() if best.x is None else problem.relaxed()
-    dropped = set(not_convex(relaxed))
-    relaxed = relaxed.only([k for k in range(len(relaxed.requirements)) if k not in dropped])
+    relaxed = relaxed.only(np.flatnonzero(relaxed.is_convex).tolist())
     found = best.aside()
     brief = replace(setup, node_limit=budgets.BRIEF_NODES)
     outcome = run(relaxed, brief, found, budgets.BRIEF_NODES)

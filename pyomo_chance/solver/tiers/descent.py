@@ -10,7 +10,7 @@ from .. import budgets
 from ..engines.choice import Setup
 from ..loop.incumbent import Incumbent
 from ..loop.outcome import Outcome, Stop
-from ..loop.refinement import Refinement, resumed
+from ..loop.refinement import Refinement
 from ..reading.problem import Problem
 from ..reading.requirement import Assessment
 from . import exchanges, smoothing
@@ -18,9 +18,10 @@ from . import exchanges, smoothing
 
 def run(problem: Problem, setup: Setup, best: Incumbent) -> Outcome:
     """From the optimum without chance constraints."""
-    with resumed(problem, setup, best) as loop:
-        stop = _until_on_points(loop)
-    if loop.tracking.on_points and stop is not Stop.UNBOUNDED:
+    loop = Refinement(problem, setup, best)
+    loop.begin()
+    stop = _until_on_points(loop)
+    if loop.separation.follows_points and stop is not Stop.UNBOUNDED:
         starts = _smoothed(loop, budgets.WINDOWS, budgets.SMOOTH_POINTS)[-budgets.FINALISTS :]
         if best.x is not None:
             starts.insert(0, problem.assess(best.x))
@@ -31,10 +32,10 @@ def run(problem: Problem, setup: Setup, best: Incumbent) -> Outcome:
 def finish(problem: Problem, setup: Setup, best: Incumbent, start: Array) -> Outcome:
     """From a point that is close to a local optimum already."""
     loop = Refinement(problem, setup, best)
-    loop.tracking.hold_points()
-    loop.tracking.window = budgets.WINDOWS[-1]
+    loop.separation.hold_points()
+    loop.separation.window = budgets.WINDOWS[-1]
     loop.begin(start)
-    stop = exchanges.run(loop, problem.assess(start)) if loop.tracking.held else loop.run()
+    stop = exchanges.run(loop, problem.assess(start)) if loop.separation.held else loop.run()
     return loop.outcome(stop)
 
 
@@ -49,7 +50,7 @@ def approach(problem: Problem, setup: Setup, best: Incumbent, start: Array | Non
     loop = Refinement(problem, setup, best)
     loop.begin(start)
     stop = _until_on_points(loop, 3 * budgets.ROUGH_ROUNDS)
-    if loop.tracking.on_points and stop is not Stop.UNBOUNDED:
+    if loop.separation.follows_points and stop is not Stop.UNBOUNDED:
         return Outcome(stop, _smoothed(loop, budgets.WINDOWS[1:3], budgets.RESTART_POINTS)[-1])
     return Outcome(stop, loop.seen)
 
@@ -60,10 +61,10 @@ def _until_on_points(loop: Refinement, rounds: int = budgets.ROUNDS) -> Stop:
         return loop.run(rounds)
     stop = loop.run(2, needs_verified=False)
     for _ in range(rounds):
-        if loop.tracking.on_points or stop is not Stop.OUT_OF_ROUNDS:
+        if loop.separation.follows_points or stop is not Stop.OUT_OF_ROUNDS:
             break
         stop = loop.run(1, needs_verified=False)
-    is_short = stop is Stop.SETTLED and loop.cost == math.inf and not loop.tracking.on_points
+    is_short = stop is Stop.SETTLED and loop.cost == math.inf and not loop.separation.follows_points
     return loop.run(rounds) if is_short else stop
 
 
@@ -80,8 +81,7 @@ def _smoothed(loop: Refinement, windows: Sequence[float], points: int) -> list[A
         if ends:
             return ends
     for window in windows:
-        for tracker in loop.tracking.on_points:
-            tracker.restart(window, loop.seen)
+        loop.separation.restart_on_points(window, loop.seen)
         loop.run(budgets.ROUGH_ROUNDS, needs_verified=False)
         ends.append(loop.seen)
     return ends

@@ -5,25 +5,25 @@ from __future__ import annotations
 import math
 
 from .. import budgets
+from ..cuts.held_points import HeldPoints
 from ..loop.outcome import Stop
 from ..loop.refinement import Refinement
 from ..reading.requirement import Assessment
-from ..trackers.held_points import HeldPoints
 
 
 def run(loop: Refinement, *starts: Assessment) -> Stop:
     """Give up the kept scenario with the largest dual, and take back the nearest of the others."""
-    loop.subproblem.wants_duals = True
+    loop.master.wants_duals = True
     ends = [settle(loop, start) for start in starts]
     stop, cost, seen = min(reversed(ends), key=lambda end: end[1])
     if seen is not loop.seen:
         stop, cost, seen = settle(loop, seen)
-    patience = budgets.IDLE_EXCHANGES.at(loop.subproblem.size)
+    patience = budgets.IDLE_EXCHANGES.at(loop.master.size)
     candidates = _binding(loop)[:patience]
     while candidates and cost < math.inf and stop not in (Stop.UNBOUNDED, Stop.CLOSED):
-        tracker, scenario = candidates.pop(0)
-        for each in loop.tracking.held:
-            each.choose(seen, scenario if each is tracker else None)
+        held, scenario = candidates.pop(0)
+        for each in loop.separation.held:
+            each.choose(seen, scenario if each is held else None)
         _solve(loop)
         if loop.cost < cost - loop.best.allowance(loop.setup.tol / 100):
             assert loop.seen is not None
@@ -34,11 +34,11 @@ def run(loop: Refinement, *starts: Assessment) -> Stop:
 
 def settle(loop: Refinement, seen: Assessment) -> tuple[Stop, float, Assessment]:
     """Give up the worst scenarios and solve, while that helps. Returns the last cost and point."""
-    loop.subproblem.prefers_interior = False
-    loop.tracking.hold_points()
+    loop.master.prefers_interior = False
+    loop.separation.hold_points()
     lowest = math.inf, math.inf
     for step in range(budgets.CHOICES):
-        has_changed = [tracker.choose(seen) for tracker in loop.tracking.held]
+        has_changed = [held.choose(seen) for held in loop.separation.held]
         if step and not any(has_changed):
             break
         stop = _solve(loop)
@@ -63,7 +63,7 @@ def _binding(loop: Refinement) -> list[tuple[HeldPoints, int]]:
     if duals is None:
         return []
     priced = []
-    for tracker in loop.tracking.held:
-        priced += [(price, tracker, point) for point, price in tracker.prices(duals.added).items()]
+    for held in loop.separation.held:
+        priced += [(price, held, point) for point, price in held.prices(duals.added).items()]
     priced.sort(key=lambda each: -each[0])
-    return [(tracker, point) for price, tracker, point in priced if price > 1e-6 * priced[0][0]]
+    return [(held, point) for price, held, point in priced if price > 1e-6 * priced[0][0]]

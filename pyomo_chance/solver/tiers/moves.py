@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from ...arrays import Array
-from ..engines.subproblem import Subproblem
+from ..engines.master import Master
 
 # Each further move ends this many times as far away as the one before, up to so many of them.
 _GROWTH, _MOST_FURTHER = 4, 10
@@ -22,8 +22,8 @@ class Moves:
     then further moves that can be made in part, each only as far as the one before it.
     """
 
-    def __init__(self, subproblem: Subproblem, is_risky: Array) -> None:
-        model, self.subproblem = subproblem.model, subproblem
+    def __init__(self, master: Master, is_risky: Array) -> None:
+        model, self.master = master.model, master
         self._lower, self._upper = np.ceil(model.lower), np.floor(model.upper)
         span = np.where(model.integer, self._upper - self._lower, 0)
         self._binary, self._general = np.flatnonzero(span == 1), np.flatnonzero(span > 1)
@@ -39,9 +39,7 @@ class Moves:
                 ways.append(len(columns) + np.arange(count))
                 before += [-1, *ways[-1][:-1].tolist()]
                 columns += [column] * count
-                switches += subproblem.add_bounded_columns(
-                    np.tile([0.0, 1], (count, 1)), 1
-                ).tolist()
+                switches += master.add_bounded_columns(np.tile([0.0, 1], (count, 1)), 1).tolist()
             self._ways.append((ways[0], ways[1]))
         #: For each move: the column that it changes, and the column that says whether it is made.
         self.columns, self.switches = np.array(columns, int), np.array(switches, int)
@@ -70,7 +68,7 @@ class Moves:
             self._bar(plan - self._visited[-1])
 
     def _tie(self, column: int, now: float, ups: Array, downs: Array) -> None:
-        add_row, both = self.subproblem.add_row, np.r_[ups, downs]
+        add_row, both = self.master.add_row, np.r_[ups, downs]
         lengths = self._increments(both, self.steps[both])
         add_row(np.r_[column, self.switches[both], 0], np.r_[1, -lengths, -now], is_equality=True)
         add_row(np.r_[self.switches[[ups[0], downs[0]]], 0], np.array([1.0, 1.0, -1.0]))
@@ -111,7 +109,7 @@ class Moves:
     def _write(self, chosen: Array, weights: Array, most: float) -> int:
         columns, values = self._weighted(chosen, weights)
         values[0] -= most
-        return self.subproblem.add_row(columns, values)
+        return self.master.add_row(columns, values)
 
 
 def _ends(count: int, room: float) -> Array:

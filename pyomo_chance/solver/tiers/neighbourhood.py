@@ -34,9 +34,9 @@ class Neighbourhood:
         # Its rows exclude true plans, so its bounds must not count.
         self.loop = Refinement(problem, rough, best.within(), skipped=numbers)
         self.loop.begin()
-        self.subproblem = self.loop.subproblem
-        self.subproblem.is_rough = bool(numbers)
-        self.moves = Moves(self.subproblem, problem.is_risky)
+        self.master = self.loop.master
+        self.master.is_rough = bool(numbers)
+        self.moves = Moves(self.master, problem.is_risky)
         self.secants = [Secants(problem, number, self.moves) for number in numbers]
         self._has_continuous = ((model.lower < model.upper) & ~model.integer).any()
         self._was_elastic = False
@@ -55,7 +55,7 @@ class Neighbourhood:
         return self.problem.changed(requirements=requirements)
 
     def learn(self, seen: Assessment) -> None:
-        self.loop.tracking.update(seen)
+        self.loop.separation.update(seen)
 
     def started_at(self, x: Array) -> Assessment:
         seen = self.problem.assess(x)
@@ -74,41 +74,40 @@ class Neighbourhood:
 
     def rounded(self, seen: Assessment, margin: float = 0.0) -> Assessment | None:
         """A plan beside a point that is not whole, by its tangents with a margin in spreads."""
-        self.loop.tracking.start_at(seen)
-        first = self.subproblem.next_handle
+        self.loop.separation.start_at(seen, everywhere=True)
+        first = self.master.next_handle
         for each in self.secants:
             each.write_tangent(seen, -margin)
-        written = range(first, self.subproblem.next_handle)
+        written = range(first, self.master.next_handle)
         # A tangent is flat, so a plan far along it would look as good as one close by.
-        with self.subproblem.holding(self.problem.model.integer, seen.x):
+        with self.master.holding(self.problem.model.integer, seen.x):
             proposal = self._propose(None)
         # It must meet the model's own constraints, however far or many nodes that takes.
         for nodes in (budgets.STEP_NODES, None):
             if proposal.solution.x is None:
-                self.subproblem.node_limit = nodes
+                self.master.node_limit = nodes
                 proposal = self._propose(None)
-        self.subproblem.node_limit = budgets.STEP_NODES
-        self.subproblem.retire(written)
+        self.master.node_limit = budgets.STEP_NODES
+        self.master.retire(written)
         return self._judged(proposal)
 
     def is_promising(self, seen: Assessment) -> bool:
         """Whether other values of the continuous Vars might make this plan the best."""
         if not self._has_continuous:
             return False
-        first = self.subproblem.next_handle
+        first = self.master.next_handle
         for each in self.secants:
             each.write_tangent(seen, _NOISE)
         self._write_cutoff()
-        with self.subproblem.holding(self.problem.model.integer, seen.x):
+        with self.master.holding(self.problem.model.integer, seen.x):
             solution = self.loop.proposer.elastic(0).solution
-        self.subproblem.is_elastic = False
-        self.subproblem.retire(range(first, self.subproblem.next_handle))
-        is_short = solution.x is None or solution.x[self.subproblem.elastic] > 1e-6
+        self.master.retire(range(first, self.master.next_handle))
+        is_short = solution.x is None or solution.x[self.master.elastic] > 1e-6
         return self.best.x is None or not is_short
 
     def step(self, seen: Assessment, idle: int) -> Assessment | None:
         """A plan near this one that is new, and cheaper than the best. None if there is none."""
-        first = self.subproblem.next_handle
+        first = self.master.next_handle
         self.moves.start_at(seen.x)
         for each in self.secants:
             each.write(seen, self._margin)
@@ -116,9 +115,9 @@ class Neighbourhood:
         if self.best.x is not None and not self.secants:
             # Cuts may be wrong, but are believed where they miss by more than a spread.
             most = (seen.spread / self.problem.units).max()
-            self.subproblem.add_row(np.array([self.subproblem.elastic, 0]), np.array([1, -most]))
-        written = range(first, self.subproblem.next_handle)
-        self.size = self.subproblem.size
+            self.master.add_row(np.array([self.master.elastic, 0]), np.array([1, -most]))
+        written = range(first, self.master.next_handle)
+        self.size = self.master.size
         # One large item may beat five small ones, so a walk that gains nothing looks further.
         is_stuck = idle >= budgets.NEAR_STEPS
         radius = budgets.RADIUS * (4 if self.best.x is None else 2 if is_stuck else 1)
@@ -129,17 +128,17 @@ class Neighbourhood:
         while True:
             limit = self.moves.limit(radius)
             proposal = self._propose(room)
-            self.subproblem.retire([limit])
+            self.master.retire([limit])
             if proposal.solution.x is not None or radius >= self.moves.most:
                 break
             radius *= 4
-        self.subproblem.retire(written)
+        self.master.retire(written)
         return self._judged(proposal)
 
     def _propose(self, room: float | None) -> Proposal:
         """The cheapest plan that the rows allow. Else, or if asked, the one that fails least."""
         proposer = self.loop.proposer
-        self.loop.tracking.shed_margins()
+        self.loop.separation.rows.shed_margins()
         if self.best.x is not None and not self.secants and self.size > budgets.DOUBTED_SIZE:
             return proposer.propose(may_give_way=False)
         proposal = proposer.propose() if room is None else proposer.elastic(-room)
@@ -161,7 +160,6 @@ class Neighbourhood:
         is_surprise = proposal.kind is Kind.PLAIN and self.best.x is not None
         self._margin = max(level + self._margin, 0.0) if is_surprise and level > 0 else 0.0
         self.learn(seen)
-        self.subproblem.is_elastic = False
         return seen
 
     def _write_cutoff(self) -> None:
@@ -169,4 +167,4 @@ class Neighbourhood:
         if self.best.x is not None and model.hessian is None and not model.nonlinear.objective:
             cost = model.cost.copy()
             cost[0] -= self.best.to_beat(self.tol / 5) - 1e-6 * model.cost_unit
-            self.subproblem.add_sum(np.arange(len(cost)), cost / model.cost_unit)
+            self.master.add_row(np.arange(len(cost)), cost / model.cost_unit)

@@ -135,8 +135,8 @@ def _trials(problem: Problem, setup: Setup, best: Incumbent, near: Array) -> tup
 def _favoured(problem: Problem, setup: Setup, best: Incumbent, x: Array) -> Array:
     """The Vars that carry risk, by their reduced costs for each spread that they add."""
     risky, loop = np.flatnonzero(problem.is_risky), Refinement(problem, setup, best.within())
-    loop.subproblem.wants_duals = True
-    loop.tracking.hold_points()
+    loop.master.wants_duals = True
+    loop.separation.hold_points()
     loop.begin(x)
     loop.run(1)
     if (duals := loop.solution.duals()) is None:

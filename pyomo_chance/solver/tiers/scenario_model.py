@@ -6,14 +6,14 @@ import numpy as np
 
 from ...arrays import Array
 from .. import budgets
+from ..cuts.scenarios import Scenarios, TooLarge, separate_levels
 from ..engines.choice import Setup
-from ..engines.subproblem import Status
+from ..engines.master import Status
 from ..loop.incumbent import Incumbent
 from ..loop.outcome import Outcome, Stop
 from ..loop.refinement import Refinement
 from ..reading.deterministic import Deterministic
 from ..reading.problem import Problem
-from ..trackers.scenarios import Scenarios, TooLarge, separate_levels
 from . import convex, descent
 
 _PROPAGATIONS = 3
@@ -23,31 +23,30 @@ def applies(problem: Problem, setup: Setup) -> bool:
     """Whether binaries can model each requirement that is not convex."""
     if not problem.model.is_linear or problem.model.hessian is not None:
         return False
-    shapes = map(problem.shape, convex.not_convex(problem))
-    return all(Scenarios.applies(problem, shape) for shape in shapes)
+    return all(Scenarios.applies(problem, k) for k in np.flatnonzero(~problem.is_convex).tolist())
 
 
 def is_quick(problem: Problem) -> bool:
     """Random right-hand sides need no big-M, and their model is quicker than any descent."""
-    shapes = map(problem.shape, range(len(problem.requirements)))
-    return all(
-        x.is_right_hand_side and (x.count == 1 or x.law.atoms is not None or separate_levels(x))
-        for x in shapes
-    )
+    if not problem.is_right_hand_side.all():
+        return False
+    joint = map(problem.shape, problem.joint)
+    return all(shape.law.atoms is not None or separate_levels(shape) for shape in joint)
 
 
 def run(problem: Problem, setup: Setup, best: Incumbent) -> Outcome:
     loop, box = Refinement(problem, setup.built_in(), best), _box(problem.model)
     binaries = setup.max_scenarios
     try:
-        for number in convex.not_convex(problem):
-            binaries -= loop.tracking.track(number, Scenarios).write(binaries, box)
+        for number in np.flatnonzero(~problem.is_convex).tolist():
+            scenarios = loop.separation.replace(Scenarios(loop.separation.rows, number))
+            binaries -= scenarios.write(binaries, box)
     except TooLarge:
         return Outcome(Stop.TOO_LARGE)
-    written, nodes = len(loop.tracking.trackers), budgets.SCENARIO_NODES.at(loop.subproblem.size)
-    loop.subproblem.node_limit = min(nodes, setup.node_limit or nodes)
+    written, nodes = loop.separation.expanded, budgets.SCENARIO_NODES.at(loop.master.size)
+    loop.master.node_limit = min(nodes, setup.node_limit or nodes)
     stop = loop.run(budgets.INFEASIBLE_ROUNDS, needs_verified=False)
-    if stop is Stop.SETTLED and loop.tracking.is_outer and len(loop.tracking.trackers) > written:
+    if stop is Stop.SETTLED and loop.separation.is_outer and loop.separation.expanded > written:
         stop = convex.by_plans(loop)
     outcome = loop.outcome(stop)
     if stop is not Stop.UNBOUNDED and loop.seen is not None and not best.is_closed(setup.tol / 10):

@@ -29,20 +29,20 @@ class Secants:
     """Its rows are in spreads, and give way if the program has no other solution."""
 
     def __init__(self, problem: Problem, number: int, moves: Moves) -> None:
-        self.number, self.moves, self.subproblem = number, moves, moves.subproblem
+        self.number, self.moves, self.master = number, moves, moves.master
         self.estimate = estimate(problem, number)
         self.columns, self.count = self.estimate.columns, len(self.estimate.scales)
         self._is_continuous = ~problem.model.integer[self.columns] & (self.columns > 0)
         if self.count > 1:
-            self._logs = self.subproblem.add_columns(self.count, -np.inf, 0)
-            self._shares = self.subproblem.add_columns(self.count, 0, 1)
+            self._logs = self.master.add_columns(self.count, -np.inf, 0)
+            self._shares = self.master.add_columns(self.count, 0, 1)
 
     def write_tangent(self, seen: Assessment, doubt: float = 0.0) -> None:
         """The gradient after all, for a point that is not whole or whose integers are held."""
         x, level = seen.x[self.columns], self.level(seen)
         slopes = self.estimate.tangent(x, _WINDOW)[1]
         slopes[0] += level - doubt - slopes @ x
-        self.subproblem.add_row(np.r_[self.columns, self.subproblem.elastic], np.r_[slopes, -1])
+        self.master.add_row(np.r_[self.columns, self.master.elastic], np.r_[slopes, -1])
 
     def write(self, seen: Assessment, margin: float) -> None:
         x, level = seen.x[self.columns], self.level(seen) + margin
@@ -81,8 +81,8 @@ class Secants:
             self._write_row(x, k, chosen, alone[k], (log, -decay))
             for knot in _KNOTS:
                 tangent = np.array([1, -np.exp(-knot), 1 - knot])
-                self.subproblem.add_row(np.array([log, share, 0]), tangent)
-        self.subproblem.add_row(np.r_[self._shares, 0], np.r_[np.ones(self.count), -1])
+                self.master.add_row(np.array([log, share, 0]), tangent)
+        self.master.add_row(np.r_[self._shares, 0], np.r_[np.ones(self.count), -1])
 
     def _write_row(
         self, x: Array, row: int, chosen: Array, levels: Array, extra: tuple[int, float] = (0, 0.0)
@@ -92,8 +92,8 @@ class Secants:
             slopes = self.estimate.tangent(x, _WINDOW, [row])[1] * self._is_continuous
         slopes[0] = levels[0] - slopes @ x
         switches, changes = self.moves.effect(chosen, levels[1:] - levels[0])
-        columns = np.concatenate([self.columns, switches, [self.subproblem.elastic, extra[0]]])
-        self.subproblem.add_sum(columns, np.concatenate([slopes, changes, [-1, extra[1]]]))
+        columns = np.concatenate([self.columns, switches, [self.master.elastic, extra[0]]])
+        self.master.add_row(columns, np.concatenate([slopes, changes, [-1, extra[1]]]))
 
     def level(self, seen: Assessment) -> float:
         """The quantile at a point: from the law, where that is smooth and has been worked out."""

@@ -1,0 +1,151 @@
+"""Reading chance constraints into requirements, and one sparse map from x to their coefficients."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ...arrays import Array, Matrix
+from ...components.chance.chance_data import ChanceConstraintData
+from ...components.chance.standing import standing
+from ...components.forms.form import Entries, Form
+from ...distributions.laws.elliptical import WorstCase
+from ...distributions.laws.law import Law
+from ...distributions.laws.support import Support
+from ...errors import blaming
+from ...lazy import scipy
+from .deterministic import Deterministic
+from .requirement import Requirement
+
+
+class Read(NamedTuple):
+    requirements: list[Requirement]
+    #: From x to the coefficients (b, a) of all requirements, and to the features of all forms.
+    matrix: Matrix
+    features: Matrix
+    #: By the ``id`` of a constraint, its rows in ``features``.
+    feature_rows: dict[int, slice]
+
+
+def read_constraints(model: Deterministic, constraints: Sequence[ChanceConstraintData]) -> Read:
+    """This adds the columns that they use to the model, and finishes it."""
+    features, requirements, feature_rows = _Features(model), [], {}
+    entries, offsets, height = [], [], 0
+    for constraint in constraints:
+        form = constraint.form
+        rows = feature_rows[id(constraint)] = features.of(form, constraint)
+        with blaming(constraint):
+            law, level, confidence, divergence = standing(constraint)
+        for chosen, share in _parts(form, law, level):
+            inequalities, stored = [form.inequalities[number] for number in chosen], None
+            heights = [law.dimension + 1] * len(chosen)
+            if len(chosen) > 1 and not law.observations and features.are_fixed(rows, inequalities):
+                inequalities, heights, stored = _packed(inequalities)
+            p = level if share is None else 1 - share * (1 - level)
+            requirements.append(
+                Requirement(
+                    constraint, law, p, chosen, height, confidence, share,
+                    divergence=divergence, stored=stored,
+                )
+            )  # fmt: skip
+            for inequality, own_height in zip(inequalities, heights):
+                entries.append(inequality)
+                offsets.append((rows.start, height))
+                height += own_height
+    model.finish()
+    matrix = features.matrix()
+    which, places, numbers = map(np.concatenate, zip(np.empty((3, 0), int), *entries))
+    shifts = np.repeat(np.reshape(offsets, (-1, 2)), [len(x.values) for x in entries], axis=0)
+    index = (places + shifts[:, 1]).astype(int), (which + shifts[:, 0]).astype(int)
+    weights = scipy.sparse.csr_array((numbers, index), (height, matrix.shape[0]), float)
+    requirements, weights = _with_shared_laws(requirements, weights)
+    return Read(requirements, weights @ matrix, matrix, feature_rows)
+
+
+class _Features:
+    """Each feature of each form, as a combination of the model's columns."""
+
+    def __init__(self, model: Deterministic) -> None:
+        self.model, self._known = model, dict[int, slice]()
+        self._starts, self._columns, self._values = [0], list[int](), list[float]()
+
+    def of(self, form: Form, owner: ChanceConstraintData) -> slice:
+        if id(form.features) not in self._known:  # Limits on one Expression share their features.
+            first, written = len(self._starts) - 1, len(form.as_written.features)
+            for place, feature in enumerate(form.features):
+                expand = self.model.expand if place < written else self.model.expand_size
+                columns, values = expand(feature, owner)
+                self._columns += columns
+                self._values += values
+                self._starts.append(len(self._columns))
+            self._known[id(form.features)] = slice(first, len(self._starts) - 1)
+        return self._known[id(form.features)]
+
+    def are_fixed(self, rows: slice, inequalities: Sequence[Entries]) -> bool:
+        """Whether no random quantity multiplies a decision in these inequalities."""
+        features, places, _ = map(np.concatenate, zip(*inequalities))
+        random = (rows.start + np.unique(features[places > 0])).tolist()
+        return not any(any(self._columns[self._starts[k] : self._starts[k + 1]]) for k in random)
+
+    def matrix(self) -> Matrix:
+        entries = np.array(self._values, float), np.array(self._columns, int), self._starts
+        return scipy.sparse.csr_array(entries, (len(self._starts) - 1, len(self.model.terms)))
+
+
+def _packed(inequalities: Sequence[Entries]) -> tuple[list[Entries], list[int], Array]:
+    """With only the places in (b, a) that each uses. Also how many those are, and which."""
+    packed, used = [], []
+    for features, places, values in inequalities:
+        used.append(np.array(sorted({0, *places.tolist()})))
+        packed.append(Entries(features, np.searchsorted(used[-1], places), values))
+    return packed, list(map(len, used)), np.concatenate(used)
+
+
+def _with_shared_laws(
+    requirements: list[Requirement], weights: Matrix
+) -> tuple[list[Requirement], Matrix]:
+    """Laws that differ only in location and scale become one, so that they are evaluated together.
+
+    With ξ = shift + scale · z, the row (b, a) over ξ is (b + aᵀshift, scale · a) over z.
+    """
+    numbers_of = defaultdict(list)
+    for number, requirement in enumerate(requirements):
+        if len(requirement.constraint.form.inequalities) == 1:
+            numbers_of[requirement.law].append(number)
+    alike = defaultdict(list)
+    for law in numbers_of if len(numbers_of) > 1 else ():
+        if (form := law.standard_form) is not None:
+            alike[form.key].append((law, form))
+    shifts, scales = np.zeros(weights.shape[0]), np.ones(weights.shape[0])
+    firsts, requirements = np.arange(weights.shape[0]), list(requirements)
+    for pairs in (pairs for pairs in alike.values() if len(pairs) > 1):
+        standard = pairs[0][1].standard()
+        for law, form in pairs:
+            for number in numbers_of[law]:
+                start = requirements[number].start
+                random = slice(start + 1, start + 1 + law.dimension)
+                shifts[random], scales[random], firsts[random] = form.shifts, form.scales, start
+                requirements[number] = replace(requirements[number], law=standard)
+    if shifts.any() or (scales != 1).any():
+        every = np.arange(weights.shape[0])
+        entries = np.r_[scales, shifts], (np.r_[every, firsts], np.r_[every, every])
+        weights = scipy.sparse.csr_array(entries, (len(every), len(every))) @ weights
+    return requirements, weights
+
+
+def _parts(form: Form, law: Law, p: float) -> list[tuple[list[int], float | None]]:
+    """Which inequalities hold together, and their share of the risk if it is split."""
+    if len(form.inequalities) == 1 or isinstance(law, Support):
+        return [([number], None) for number in range(len(form.inequalities))]
+    risks = form.equal_risks(p)
+    random = [number for number, risk in enumerate(risks) if risk]
+    parts: list[tuple[list[int], float | None]]
+    parts = [([number], None) for number, risk in enumerate(risks) if not risk]
+    if isinstance(law, WorstCase) and len(random) > 1:
+        # Moments say too little of the dependence to improve on splitting the risk.
+        return parts + [([number], risks[number] / (1 - p)) for number in random]
+    return parts + [(random, None)] * bool(random)

@@ -1,1 +1,0 @@
-"""What stands in the subproblem for one requirement. Each kind is one file."""
