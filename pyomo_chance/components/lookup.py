@@ -67,7 +67,10 @@ def declarations_around(nodes: Iterable[Any]) -> list[Any]:
 
 def _follow_edits(block: Any) -> None:
     check_is_complete(block.model())
-    for declaration in declarations(block.model()):
+    found = declarations(block.model())
+    if found:
+        found[0].forget_survey()
+    for declaration in found:
         if is_switched_on(declaration.block) or is_inside(block, declaration.block):
             declaration.follow()
 

@@ -171,7 +171,7 @@ class Changes:
         """A random bound must not also hold at the Param's own value."""
         for variable, end in self.derivation.random_bounds:
             bound = private.declared_bounds(variable)[end]
-            if bound is self.derivation.inputs.bounds_of(variable)[end]:
+            if bound is self.derivation.inputs.records.bounds_of(variable)[end]:
                 self.steps.append((variable, partial(lift, self.generated, variable, end)))
 
 

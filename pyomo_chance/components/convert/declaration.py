@@ -24,6 +24,7 @@ from .derivation import Derivation, Limit
 from .generated import Generated
 from .inputs import Inputs
 from .recourse import Recourse
+from .survey import Survey
 from .twins import Twins
 
 
@@ -41,7 +42,9 @@ class _Known(NamedTuple):
 class Declaration(Stored):
     """Our own tools have it ``follow`` the model. Other solvers meet its ``objection``."""
 
-    _DERIVED = ("_known",)
+    _DERIVED = ("_known", "_survey")
+    #: Kept alive for the next call on the same model.
+    _survey: Survey | None = None
     _known: _Known | None = None
     #: Whether all limits hold together.
     is_joint = False
@@ -82,6 +85,7 @@ class Declaration(Stored):
 
     def apply(self, changes: Changes) -> None:
         changes.apply()
+        changes.derivation.inputs.records.note(self)
         derivation, fingerprint = changes.derivation, self._inputs().fingerprint
         self._known = _Known(fingerprint, derivation.named, None, True, derivation.limits)
         self._lend_duals()
@@ -160,8 +164,13 @@ class Declaration(Stored):
             'it with SolverFactory("chance").'
         )
 
+    def forget_survey(self) -> None:
+        """Have every declaration on the model look at all of it afresh."""
+        Survey.forget(self.block.model())
+
     def _inputs(self) -> Inputs:
-        return Inputs(self, lookup.declarations(self.block.model()))
+        self._survey = Survey.of(self.block.model())
+        return Inputs(self, self._survey)
 
     def _still_known(self, inputs: Inputs) -> bool:
         known = self._known

@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 
 from pyomo.common.collections import ComponentMap
 from pyomo.core.expr.numvalue import native_types
-from pyomo.gdp import Disjunct
 
 from ...errors import ChanceError, blaming
 from ..chance.always import Balance
@@ -50,7 +49,7 @@ class Derivation:
 
     def __init__(self, declaration: Any, inputs: Inputs) -> None:
         self.inputs, self._generated = inputs, declaration.generated
-        self.listed = recourse_variables(declaration.recourse, (x for x, _ in inputs.variables))
+        self.listed = recourse_variables(declaration.recourse, inputs.variables)
         reacting = ComponentMap((x, seen) for x, seen in self.listed.items() if seen != [])
         self.uses = Uses(declaration, inputs, reacting)
         self._quantities = Quantities(declaration.twins)
@@ -104,9 +103,7 @@ class Derivation:
         return sight
 
     def _is_conditional(self, entry: Any) -> bool:
-        if not self.inputs.disjuncts and self.inputs.block.ctype is not Disjunct:
-            return False
-        return bool(enclosing_disjuncts(entry))
+        return bool(self.inputs.disjuncts and enclosing_disjuncts(entry))
 
     def _add_slopes(self) -> Slopes:
         """A slope that exists keeps its Var, and so its value and the rows that hold it."""
@@ -204,7 +201,7 @@ class Derivation:
     def _add_bounds(self, use: Use) -> None:
         variable, ends = use.entry, []
         reacts, random = variable in self.rules.slopes, set(map(id, use.params + use.random))
-        declared, domain = self.inputs.bounds_of(variable), variable.domain.bounds()
+        declared, domain = self.inputs.records.bounds_of(variable), variable.domain.bounds()
         for end, tightest in enumerate((max, min)):
             bounds = [each for each in (declared[end], domain[end]) if not _is_endless(each)]
             if random and not random.isdisjoint(map(id, nodes_of(declared[end]))):

@@ -21,6 +21,7 @@ from .declaration import Declaration
 from .recourse import declared_recourse
 from .replacement import JointReplacement, Replacement
 from .settings import Settings, declared_settings
+from .survey import Survey
 from .twins import Twins
 
 
@@ -93,6 +94,7 @@ def _whole_model(
 ) -> tuple[Declaration, Changes]:
     """Arguments that would have no effect are refused here. Later edits may leave some idle."""
     pairs = [] if random is None else _pairs(random)
+    Survey.prepare_for_call(block)
     declaration = Declaration(
         block,
         _twins(pairs, block),

@@ -48,7 +48,7 @@ class Uses:
 
     def __init__(self, declaration: Any, inputs: Inputs, reacting: ComponentMap) -> None:
         self.twins, self.inputs, self.generated = declaration.twins, inputs, declaration.generated
-        self.others = [each for each in inputs.declarations if each is not declaration]
+        self.declaration, self.records = declaration, inputs.records
         self.reacting = set(map(id, reacting))
         #: Each named Expression that was looked into, with its content.
         self.named: list[tuple[Any, Any]] = []
@@ -65,8 +65,10 @@ class Uses:
         self.constraints = self._sorted(inputs.constraints)
         self.objectives = self._sorted(inputs.objectives)
         self.chance_constraints = self._declared()
-        for entry, is_inside, held in inputs.strangers:
-            self._check_stranger(self._scan(entry, held), is_inside)
+        for entry in inputs.unsupported:
+            self._check_unsupported(self._scan(entry, inputs.expressions_of(entry)))
+        for entry in inputs.outside:
+            self._check_outside(self._scan(entry, inputs.expressions_of(entry)))
         self.bounds = self._bounds()
 
     def all(self) -> list[Use]:
@@ -108,11 +110,18 @@ class Uses:
         if id(node) in self.means:
             return
         use = self._scan(entry, [argument_of(node)])
-        is_others = not lookup.is_inside(entry, self.inputs.block) and any(
-            lookup.is_inside(entry, other.block) for other in self.others
-        )
-        if use.reacting or not is_others:
+        if use.reacting or not self._is_in_another_call(entry):
             self.means[id(node)] = node, use
+
+    def _is_in_another_call(self, entry: Any) -> bool:
+        block = None if lookup.is_inside(entry, self.inputs.block) else entry.parent_block()
+        while block is not None and id(block) not in self.records.blocks:
+            block = block.parent_block()
+        return block is not None
+
+    def _other_restater(self, entry: Any) -> Any:
+        found = self.records.restater_of(entry)
+        return None if found is self.declaration else found
 
     def _check_params_are_present(self) -> None:
         for twin in ComponentSet(x.parent_component() for x in self.twins.quantities.values()):
@@ -123,14 +132,12 @@ class Uses:
                     "new one is not random. Build the model again."
                 )
 
-    def _sorted(self, entries: list[tuple[Any, bool]]) -> list[Use]:
+    def _sorted(self, entries: list[Any]) -> list[Use]:
         """The Constraints or the Objectives to restate."""
         found = []
-        for entry, is_inside in entries:
+        for entry in entries:
             use = self._scan(entry, [entry.expr])
-            if not is_inside:
-                self._check_outside(use)
-            elif isinstance(entry, QuantileObjective):
+            if isinstance(entry, QuantileObjective):
                 self._check_nothing_is_added(use)
             elif not self._is_taken(use):
                 is_involved = use.culprit is not None or use.random
@@ -143,28 +150,25 @@ class Uses:
     def _declared(self) -> list[Use]:
         """The user's own chance constraints that hold a random Param or a recourse Var."""
         found = []
-        for member, is_inside in self.inputs.chance_constraints:
-            pairs = member.given_sides()
-            use = self._scan(member, [side for pair in pairs for side in pair])
-            if not is_inside:
-                self._check_outside(use)
-            elif use.culprit is not None and not self._is_taken(use):
+        for member in self.inputs.chance_constraints:
+            use = self._scan(member, self.inputs.expressions_of(member))
+            if use.culprit is not None and not self._is_taken(use):
                 found.append(self._checked(use))
         return found
 
     def _bounds(self) -> list[Use]:
         """The Vars whose bounds may become chance constraints."""
         found = []
-        for variable, is_inside in self.inputs.variables:
-            is_in_force = id(variable.parent_block()) in self.inputs.active_blocks
+        for variable in self.inputs.variables:
+            is_in_force = self.inputs.is_active(variable.parent_block())
             if not is_in_force and id(variable) not in self._used_variables:
                 continue
             if variable.fixed and variable in self.twins.quantities:
                 continue  # It is data, and its bounds limit no decision.
-            bounds = [x for x in self.inputs.bounds_of(variable) if type(x) not in native_types]
+            bounds = [x for x in self.records.bounds_of(variable) if type(x) not in native_types]
             if bounds or id(variable) in self.reacting:
                 use = self._scan(variable, [variable, *bounds])
-                if not is_inside and not use.reacting:
+                if not use.reacting and not lookup.is_inside(variable, self.inputs.block):
                     self._check_outside(use)
                 elif (use.culprit is not None or use.random) and not self._is_taken(use):
                     found.append(self._checked(use))
@@ -172,7 +176,7 @@ class Uses:
 
     def _is_taken(self, use: Use) -> bool:
         """Whether another call restates it. It must then hold nothing of this one's."""
-        if not any(use.entry in other.generated.reached for other in self.others):
+        if self._other_restater(use.entry) is None:
             return False
         if use.culprit is not None:
             _refuse(use, "but another make_chance call restates it. Make one call that does both.")
@@ -197,7 +201,7 @@ class Uses:
                 f"'{_name(use.entry)}' is outside the Block, but holds the recourse Var "
                 f"'{use.reacting[0].name}'. Give make_chance a Block that holds both."
             )
-        if use.params and not any(use.entry in x.generated.reached for x in self.others):
+        if use.params and self._other_restater(use.entry) is None:
             self.outside.append(use.entry)
 
     def _is_expectation_anyway(self, use: Use) -> bool:
@@ -207,25 +211,23 @@ class Uses:
             return False
         if use.has_slopes:
             return True
-        moving = {*self.reacting, *map(id, use.means)}
-        for other in self.others:
-            moving.update(map(id, other.generated.rules.slopes))
-            if entry in other.generated.reached:
-                moving.update(map(id, other.twins.quantities))
+        reacting = self.records.reacting.intersection(map(id, use.variables))
+        moving = {*self.reacting, *reacting, *map(id, use.means)}
+        if (other := self._other_restater(entry)) is not None:
+            moving.update(map(id, other.twins.quantities))
         return AffineReader(moving).difference(entry.expr, 0) is not None
 
     def _check_nothing_is_added(self, use: Use) -> None:
         if use.culprit is not None:
             _refuse(use, "in a term that was added to its quantile. Put the term inside expr=.")
 
-    def _check_stranger(self, use: Use, is_inside: bool) -> None:
-        if use.reacting or (is_inside and use.params):
+    def _check_unsupported(self, use: Use) -> None:
+        if use.culprit is not None:
             _refuse(
                 use,
                 f"but a {use.entry.ctype.__name__} cannot be restated for every outcome. "
                 "Transform it into Constraints first, or keep that out of it.",
             )
-        self._check_outside(use)
 
 
 def check_means(use: Use, polynomials: list[Polynomial] | None, rules: Any) -> None:

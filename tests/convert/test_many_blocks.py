@@ -1,0 +1,84 @@
+"""One make_chance for each of many Blocks."""
+
+import pyomo.environ as pyo
+import pytest
+from scipy import stats
+from support import refined, transform
+
+from pyomo_chance import ChanceError, expected, make_chance
+from pyomo_chance.components.convert.contents import Contents
+
+SIZE = stats.norm(100, 10).ppf(0.95)
+
+
+def plants(count):
+    m = pyo.ConcreteModel()
+    m.plant = pyo.Block(range(count))
+    for b in m.plant.values():
+        b.demand = pyo.Param(initialize=90, mutable=True)
+        b.size, b.output = pyo.Var(), pyo.Var()
+        b.balance = pyo.Constraint(expr=b.output == b.demand)
+        b.fits = pyo.Constraint(expr=b.output <= b.size)
+    m.cost = pyo.Objective(expr=sum(b.size + b.output for b in m.plant.values()))
+    return m
+
+
+def convert(b):
+    return make_chance(b, 0.95, [(b.demand, stats.norm(100, 10))], recourse=[b.output])
+
+
+def converted(count):
+    m = plants(count)
+    for b in m.plant.values():
+        convert(b)
+    return m
+
+
+def test_the_blocks_that_are_read_grow_with_their_number(monkeypatch):
+    read, plain = [], Contents._read_block
+    monkeypatch.setattr(Contents, "_read_block", lambda *args: read.append(1) or plain(*args))
+
+    def reads(count):
+        read.clear()
+        m = converted(count)
+        refined(m)
+        assert m.cost() == pytest.approx(count * (SIZE + 100), rel=1e-4)
+        transform(m)
+        pyo.SolverFactory("highs").solve(m)
+        assert m.cost() == pytest.approx(count * (SIZE + 100), rel=1e-4)
+        return len(read)
+
+    assert reads(64) < 5 * reads(16)
+
+
+def test_a_late_call_still_sees_what_was_outside_all_along():
+    m = plants(12)
+    m.report = pyo.Constraint(expr=m.plant[10].size >= m.plant[10].demand)
+    m.cap = pyo.Constraint(expr=m.plant[11].output <= 500)
+    tables = [convert(m.plant[k]) for k in range(11)]
+    assert tables[10][m.report].became == "outside, at the Param's value"
+    with pytest.raises(ChanceError, match="'cap' is outside the Block"):
+        convert(m.plant[11])
+    m.del_component(m.cap)
+    convert(m.plant[11])
+
+
+def test_what_is_added_outside_between_calls_is_met_by_the_solve():
+    m = plants(12)
+    for k in range(11):
+        convert(m.plant[k])
+    m.spare = pyo.Var()
+    m.covers = pyo.Constraint(expr=m.spare == expected(m.plant[11].demand))
+    convert(m.plant[11])
+    refined(m)
+    assert m.spare.value == pytest.approx(100)
+
+
+@pytest.mark.parametrize("name", ["chance", "highs", "appsi_highs"])
+def test_an_edit_outside_is_seen_by_a_solver_that_is_used_again(name):
+    m, chosen = converted(12), pyo.SolverFactory(name)
+    transform(m)
+    chosen.solve(m)
+    m.cap = pyo.Constraint(expr=m.plant[7].output <= 500)
+    with pytest.raises(ChanceError, match="'cap' is outside the Block"):
+        chosen.solve(m)
