@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from dataclasses import replace
 from functools import partial
 
 from ..errors import blaming
@@ -53,7 +52,7 @@ def _with_lower_penalties(problem: Problem, setup: Setup, best: Incumbent) -> Ou
 
 def optimise_briefly(problem: Problem, setup: Setup, best: Incumbent) -> Outcome:
     """The same as a step to something else, where neither a proof nor a culprit is of use."""
-    setup = replace(setup, node_limit=budgets.BRIEF_NODES)
+    setup = setup.without_proof()
     if likeliest.applies(problem):
         return optimise(problem, setup, best)
     outcome = _posed(problem, setup, best)
@@ -62,13 +61,13 @@ def optimise_briefly(problem: Problem, setup: Setup, best: Incumbent) -> Outcome
 
 def _posed(problem: Problem, setup: Setup, best: Incumbent) -> Outcome:
     if certify.applies(problem):
-        brief = replace(setup, node_limit=budgets.BRIEF_NODES)
+        brief = setup.without_proof()
         return _run("certify", partial(certify.run, solve=search), problem, brief, best)
     if not any(requirement.is_stricter for requirement in problem.requirements):
         return search(problem, setup, best)
     # What is proved of a stricter problem says nothing of the one that was posed.
     outcome = search(problem, setup, best.restricted())
-    if outcome.stop is not Stop.UNBOUNDED and setup.node_limit is None:
+    if outcome.stop is not Stop.UNBOUNDED and setup.wants_proof:
         _run("bound", convex.relax, problem, setup, best)
     return outcome
 
@@ -94,11 +93,11 @@ def _tiers(problem: Problem, setup: Setup, best: Incumbent) -> Iterator[tuple[st
         yield "exact", partial(convex.run, nodes=budgets.BRIEF_NODES)
         if has_integers and best.journal.stops["exact"] is Stop.OUT_OF_NODES:
             yield "walk", walk.resume
-            if setup.node_limit is None:
+            if setup.wants_proof:
                 yield "exact", convex.run
         return
 
-    has_exact_model = not setup.is_hasty and scenario_model.applies(problem, setup)
+    has_exact_model = setup.wants_global and scenario_model.applies(problem, setup)
     if problem.crowded:
         yield "allocation", partial(allocation.run, solve=search)
         if best.x is not None and allocation.leaves_room(problem):
@@ -114,9 +113,9 @@ def _tiers(problem: Problem, setup: Setup, best: Incumbent) -> Iterator[tuple[st
     if not has_integers:
         yield "descent", descent.run
     else:
-        is_brief = has_exact_model or setup.is_hasty
+        is_brief = has_exact_model or not setup.wants_global
         yield "walk", partial(walk.run, patience=budgets.BRIEF_IDLE_STEPS if is_brief else None)
-    if setup.is_hasty:
+    if not setup.wants_global:
         return
     if has_exact_model:
         yield "exact", scenario_model.run

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -18,7 +17,6 @@ from ..components import lookup
 from ..components.chance.chance_data import ChanceConstraintData
 from ..components.forms.form import feature_expression
 from ..options import configured, logger
-from ..solver import budgets
 from ..solver.loop.incumbent import Incumbent
 from ..solver.loop.journal import Journal
 from ..solver.loop.outcome import Stop
@@ -67,7 +65,7 @@ class Preliminary:
             # Only the branch and bound of a convex model has no budget of its own.
             is_endless = problem.model.integer.any() and convex.applies(problem)
             if is_brief := is_endless and self.config.time_limit is None:
-                setup = replace(setup, node_limit=budgets.BRIEF_NODES)
+                setup = setup.without_proof()
             ending = searched(problem, setup, best, self.config.warmstart)[1]
         except ValueError as error:
             logger.debug("No preliminary optimum: %s", error)

@@ -11,6 +11,7 @@ from pyomo.core import SOSConstraint
 from pyomo.opt import SolverFactory
 
 from ...errors import ChanceError
+from .. import budgets
 from ..reading.deterministic import Deterministic
 from . import interfaces
 from .clarabel import ClarabelEngine, has_clarabel
@@ -37,22 +38,29 @@ class Setup:
     #: Whether the engine's optimum of a round is a global one.
     is_global: bool = True
     max_scenarios: int = 0
-    #: Given for a solve that is only a step to something else, and needs no proof.
+    #: Whether to go on for a bound once there is a point. A step to something else does not.
+    wants_proof: bool = True
+    #: Whether to look past the first local optimum.
+    wants_global: bool = True
+    #: The most nodes for each integer program.
     node_limit: int | None = None
-    #: Whether any local optimum will do, since a full search follows.
-    is_hasty: bool = False
     #: Whether the user has left the engine open, so that Clarabel may take what has no integers.
     is_open: bool = False
     #: Whether the user's options may stop the engine early.
     has_work_limit: bool = False
+    #: The name of the Pyomo solver behind the engine, if it is not one of our own.
+    solver_name: str | None = None
 
     @property
     def is_built_in(self) -> bool:
-        return getattr(self.engine, "func", None) is not PyomoEngine
+        return self.solver_name is None
 
     @property
     def uses_highs(self) -> bool:
-        return self.is_built_in or "highs" in interfaces.name_of(self.engine.keywords["solver"])  # type: ignore[attr-defined]
+        return self.solver_name is None or "highs" in self.solver_name
+
+    def without_proof(self, nodes: int = budgets.BRIEF_NODES) -> Setup:
+        return replace(self, wants_proof=False, node_limit=nodes)
 
     def for_continuous(self) -> Setup:
         """The same for a problem whose integers are fixed or relaxed."""
@@ -63,12 +71,12 @@ class Setup:
 
     def built_in(self, takes_cones: bool = False) -> Setup:
         """The same with an engine of our own, whose nodes can be counted and duals read."""
+        ours = replace(self, is_global=True, solver_name=None)
         if takes_cones and has_clarabel():
-            return replace(self, engine=ClarabelEngine, takes_cones=True, is_global=True)
+            return replace(ours, engine=ClarabelEngine, takes_cones=True)
         if self.is_built_in and not self.takes_cones:
             return self
-        engine = partial(HighsEngine, options={})
-        return replace(self, engine=engine, takes_cones=False, is_global=True)
+        return replace(ours, engine=partial(HighsEngine, options={}), takes_cones=False)
 
 
 def choose(model: Deterministic, solver: Any, options: Mapping[str, Any], tol: float) -> Setup:
@@ -96,7 +104,7 @@ def choose(model: Deterministic, solver: Any, options: Mapping[str, Any], tol: f
     engine = partial(PyomoEngine, solver=found, options=options, is_global=is_global)
     settings = {**interfaces.settings_of(found), **options}
     gap, is_limited = Gap.among(settings), has_work_limit(settings)
-    return Setup(engine, False, tol, gap, is_global, has_work_limit=is_limited)
+    return Setup(engine, False, tol, gap, is_global, has_work_limit=is_limited, solver_name=name)
 
 
 def _check_fits_highs(model: Deterministic) -> None:

@@ -77,7 +77,7 @@ class Refinement:
             seen, is_verified = self.judge(proposal)
             if proposal.kind is Kind.PLAIN and self.best.is_closed(self.setup.tol / 100):
                 return Stop.CLOSED
-            if proposal.is_ruled_out and self.setup.node_limit is not None:
+            if proposal.is_ruled_out and not self.setup.wants_proof:
                 return Stop.NO_POINT  # Only the search for culprits wants the least violation.
             is_settled = self.separation.update(seen)
             is_done = is_settled and (is_verified or not needs_verified)

@@ -76,7 +76,7 @@ class _Search:
 
     def try_plans(self) -> None:
         """Integers are chosen under equal radii, on the way to those that give the right risk."""
-        tried, brief = set(), replace(self.setup, node_limit=budgets.BRIEF_NODES)
+        tried, brief = set(), self.setup.without_proof()
         equal = Ellipsoids(self.problem, self.problem)
         for _ in range(budgets.ALLOCATED_PLANS):
             x = self._optimum(equal, brief, None)

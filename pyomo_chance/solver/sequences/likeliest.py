@@ -90,18 +90,18 @@ def run(problem: Problem, setup: Setup, best: Incumbent, solve: Solve) -> Outcom
     room = problem.model.column(requirement.constraint.objective.bound)
     highest = _highest(requirement)
     # Levels that are known to have endless room, and to be out of reach.
-    endless, beyond, is_hasty = 0.0, 1.0, True
+    endless, beyond, wants_global = 0.0, 1.0, False
     best.offer_bound(-1)
     for _ in range(_STEPS):
         step, found = problem.at_level(number, level), best.aside()
         found.hint = best.x
-        outcome = solve(step, replace(setup, is_hasty=is_hasty), found)
+        outcome = solve(step, replace(setup, wants_global=wants_global), found)
         if outcome.stop is Stop.UNBOUNDED and level < highest:
             endless = level
             level = min((level + beyond) / 2 if beyond < 1 else 1 - (1 - level) / 30, highest)
             continue
-        if found.x is None and is_hasty and not found.is_infeasible:
-            is_hasty = False
+        if found.x is None and not wants_global and not found.is_infeasible:
+            wants_global = True
             continue
         if found.x is None or outcome.stop is Stop.UNBOUNDED:
             if found.is_infeasible:
@@ -123,7 +123,7 @@ def run(problem: Problem, setup: Setup, best: Incumbent, solve: Solve) -> Outcom
         has_no_room = reached < level + _GAIN * (1 - level) * requirement.law.continuous
         if has_no_room and found.is_optimal(setup.tol):
             best.offer_bound(-max(level, most))
-        if is_last and (best.is_optimal(setup.tol) or not is_hasty):
+        if is_last and (best.is_optimal(setup.tol) or wants_global):
             return Outcome(Stop.SETTLED, priced=priced)
-        level, is_hasty = wanted, not is_last
+        level, wants_global = wanted, is_last
     return Outcome(Stop.OUT_OF_ROUNDS, priced=priced)

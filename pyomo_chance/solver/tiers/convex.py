@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
 
 from ...arrays import Array
@@ -28,7 +26,7 @@ def run(problem: Problem, setup: Setup, best: Incumbent, nodes: int | None = Non
         outcome = loop.outcome(by_plans(loop))
     else:
         outcome = loop.outcome(loop.run())
-    is_wanted = setup.node_limit is None or best.x is None
+    is_wanted = setup.wants_proof or best.x is None
     if is_wanted and outcome.stop not in (Stop.UNBOUNDED, Stop.OUT_OF_NODES):
         _prove(loop)
     return outcome
@@ -108,8 +106,7 @@ def relax(problem: Problem, setup: Setup, best: Incumbent) -> Outcome:
     relaxed = problem.relaxed().with_rows_apart() if best.x is None else problem.relaxed()
     relaxed = relaxed.only(np.flatnonzero(relaxed.is_convex).tolist())
     found = best.aside()
-    brief = replace(setup, node_limit=budgets.BRIEF_NODES)
-    outcome = run(relaxed, brief, found, budgets.BRIEF_NODES)
+    outcome = run(relaxed, setup.without_proof(), found, budgets.BRIEF_NODES)
     best.offer_bounds_of(found)
     if found.x is not None and outcome.stop is not Stop.UNBOUNDED:
         best.offer(problem, problem.assess(found.x))

@@ -30,7 +30,7 @@ class Neighbourhood:
         self.problem, self.best, self.tol = problem, best, setup.tol
         model = problem.model
         numbers = problem.made_random_by(model.integer)
-        rough = replace(setup, tol=max(setup.tol, _ROUGH), node_limit=budgets.STEP_NODES)
+        rough = replace(setup.without_proof(budgets.STEP_NODES), tol=max(setup.tol, _ROUGH))
         # Its rows exclude true plans, so its bounds must not count.
         self.loop = Refinement(problem, rough, best.within(), skipped=numbers)
         self.loop.begin()
