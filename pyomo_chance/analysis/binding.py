@@ -11,7 +11,7 @@ from ..approximations.cuts import onto_quantile, sample_boundary
 from ..approximations.shares import risk_shares, standardised
 from ..arrays import Array, largest_row
 from ..components.chance.ambiguity import divergence_of, shifts_along, worst_law
-from ..components.chance.standing import nominal_level
+from ..components.chance.enforcement import nominal_level
 from ..components.forms.form import Form
 from ..distributions.inference.joint_probability import exact_joint_probability
 from ..distributions.laws.atoms import Atoms

@@ -105,13 +105,14 @@ def risk_path(model: Any, confidence: float = 0.95, **options: Any) -> RiskPath:
     for x, _ in path.points():
         coefficients, figures = problem.matrix @ x, []
         accepted = (not rows or rows[-1].accepted) and path.passes(x)
-        for rider in path.riders.values():
-            r, count = rider.requirement, len(rider.held_out)
+        for holdout in path.holdouts.values():
+            r, count = holdout.requirement, len(holdout.held_out)
             learnt, held = (
-                rider.failures(coefficients, each, 1e-9) for each in (rider.learnt, rider.held_out)
+                holdout.failures(coefficients, each, 1e-9)
+                for each in (holdout.learnt, holdout.held_out)
             )
             risks = (
-                learnt / len(rider.learnt),
+                learnt / len(holdout.learnt),
                 held / count,
                 risk_bound(held, count, r.confidence or usual),
             )

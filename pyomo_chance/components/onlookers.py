@@ -12,8 +12,8 @@ from ..errors import blaming
 from . import lookup
 from .chance.cautions import Notices
 from .chance.chance_data import ChanceConstraintData
+from .chance.enforcement import enforcement
 from .chance.observations import Tables
-from .chance.standing import standing
 from .forms.form import Form
 from .forms.nodes import nodes_of
 from .random.mean_term import means_in, term_of
@@ -43,7 +43,7 @@ def warn_of_onlookers(model: Any, constraints: Sequence[ChanceConstraintData]) -
 
 def _is_tested(constraint: ChanceConstraintData) -> bool:
     with blaming(constraint):
-        return standing(constraint).confidence is not None
+        return enforcement(constraint).confidence is not None
 
 
 def _onlookers(model: Any) -> Iterator[tuple[Any, Form, str]]:

@@ -98,7 +98,7 @@ def _tiers(problem: Problem, setup: Setup, best: Incumbent) -> Iterator[tuple[st
         return
 
     has_exact_model = setup.wants_global and scenario_model.applies(problem, setup)
-    if problem.crowded:
+    if problem.large_joint:
         yield "allocation", partial(allocation.run, solve=search)
         if best.x is not None and allocation.leaves_room(problem):
             yield "descent", descent.polish

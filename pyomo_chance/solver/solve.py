@@ -93,7 +93,7 @@ def multipliers_at_present(
         raise ChanceError("the model holds no optimum. Solve it first, with an objective.")
     if solved is not None and not solved.matches(Fingerprint(problem, x, back)):
         raise ChanceError(OUTDATED)
-    if _is_sequence(problem) or problem.crowded:  # Only its last step has duals.
+    if _is_sequence(problem) or problem.large_joint:  # Only its last step has duals.
         priced = optimise(problem, setup, Incumbent()).priced or problem
     prices = price(priced, setup, x)
     if solved is None and not is_checked and not _is_nearly_optimal(problem, x, prices):

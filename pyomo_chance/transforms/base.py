@@ -21,8 +21,8 @@ from ..components import lookup
 from ..components.chance.cautions import Notices
 from ..components.chance.chance_constraint import ChanceConstraint
 from ..components.chance.chance_data import ChanceConstraintData
+from ..components.chance.enforcement import enforcement
 from ..components.chance.probability_objective import ProbabilityBound
-from ..components.chance.standing import standing
 from ..components.host.changing import changing
 from ..components.objective_uses import check_uses_of_objective
 from ..components.onlookers import warn_of_onlookers
@@ -102,7 +102,7 @@ class Planner:
 
     def plans(self, constraint: ChanceConstraintData) -> list[Plan]:
         """One plan for each inequality, with the risk split equally among them."""
-        (law, p, confidence, _), form = standing(constraint), constraint.form
+        (law, p, confidence, _), form = enforcement(constraint), constraint.form
         refuse_to_hold_out(confidence)
         risks = self.risks[id(constraint)] = form.equal_risks(p)
         inequalities = self.inequalities(constraint, law, levels_of(risks, p))
@@ -110,7 +110,7 @@ class Planner:
 
     def robust_plans(self, constraint: ChanceConstraintData) -> list[Plan]:
         """At ``p=1`` every transformation writes the same exact rows."""
-        (law, p, *_), count = standing(constraint), len(constraint.form.inequalities)
+        (law, p, *_), count = enforcement(constraint), len(constraint.form.inequalities)
         return owned(self.inequalities(constraint, law, [p] * count), robust_plan)
 
     def inequalities(

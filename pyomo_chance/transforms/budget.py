@@ -10,7 +10,7 @@ from ..approximations.vertices import Kernels
 from ..errors import blaming
 from ..progress import report_progress
 from .formulations import FORMULATIONS, Formulation
-from .sites import Site
+from .pending import Pending
 
 #: The rows that a model gets, unless it takes more to keep its optimum. Solvers take far longer
 #: to receive rows than we take to write them: about a second for these.
@@ -23,57 +23,61 @@ _FOR_SLACK = 0.2
 _OVERSHOOT = 10
 
 
-class Budget:
+class RowBudget:
     def __init__(self, config: ConfigDict, kernels: Kernels) -> None:
         self.tol = config.tol
         self.formulations = [kind(config, kernels) for kind in FORMULATIONS]
 
-    def options(self, site: Site) -> list[Formulation]:
+    def options(self, pending: Pending) -> list[Formulation]:
         """Those that apply, down to the first that needs no budget."""
         found: list[Formulation] = []
         for each in self.formulations:
-            if (each.is_joint or not site.together) and each.applies(site):
+            if (each.is_joint or not pending.together) and each.applies(pending):
                 found.append(each)
                 if each.is_floor:
                     break
         return found
 
-    def fewest_rows(self, sites: Sequence[Site]) -> float:
-        return sum(self.options(site)[-1].cost(site) for site in sites)
+    def fewest_rows(self, pendings: Sequence[Pending]) -> float:
+        return sum(self.options(pending)[-1].cost(pending) for pending in pendings)
 
-    def spend(self, sites: Sequence[Site], must_keep: bool, has_integers: bool) -> None:
-        """Give each site the first plan that it can afford, and that keeps the optimum.
+    def spend(self, pendings: Sequence[Pending], must_keep: bool, has_integers: bool) -> None:
+        """Give each pending the first plan that it can afford, and that keeps the optimum.
 
         Without ``must_keep`` it is enough to come very near.
         """
-        binding = [site for site in sites if site.is_binding]
-        left, done = ROWS * (_FOR_INTEGERS if has_integers else 1) - self.fewest_rows(sites), 0
-        for group in (binding, [site for site in sites if not site.is_binding]):
+        binding = [pending for pending in pendings if pending.is_binding]
+        left, done = ROWS * (_FOR_INTEGERS if has_integers else 1) - self.fewest_rows(pendings), 0
+        for group in (binding, [pending for pending in pendings if not pending.is_binding]):
             if group is not binding:
                 left = min(left, ROWS * _FOR_SLACK)
-            for number, site in enumerate(group):
+            for number, pending in enumerate(group):
                 done += 1
-                report_progress(f"choosing constraints for inequality {done:,} of {len(sites):,}")
-                with blaming(site.constraint):
-                    left -= self._choose(site, max(left, 0) / (len(group) - number), must_keep)
+                report_progress(
+                    f"choosing constraints for inequality {done:,} of {len(pendings):,}"
+                )
+                with blaming(pending.constraint):
+                    left -= self._choose(pending, max(left, 0) / (len(group) - number), must_keep)
 
-    def _choose(self, site: Site, share: float, must_keep: bool) -> float:
+    def _choose(self, pending: Pending, share: float, must_keep: bool) -> float:
         """Returns what was spent, on plans that failed too."""
-        *better, floor = self.options(site)
-        if site.optimum is None or not site.leans:  # Nothing shows where rows can be spared.
-            site.plan = site.plan or [*better, floor][0].plan(site)
+        *better, floor = self.options(pending)
+        if (
+            pending.optimum is None or not pending.may_fit
+        ):  # Nothing shows where rows can be spared.
+            pending.plan = pending.plan or [*better, floor][0].plan(pending)
             return 0.0
-        allowed = site.noise + (0 if must_keep else _OVERSHOOT * self.tol * site.premium)
-        if site.plan is not None and site.overshoot(site.plan) <= allowed:
+        allowed = pending.noise + (0 if must_keep else _OVERSHOOT * self.tol * pending.premium)
+        if pending.plan is not None and pending.overshoot(pending.plan) <= allowed:
             return 0.0
-        spent, least, at = 0.0, floor.cost(site), site.optimum
+        spent, least, at = 0.0, floor.cost(pending), pending.optimum
         for formulation in better:
-            cost = formulation.cost(site) - least
-            is_hopeless = formulation.room_needed(site) * at.spread > at.room + allowed
+            cost = formulation.cost(pending) - least
+            is_hopeless = formulation.room_needed(pending) * at.spread > at.room + allowed
             if spent + cost > share or is_hopeless:
                 continue
-            site.plan, spent = formulation.plan(site), spent + max(cost, 0)
-            if site.overshoot(site.plan) <= allowed:
+            pending.plan, spent = formulation.plan(pending), spent + max(cost, 0)
+            if pending.overshoot(pending.plan) <= allowed:
                 return spent
-        site.plan = floor.plan(site)
+        pending.plan = floor.plan(pending)
         return spent

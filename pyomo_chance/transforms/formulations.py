@@ -15,7 +15,7 @@ from ..distributions.laws.elliptical import Elliptical
 from ..distributions.laws.law import Law
 from ..distributions.laws.wasserstein import Wasserstein
 from ..geometry.tail_average import affordable_scenarios
-from .sites import Site
+from .pending import Pending
 
 #: Up to this rank, a polytope is written by its vertices.
 LOW_RANK = 3
@@ -44,21 +44,23 @@ class Formulation:
     def __init__(self, config: ConfigDict, kernels: Kernels) -> None:
         self.config, self.kernels = config, kernels
 
-    def applies(self, site: Site) -> bool:
+    def applies(self, pending: Pending) -> bool:
         raise NotImplementedError
 
-    def cost(self, site: Site) -> float:
+    def cost(self, pending: Pending) -> float:
         """About how many rows it writes, with a search for them counted as more."""
         raise NotImplementedError
 
-    def plan(self, site: Site) -> Plan:
+    def plan(self, pending: Pending) -> Plan:
         raise NotImplementedError
 
-    def room_needed(self, site: Site) -> float:
+    def room_needed(self, pending: Pending) -> float:
         """In spreads: about how far inside its limit an optimum must be for the rows to keep it."""
         if self.is_exact_at_optimum:
             return -1.0
-        return _SAMPLING_MARGIN if site.inequality.law.method == "sampling" else self.config.tol / 2
+        return (
+            _SAMPLING_MARGIN if pending.inequality.law.method == "sampling" else self.config.tol / 2
+        )
 
 
 def is_smooth(law: Law) -> bool:
@@ -71,18 +73,18 @@ def is_dear(law: Law) -> bool:
     return law.is_worst_case and (law.method == "convolution" or law.rests_on_draws)
 
 
-def _ellipsoid_radius(site: Site) -> float | None:
-    law = site.inequality.law
-    return float(law.radius(site.inequality.p)) if isinstance(law, Elliptical) else None
+def _ellipsoid_radius(pending: Pending) -> float | None:
+    law = pending.inequality.law
+    return float(law.radius(pending.inequality.p)) if isinstance(law, Elliptical) else None
 
 
-def _ellipsoid(site: Site) -> Elliptical:
-    assert isinstance(site.inequality.law, Elliptical)
-    return site.inequality.law
+def _ellipsoid(pending: Pending) -> Elliptical:
+    assert isinstance(pending.inequality.law, Elliptical)
+    return pending.inequality.law
 
 
-def _has_few_points(site: Site) -> bool:
-    atoms, rank = site.inequality.law.atoms, site.inequality.rank
+def _has_few_points(pending: Pending) -> bool:
+    atoms, rank = pending.inequality.law.atoms, pending.inequality.rank
     return atoms is not None and (
         rank <= LOW_RANK or len(atoms.points) <= 2 * affordable_scenarios(rank)
     )
@@ -93,28 +95,28 @@ class Tangent(Formulation):
 
     is_exact_at_optimum = is_floor = True
 
-    def applies(self, site: Site) -> bool:
-        return site.focus is not None and (_ellipsoid_radius(site) or 0) < 0
+    def applies(self, pending: Pending) -> bool:
+        return pending.focus is not None and (_ellipsoid_radius(pending) or 0) < 0
 
-    def cost(self, site: Site) -> float:
+    def cost(self, pending: Pending) -> float:
         return 1
 
-    def plan(self, site: Site) -> Plan:
-        return tangent_plan(site.inequality, _ellipsoid(site), site.features)
+    def plan(self, pending: Pending) -> Plan:
+        return tangent_plan(pending.inequality, _ellipsoid(pending), pending.features)
 
 
 class Lifted(Formulation):
     """An ellipsoid, to within ``tol`` in every direction."""
 
-    def applies(self, site: Site) -> bool:
-        is_wanted = site.focus is None or site.inequality.rank < _HIGH_RANK
-        return _ellipsoid_radius(site) is not None and site.inequality.rank > 1 and is_wanted
+    def applies(self, pending: Pending) -> bool:
+        is_wanted = pending.focus is None or pending.inequality.rank < _HIGH_RANK
+        return _ellipsoid_radius(pending) is not None and pending.inequality.rank > 1 and is_wanted
 
-    def cost(self, site: Site) -> float:
-        return _LIFTED_ROWS * site.inequality.rank
+    def cost(self, pending: Pending) -> float:
+        return _LIFTED_ROWS * pending.inequality.rank
 
-    def plan(self, site: Site) -> Plan:
-        return lifted_plan(site.inequality, _ellipsoid(site), self.config.tol)
+    def plan(self, pending: Pending) -> Plan:
+        return lifted_plan(pending.inequality, _ellipsoid(pending), self.config.tol)
 
 
 class Graded(Formulation):
@@ -122,35 +124,43 @@ class Graded(Formulation):
 
     is_exact_at_optimum = True
 
-    def applies(self, site: Site) -> bool:
-        if site.focus is None or _ellipsoid_radius(site) is None or site.inequality.rank < 2:
+    def applies(self, pending: Pending) -> bool:
+        if (
+            pending.focus is None
+            or _ellipsoid_radius(pending) is None
+            or pending.inequality.rank < 2
+        ):
             return False
-        return bool((site.focus @ site.inequality.factor).any())
+        return bool((pending.focus @ pending.inequality.factor).any())
 
-    def cost(self, site: Site) -> float:
-        return _GRADED_ROWS * site.inequality.rank
+    def cost(self, pending: Pending) -> float:
+        return _GRADED_ROWS * pending.inequality.rank
 
-    def plan(self, site: Site) -> Plan:
-        return lifted_plan(site.inequality, _ellipsoid(site), self.config.tol, site.features)
+    def plan(self, pending: Pending) -> Plan:
+        return lifted_plan(
+            pending.inequality, _ellipsoid(pending), self.config.tol, pending.features
+        )
 
 
-class Kernel(Formulation):
+class KernelVertices(Formulation):
     """The paper's vertices, repaired if need be. In rank 3 they are fine only near the optimum."""
 
-    def applies(self, site: Site) -> bool:
-        rank, law = site.inequality.rank, site.inequality.law
+    def applies(self, pending: Pending) -> bool:
+        rank, law = pending.inequality.rank, pending.inequality.law
         # Thousands of quantiles from draws, or of a sum that has atoms, take up to a minute.
         is_quick = (rank == 2 or is_smooth(law) or law.atoms is not None) and not is_dear(law)
-        is_quick |= site.focus is None
-        return rank <= 1 or (rank <= LOW_RANK and is_quick and _ellipsoid_radius(site) is None)
+        is_quick |= pending.focus is None
+        return rank <= 1 or (rank <= LOW_RANK and is_quick and _ellipsoid_radius(pending) is None)
 
-    def cost(self, site: Site) -> float:
-        return (1, 2, 400, 1500)[site.inequality.rank]
+    def cost(self, pending: Pending) -> float:
+        return (1, 2, 400, 1500)[pending.inequality.rank]
 
-    def plan(self, site: Site) -> Plan:
-        rank = site.inequality.rank
-        leans = rank == 1 or (rank == LOW_RANK and is_smooth(site.inequality.law))
-        return vertex_plan(site.inequality, self.kernels, True, site.focus if leans else None)
+    def plan(self, pending: Pending) -> Plan:
+        rank = pending.inequality.rank
+        may_fit = rank == 1 or (rank == LOW_RANK and is_smooth(pending.inequality.law))
+        return vertex_plan(
+            pending.inequality, self.kernels, True, pending.focus if may_fit else None
+        )
 
 
 class KeptPoints(Formulation):
@@ -158,49 +168,49 @@ class KeptPoints(Formulation):
 
     is_exact_at_optimum = is_joint = True
 
-    def applies(self, site: Site) -> bool:
-        return site.focus is not None and _has_few_points(site)
+    def applies(self, pending: Pending) -> bool:
+        return pending.focus is not None and _has_few_points(pending)
 
-    def cost(self, site: Site) -> float:
-        count, rank = len(site.inequality.law.atoms.points), site.inequality.rank
+    def cost(self, pending: Pending) -> float:
+        count, rank = len(pending.inequality.law.atoms.points), pending.inequality.rank
         if rank <= LOW_RANK:
             return min(count, (1, 2, 20, 100)[rank])
         return count * max(1, rank / _USUAL_LENGTH)
 
-    def plan(self, site: Site) -> Plan:
-        return kept_plan(site.inequality, site.kept_points)
+    def plan(self, pending: Pending) -> Plan:
+        return kept_plan(pending.inequality, pending.kept_points)
 
 
 class TailAverage(Formulation):
     """With no optimum. On few points the quantile is too jagged to be covered by a search."""
 
-    def applies(self, site: Site) -> bool:
-        return site.focus is None and _has_few_points(site)
+    def applies(self, pending: Pending) -> bool:
+        return pending.focus is None and _has_few_points(pending)
 
-    def cost(self, site: Site) -> float:
-        return len(site.inequality.law.atoms.points)
+    def cost(self, pending: Pending) -> float:
+        return len(pending.inequality.law.atoms.points)
 
-    def plan(self, site: Site) -> Plan:
-        return cvar_plan(site.inequality, self.config.samples, self.config.seed)
+    def plan(self, pending: Pending) -> Plan:
+        return cvar_plan(pending.inequality, self.config.samples, self.config.seed)
 
 
 class Touching(Formulation):
     """The least ellipsoid that covers the quantiles, and meets them at the optimum."""
 
-    def applies(self, site: Site) -> bool:
-        is_other = _ellipsoid_radius(site) is None and not _has_few_points(site)
-        return is_other and site.inequality.rank > 1
+    def applies(self, pending: Pending) -> bool:
+        is_other = _ellipsoid_radius(pending) is None and not _has_few_points(pending)
+        return is_other and pending.inequality.rank > 1
 
-    def cost(self, site: Site) -> float:
-        rank = site.inequality.rank
-        search = 100 * min(rank - 1, 5) * (10 if is_dear(site.inequality.law) else 1)
+    def cost(self, pending: Pending) -> float:
+        rank = pending.inequality.rank
+        search = 100 * min(rank - 1, 5) * (10 if is_dear(pending.inequality.law) else 1)
         return _LIFTED_ROWS * rank + search
 
-    def plan(self, site: Site) -> Plan:
-        config, inequality = self.config, site.inequality
-        few_rows = inequality.rank >= _HUGE_RANK or site.has_integers
+    def plan(self, pending: Pending) -> Plan:
+        config, inequality = self.config, pending.inequality
+        few_rows = inequality.rank >= _HUGE_RANK or pending.has_integers
         return touching_plan(
-            inequality, site.focus, config.tol, few_rows, config.samples, config.seed
+            inequality, pending.focus, config.tol, few_rows, config.samples, config.seed
         )
 
 
@@ -209,15 +219,15 @@ class Square(Formulation):
 
     is_exact_at_optimum = is_floor = True
 
-    def applies(self, site: Site) -> bool:
-        is_ellipse = (_ellipsoid_radius(site) or 0) > 0 and site.inequality.rank == 2
-        return site.focus is not None and is_ellipse and site.inequality.span.rank == 2
+    def applies(self, pending: Pending) -> bool:
+        is_ellipse = (_ellipsoid_radius(pending) or 0) > 0 and pending.inequality.rank == 2
+        return pending.focus is not None and is_ellipse and pending.inequality.span.rank == 2
 
-    def cost(self, site: Site) -> float:
+    def cost(self, pending: Pending) -> float:
         return 4
 
-    def plan(self, site: Site) -> Plan:
-        return square_plan(site.inequality, _ellipsoid(site), site.features)
+    def plan(self, pending: Pending) -> Plan:
+        return square_plan(pending.inequality, _ellipsoid(pending), pending.features)
 
 
 class HalfSpaces(Formulation):
@@ -225,19 +235,19 @@ class HalfSpaces(Formulation):
 
     is_exact_at_optimum = is_joint = is_floor = True
 
-    def applies(self, site: Site) -> bool:
-        return site.focus is not None and not isinstance(site.inequality.law, Wasserstein)
+    def applies(self, pending: Pending) -> bool:
+        return pending.focus is not None and not isinstance(pending.inequality.law, Wasserstein)
 
-    def cost(self, site: Site) -> float:
-        return 1 if site.inequality.is_right_hand_side else site.inequality.rank + 1
+    def cost(self, pending: Pending) -> float:
+        return 1 if pending.inequality.is_right_hand_side else pending.inequality.rank + 1
 
-    def plan(self, site: Site) -> Plan:
-        assert site.optimum is not None
-        inequality, (features, room, widest, _) = site.inequality, site.optimum
+    def plan(self, pending: Pending) -> Plan:
+        assert pending.optimum is not None
+        inequality, (features, room, widest, _) = pending.inequality, pending.optimum
         if room > 0:  # A room that was measured on atoms may be only a guide's.
             own = float(inequality.law.frame.spread(features @ inequality.random))
             room = own * min(room / (4 * widest or 1), _GIVE) * inequality.law.continuous
-        return half_space_plan(inequality, features, room, len(site.together) or 1)
+        return half_space_plan(inequality, features, room, len(pending.together) or 1)
 
 
 class Pinned(Formulation):
@@ -245,14 +255,14 @@ class Pinned(Formulation):
 
     is_exact_at_optimum = is_joint = is_floor = True
 
-    def applies(self, site: Site) -> bool:
-        return site.focus is not None
+    def applies(self, pending: Pending) -> bool:
+        return pending.focus is not None
 
-    def cost(self, site: Site) -> float:
-        return 2 * site.inequality.rank
+    def cost(self, pending: Pending) -> float:
+        return 2 * pending.inequality.rank
 
-    def plan(self, site: Site) -> Plan:
-        return pinned_plan(site.inequality, site.features)
+    def plan(self, pending: Pending) -> Plan:
+        return pinned_plan(pending.inequality, pending.features)
 
 
 #: Those that lose least away from the optimum come first.
@@ -260,7 +270,7 @@ FORMULATIONS = (
     Tangent,
     Lifted,
     Graded,
-    Kernel,
+    KernelVertices,
     KeptPoints,
     TailAverage,
     Touching,

@@ -16,8 +16,8 @@ from ..approximations.pinned import pinned_plan
 from ..approximations.plan import Plan
 from ..approximations.vertices import Kernels, vertex_plan
 from ..components.chance.chance_data import ChanceConstraintData
+from ..components.chance.enforcement import enforcement
 from ..components.chance.observations import sample_of
-from ..components.chance.standing import standing
 from ..distributions.laws.elliptical import Elliptical, WorstCase
 from ..distributions.laws.law import Law
 from ..errors import ChanceError, IrregularKernelError, blaming
@@ -30,8 +30,8 @@ from .base import Planner, levels_of, owned, refuse_worst_case
 from .confident import enclosing_plans
 from .formulations import LOW_RANK, is_dear, is_smooth
 from .one_quantity import one_quantity_plan
+from .pending import Pending
 from .preliminary import NOTABLE_LOSS, USE_THE_SOLVER, Optimum
-from .sites import Site
 
 # With no optimum to show where rows can be spared, the kernels of a model share this many.
 _UNFITTED_ROWS = 200_000
@@ -59,11 +59,11 @@ class KernelPlanner(Planner):
             most = max(share, 300)
         options = NetOptions(config.tol, config.directions, most, config.samples, config.seed)
         self.kernels = Kernels(options, share_balls=count > 10)
-        self.budget = budget.Budget(config, self.kernels)
+        self.budget = budget.RowBudget(config, self.kernels)
         self.is_auto = config.formulation == "auto" and config.directions is None
         #: The inequalities whose rows are not known at once to be exact.
-        self.sites: list[Site] = []
-        #: By the ``id`` of each constraint, its plans. A site holds the place of one to come.
+        self.pendings: list[Pending] = []
+        #: By the ``id`` of each constraint, its plans. A pending holds the place of one to come.
         self._plans: dict[int, list[Any]] = {}
 
     def plan_all(self) -> list[list[Plan]]:
@@ -71,28 +71,32 @@ class KernelPlanner(Planner):
             with blaming(constraint):
                 self._plans[id(constraint)] = self._first_plans(constraint)
         asked = self._plan_as_asked()
-        doubtful = [site for site in self.sites if site.plan is None or not self._is_lossless(site)]
+        doubtful = [
+            pending
+            for pending in self.pendings
+            if pending.plan is None or not self._is_lossless(pending)
+        ]
         if doubtful or self.preliminary.has_run:
             # Rows that are fitted to the optimum leave the others no room to miss it by a hair.
-            doubtful = [site for site in self.sites if not self._is_exact(site)]
-        for site in doubtful:
-            site.optimum = self.preliminary.at(site.constraint)
-        self._fit(doubtful, [site for site in doubtful if site not in asked])
+            doubtful = [pending for pending in self.pendings if not self._is_exact(pending)]
+        for pending in doubtful:
+            pending.optimum = self.preliminary.at(pending.constraint)
+        self._fit(doubtful, [pending for pending in doubtful if pending not in asked])
         self._tell_losses(doubtful)
-        for site in self.sites:
-            with blaming(site.constraint):
-                self._apply_on_irregular(site)
+        for pending in self.pendings:
+            with blaming(pending.constraint):
+                self._apply_on_irregular(pending)
         return [plans for _, plans in self._planned()]
 
     def _first_plans(self, constraint: ChanceConstraintData) -> list[Any]:
-        """A plan for each inequality that needs no choice, and a site for each of the others."""
+        """A plan for each inequality that needs no choice, and a pending for each of the others."""
         if constraint.p == 1:
             return self.robust_plans(constraint)
         is_plain = self.config.formulation in ("auto", "vertices")
         if is_plain and (plan := one_quantity_plan(constraint)) is not None:
             self.risks[id(constraint)] = (1 - constraint.p,)
             return [plan]
-        (law, p, confidence, _), count = standing(constraint), len(constraint.form.inequalities)
+        (law, p, confidence, _), count = enforcement(constraint), len(constraint.form.inequalities)
         if confidence:
             return self._confident(constraint, law, p, confidence)
         risks: tuple[float, ...] | None = constraint.form.equal_risks(p)
@@ -103,15 +107,15 @@ class KernelPlanner(Planner):
             risks = None if law.is_worst_case else joint.split(together, at.features)
         if risks is None:
             shared: dict[str, Any] = {}
-            sites = [
-                Site(constraint, k, x, together, shared=shared) for k, x in enumerate(together)
+            pendings = [
+                Pending(constraint, k, x, together, shared=shared) for k, x in enumerate(together)
             ]
         else:
             self.risks[id(constraint)] = risks
             inequalities = self.inequalities(constraint, law, levels_of(risks, p))
-            sites = [Site(constraint, k, each) for k, each in enumerate(inequalities)]
-        self.sites += sites
-        return sites
+            pendings = [Pending(constraint, k, each) for k, each in enumerate(inequalities)]
+        self.pendings += pendings
+        return pendings
 
     def _confident(
         self, constraint: ChanceConstraintData, law: Law, p: float, confidence: float
@@ -130,28 +134,28 @@ class KernelPlanner(Planner):
         plans = iter(enclosing_plans(together, sample, confidence, config.tol, config.seed))
         return owned(together, lambda _: next(plans))
 
-    def _plan_as_asked(self) -> set[Site]:
-        """Give sites the rows that the options name, or else the paper's, where those are few.
+    def _plan_as_asked(self) -> set[Pending]:
+        """Give pendings the rows that the options name, or else the paper's, where those are few.
 
-        Returns the sites whose rows may not be replaced.
+        Returns the pendings whose rows may not be replaced.
         """
-        config, alone = self.config, [site for site in self.sites if not site.together]
+        config, alone = self.config, [pending for pending in self.pendings if not pending.together]
         # An option that describes the whole polytope asks for one that does not lean on a point.
         is_described = config.max_vertices is not None or config.on_irregular != "repair"
-        curved = [site for site in alone if 1 < site.inequality.rank <= LOW_RANK]
-        rows = sum(vertices_needed(site.inequality.rank, config.tol / 2) for site in curved)
+        curved = [pending for pending in alone if 1 < pending.inequality.rank <= LOW_RANK]
+        rows = sum(vertices_needed(pending.inequality.rank, config.tol / 2) for pending in curved)
         are_few, asked = len(curved) <= _FEW or rows <= budget.ROWS, set()
-        must_solve = any(x.together or x.inequality.rank > LOW_RANK for x in self.sites)
-        for site in counted(alone, "kernel of inequality"):
-            inequality = site.inequality
-            with blaming(site.constraint):
+        must_solve = any(x.together or x.inequality.rank > LOW_RANK for x in self.pendings)
+        for pending in counted(alone, "kernel of inequality"):
+            inequality = pending.inequality
+            with blaming(pending.constraint):
                 if not self.is_auto or (is_described and self._can_list(inequality)):
-                    site.plan = self.plan(inequality, site.constraint)
-                    asked.add(site)
+                    pending.plan = self.plan(inequality, pending.constraint)
+                    asked.add(pending)
                 elif inequality.rank <= 1 or (
                     are_few and self._may_be_regular(inequality, must_solve)
                 ):
-                    site.plan = vertex_plan(inequality, self.kernels)
+                    pending.plan = vertex_plan(inequality, self.kernels)
         return asked
 
     def _can_list(self, inequality: Inequality) -> bool:
@@ -183,33 +187,37 @@ class KernelPlanner(Planner):
             return lifted_plan(inequality, law, config.tol)
         return vertex_plan(inequality, self.kernels, config.on_irregular != "warn")
 
-    def _is_lossless(self, site: Site) -> bool:
+    def _is_lossless(self, pending: Pending) -> bool:
         """Whether its rows lose nothing beyond their accuracy, wherever the optimum lies."""
-        plan, inequality = site.plan, site.inequality
+        plan, inequality = pending.plan, pending.inequality
         assert plan is not None
-        is_split = sum(map(bool, self.risks.get(id(site.constraint), ()))) > 1
+        is_split = sum(map(bool, self.risks.get(id(pending.constraint), ()))) > 1
         if is_split and not isinstance(inequality.law, WorstCase):
             return False
         # On points or with integers, a hair of room can be all that the optimum has.
         has_no_ties = inequality.rank <= 1 or inequality.law.atoms is None
-        if self.is_auto and inequality.rank > 1 and site.has_integers:
+        if self.is_auto and inequality.rank > 1 and pending.has_integers:
             has_no_ties = False
         is_regular = bool(plan.is_regular) and has_no_ties
         return is_regular or not inequality.rank or plan.guarantee == "unsafe"
 
-    def _is_exact(self, site: Site) -> bool:
-        return site.plan is not None and site.plan.guarantee == "exact" and self._is_lossless(site)
+    def _is_exact(self, pending: Pending) -> bool:
+        return (
+            pending.plan is not None
+            and pending.plan.guarantee == "exact"
+            and self._is_lossless(pending)
+        )
 
-    def _fit(self, doubtful: Sequence[Site], free: Sequence[Site]) -> None:
-        """Choose the rows of the ``free`` sites to keep the optimum, and measure any loss."""
+    def _fit(self, doubtful: Sequence[Pending], free: Sequence[Pending]) -> None:
+        """Choose the rows of the ``free`` pendings to keep the optimum, and measure any loss."""
         optimum = self.preliminary.optimum if doubtful or self.preliminary.has_run else None
         if optimum is None:
             self.budget.spend(free, must_keep=False, has_integers=False)
             return
         can_test = loss.can_measure(optimum, self.constraints)
         has_integers = bool(optimum.problem.model.integer.any())
-        for site in free:
-            site.leans = self.preliminary.has_objective or not can_test
+        for pending in free:
+            pending.may_fit = self.preliminary.has_objective or not can_test
         fewest, most = self.budget.fewest_rows(free), min(2 * self.config.tol, NOTABLE_LOSS)
         # The test is a solve of its own, which only a small model can afford.
         self.budget.spend(free, not can_test or fewest > _TESTED * budget.ROWS, has_integers)
@@ -217,32 +225,34 @@ class KernelPlanner(Planner):
             return
         self.loss = self._measured(optimum, doubtful, can_test)
         if (self.loss or 0) > most and _cutting(free):
-            for site in free:
-                site.leans = True
+            for pending in free:
+                pending.may_fit = True
             self.budget.spend(free, True, has_integers)
             self.loss = self._measured(optimum, doubtful, can_test)
         if has_integers and (self.loss or 0) > NOTABLE_LOSS:
             self.loss = loss.loss_with_any_integers(optimum, self._planned())
 
-    def _freeze(self, optimum: Optimum, sites: Sequence[Site], most: float) -> bool:
+    def _freeze(self, optimum: Optimum, pendings: Sequence[Pending], most: float) -> bool:
         """Fix the random terms of half-spaces, unless rounding then loses the optimum."""
-        turning = {x: x.plan for x in sites if x.plan and x.plan.formulation == "half-spaces"}
+        turning = {x: x.plan for x in pendings if x.plan and x.plan.formulation == "half-spaces"}
         if not turning:
             return False
-        for site, plan in turning.items():
-            site.plan = frozen(plan, site.features)
+        for pending, plan in turning.items():
+            pending.plan = frozen(plan, pending.features)
         self.loss = loss.loss_with_same_integers(optimum, self._planned())
         if self.loss > most:
-            for site, plan in turning.items():
-                site.plan = plan
+            for pending, plan in turning.items():
+                pending.plan = plan
         return self.loss <= most
 
-    def _measured(self, optimum: Optimum, sites: Sequence[Site], can_test: bool) -> float | None:
-        if not _cutting(sites):
+    def _measured(
+        self, optimum: Optimum, pendings: Sequence[Pending], can_test: bool
+    ) -> float | None:
+        if not _cutting(pendings):
             return 0.0
         return loss.loss_with_same_integers(optimum, self._planned()) if can_test else None
 
-    def _tell_losses(self, doubtful: Sequence[Site]) -> None:
+    def _tell_losses(self, doubtful: Sequence[Pending]) -> None:
         if self.loss is None or self.loss > NOTABLE_LOSS:
             if self.loss is None:
                 lost = "cut off the optimum by an amount that is not known"
@@ -250,15 +260,17 @@ class KernelPlanner(Planner):
                 lost = "leave no feasible point"
             else:
                 lost = f"lose {self.loss:.1%} of the optimum"
-            for site in _cutting(doubtful):
+            for pending in _cutting(doubtful):
                 self.tell(
-                    site.constraint,
+                    pending.constraint,
                     f"the linear constraints are conservative, and {lost}. {USE_THE_SOLVER}",
                 )
         if self.preliminary.doubt:
             self.loss = None
-            for site in doubtful:
-                self._tell_doubt(site.constraint, _cause_of_loss(site, self._is_lossless(site)))
+            for pending in doubtful:
+                self._tell_doubt(
+                    pending.constraint, _cause_of_loss(pending, self._is_lossless(pending))
+                )
 
     def _tell_doubt(self, constraint: ChanceConstraintData, cause: str | None) -> None:
         doubt, remedy = self.preliminary.doubt, self.preliminary.remedy
@@ -266,19 +278,19 @@ class KernelPlanner(Planner):
             self.tell(constraint, f"no optimum is known, since {doubt}. {cause}. {remedy}")
 
     def _planned(self) -> list[tuple[ChanceConstraintData, list[Plan]]]:
-        for site in self.sites:
-            assert site.plan is not None
-            site.plan.owners, site.plan.scales = site.number, site.inequality.row_scale
-            self._plans[id(site.constraint)][site.number] = site.plan
+        for pending in self.pendings:
+            assert pending.plan is not None
+            pending.plan.owners, pending.plan.scales = pending.number, pending.inequality.row_scale
+            self._plans[id(pending.constraint)][pending.number] = pending.plan
         return [(constraint, self._plans[id(constraint)]) for constraint in self.constraints]
 
-    def _apply_on_irregular(self, site: Site) -> None:
-        plan = site.plan
+    def _apply_on_irregular(self, pending: Pending) -> None:
+        plan = pending.plan
         if plan is None or plan.is_regular is not False or self.config.on_irregular == "repair":
             return
         if self.config.on_irregular == "error":
             raise IrregularKernelError(
-                f"its kernel at p={site.inequality.p:g} is irregular or empty, so its vertices "
+                f"its kernel at p={pending.inequality.p:g} is irregular or empty, so its vertices "
                 "would be riskier than asked. Use on_irregular='repair' or the chance solver."
             )
         if plan.guarantee == "unsafe":
@@ -287,20 +299,26 @@ class KernelPlanner(Planner):
             )
         else:
             message = "is empty and so gives no constraints. The repaired ones were written"
-        self.notices.add(site.constraint, f"its kernel {message}. on_irregular='repair' is safe.")
+        self.notices.add(
+            pending.constraint, f"its kernel {message}. on_irregular='repair' is safe."
+        )
 
     def touches_at(self, constraint: ChanceConstraintData) -> Any:
         return self.preliminary.values(constraint)
 
 
-def _cutting(sites: Sequence[Site]) -> list[Site]:
+def _cutting(pendings: Sequence[Pending]) -> list[Pending]:
     """Those whose rows do not allow the optimum."""
-    return [site for site in sites if site.plan and site.overshoot(site.plan) > site.noise]
+    return [
+        pending
+        for pending in pendings
+        if pending.plan and pending.overshoot(pending.plan) > pending.noise
+    ]
 
 
-def _cause_of_loss(site: Site, is_lossless: bool) -> str | None:
+def _cause_of_loss(pending: Pending, is_lossless: bool) -> str | None:
     """Why rows that were not fitted to an optimum may lose some of it."""
-    plan = site.plan
+    plan = pending.plan
     assert plan is not None
     if is_lossless and not plan.is_focused:
         return None
@@ -310,9 +328,9 @@ def _cause_of_loss(site: Site, is_lossless: bool) -> str | None:
         shape = "the CVaR polytope" if plan.formulation == "cvar" else "an ellipsoid"
         return f"The linear constraints are {shape}, which is conservative"
     if plan.is_regular:
-        is_alone = len(site.constraint.form.inequalities) == 1
+        is_alone = len(pending.constraint.form.inequalities) == 1
         return None if is_alone else "The risk is split equally, which is conservative"
-    if site.inequality.p < 0.5:
+    if pending.inequality.p < 0.5:
         return (
             "The linear constraints are conservative below p=0.5, and may give the answer for p=0.5"
         )

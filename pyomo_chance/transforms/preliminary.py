@@ -26,7 +26,7 @@ from ..solver.results.endings import Ending
 from ..solver.sequences import likeliest
 from ..solver.solve import Back, prepared, searched
 from ..solver.tiers import convex
-from .sites import AtOptimum
+from .pending import AtOptimum
 
 #: A loss is reported from this share of the optimum up.
 NOTABLE_LOSS = 0.005

@@ -13,7 +13,7 @@ from ..approximations.plan import Plan
 from ..approximations.scenarios import Levels, NoBigM, big_m_plan
 from ..arrays import Array
 from ..components.chance.chance_data import ChanceConstraintData
-from ..components.chance.standing import standing
+from ..components.chance.enforcement import enforcement
 from ..components.forms.form import variables_in
 from ..distributions.laws.atoms import Atoms, drawn
 from ..distributions.numerics.binomial import allowed_failures
@@ -73,7 +73,7 @@ class ScenarioPlanner(Planner):
         return plan
 
     def plans(self, constraint: ChanceConstraintData) -> list[Plan]:
-        law, p, confidence, _ = standing(constraint)
+        law, p, confidence, _ = enforcement(constraint)
         refuse_to_hold_out(confidence)
         refuse_worst_case("chance.scenario", law)
         scenarios = law.atoms if law.dimension else Atoms(np.zeros((1, 0)))
@@ -113,7 +113,7 @@ def _no_big_m(features: Sequence) -> ChanceError:
 
 
 @TransformationFactory.register("chance.scenario", doc="Write one binary for each scenario.")
-class Scenario(ChanceTransformation):
+class ScenarioApproach(ChanceTransformation):
     """Replace each chance constraint by big-M rows with one binary a scenario."""
 
     NAME = "chance.scenario"

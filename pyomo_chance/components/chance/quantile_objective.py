@@ -24,8 +24,8 @@ from ..host.units import units_of
 from ..random.random_param import RandomParamData
 from .ambiguity import divergence_of, worst_law
 from .chance_constraint import ScalarChanceConstraint
+from .enforcement import nominal_level
 from .expansion import Expansion
-from .standing import nominal_level
 
 
 @stored_as("bound of a quantile")

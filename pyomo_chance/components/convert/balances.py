@@ -26,7 +26,7 @@ class _Equality(NamedTuple):
     direct: set[int]
 
 
-class Sight:
+class Information:
     """The quantities that each recourse Var sees, less those that the equalities rule out."""
 
     def __init__(self, seen: dict[int, set[int]], quantities: Quantities) -> None:

@@ -22,7 +22,7 @@ from ..lookup import Titled, enclosing_disjuncts
 from ..random.mean_term import MeanTerm, term_of
 from ..random.means import deterministic_form, mean_form
 from .affine import AffineForms, AffineReader, Slopes
-from .balances import Sight, held_by_curvature
+from .balances import Information, held_by_curvature
 from .inputs import Inputs
 from .quantities import Quantities
 from .recourse import check_slope_count, recourse_variables
@@ -58,7 +58,7 @@ class Derivation:
         self._reader = AffineReader({*map(id, reacting), *map(id, declaration.twins.quantities)})
         equalities = [use for use in self.uses.constraints if use.entry.equality]
         polynomials = [self._polynomials(use, [_two_sides(use.entry)]) for use in equalities]
-        self._sight = self._sight_of(reacting, equalities, polynomials)
+        self._information = self._information_of(reacting, equalities, polynomials)
         self.reacting, self.rules = list(reacting), Rules()
         self._forms = AffineForms(self._reader, self._quantities, self._add_slopes())
         #: Pairs of a nonlinear equality and the Vars whose rules it may hold still.
@@ -82,7 +82,9 @@ class Derivation:
         self.means: list[tuple[list[Any], MeanTerm, Form | None]] = []
         self._add_means()
 
-    def _sight_of(self, reacting: ComponentMap, equalities: list[Use], polynomials: list) -> Sight:
+    def _information_of(
+        self, reacting: ComponentMap, equalities: list[Use], polynomials: list
+    ) -> Information:
         quantities = self._quantities
         for use in self.uses.all():
             quantities.varying(use.random)
@@ -93,14 +95,14 @@ class Derivation:
             seen[id(variable)] = numbers[id(params)]
             total += len(seen[id(variable)])
             check_slope_count(total, variable)
-        sight = Sight(seen, quantities)
+        information = Information(seen, quantities)
         binding = [
             (use.entry, found[0])
             for use, found in zip(equalities, polynomials)
             if found and self._generated.is_on(use.entry) and not self._is_conditional(use.entry)
         ]
-        sight.narrow(binding, self._reader)
-        return sight
+        information.narrow(binding, self._reader)
+        return information
 
     def _is_conditional(self, entry: Any) -> bool:
         return bool(self.inputs.disjuncts and enclosing_disjuncts(entry))
@@ -108,14 +110,14 @@ class Derivation:
     def _add_slopes(self) -> Slopes:
         """A slope that exists keeps its Var, and so its value and the rows that hold it."""
         quantities, slopes, leaves = self._quantities, {}, dict[int, Any]()
-        for number in set().union(*self._sight.seen.values()):
+        for number in set().union(*self._information.seen.values()):
             leaves[number] = quantities.leaf(number)
             self.rules.means[leaves[number]] = quantities.mean(number)
         store, earlier = self._generated.slopes, self._generated.rules.slopes
         for variable in self.reacting:
             known = {id(quantity): slope for quantity, slope in earlier.get(variable, ())}
             pairs = []
-            for number in sorted(self._sight.seen[id(variable)]):
+            for number in sorted(self._information.seen[id(variable)]):
                 slope = known.get(id(leaves[number]))
                 pairs.append((number, private.new_variable(store) if slope is None else slope))
             if pairs:
@@ -153,7 +155,7 @@ class Derivation:
         with blaming(Titled(entry)):
             form = self._form(use, _two_sides(entry), polynomials, is_centred=True)
             if is_on:
-                self._sight.check_absorbed(entry, form, self._slope_ids)
+                self._information.check_absorbed(entry, form, self._slope_ids)
         if is_on and (held := held_by_curvature(form, use.reacting, self.rules)):
             self.curved.append((entry, held))
         is_replaced = (

@@ -11,7 +11,7 @@ import numpy as np
 
 from ...arrays import Array, Matrix
 from ...components.chance.chance_data import ChanceConstraintData
-from ...components.chance.standing import standing
+from ...components.chance.enforcement import enforcement
 from ...components.forms.form import Entries, Form
 from ...distributions.laws.elliptical import WorstCase
 from ...distributions.laws.law import Law
@@ -39,7 +39,7 @@ def read_constraints(model: Deterministic, constraints: Sequence[ChanceConstrain
         form = constraint.form
         rows = feature_rows[id(constraint)] = features.of(form, constraint)
         with blaming(constraint):
-            law, level, confidence, divergence = standing(constraint)
+            law, level, confidence, divergence = enforcement(constraint)
         for chosen, share in _parts(form, law, level):
             inequalities, stored = [form.inequalities[number] for number in chosen], None
             heights = [law.dimension + 1] * len(chosen)

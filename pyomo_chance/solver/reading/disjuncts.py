@@ -18,7 +18,7 @@ from ...arrays import dense
 from ...components import lookup
 from ...components.chance.chance_constraint import ChanceConstraint
 from ...components.chance.chance_data import ChanceConstraintData
-from ...components.chance.standing import standing
+from ...components.chance.enforcement import enforcement
 from ...components.forms.form import feature_expression, variables_in
 from ...errors import ChanceError, blaming, listing
 
@@ -76,7 +76,7 @@ class Flattened:
 
 def _big_ms(member: ChanceConstraintData) -> list[float]:
     """For each inequality, the most that it can be over, in all but a few outcomes."""
-    form, (law, p, *_) = member.form, standing(member)
+    form, (law, p, *_) = member.form, enforcement(member)
     ends = [compute_bounds_on_expr(feature_expression(f)) if f else (1, 1) for f in form.features]
     low, high = np.nan_to_num(np.array(ends, float).T, nan=np.inf, posinf=np.inf, neginf=-np.inf)
     low = np.where(low == np.inf, -np.inf, low)

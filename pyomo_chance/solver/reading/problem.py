@@ -222,7 +222,7 @@ class Problem:
         return [k for k, requirement in enumerate(self.requirements) if requirement.count > 1]
 
     @cached_property
-    def crowded(self) -> list[int]:
+    def large_joint(self) -> list[int]:
         """The joint requirements whose rows are too many, and too free, to be modelled together."""
         found = []
         for number in (k for k in self.joint if not self.is_right_hand_side[k]):

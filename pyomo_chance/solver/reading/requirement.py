@@ -11,7 +11,7 @@ import numpy as np
 
 from ...approximations.inequality import Inequality, PlainColumns
 from ...arrays import Array, Matrix, dense
-from ...components.chance.standing import nominal_level
+from ...components.chance.enforcement import nominal_level
 from ...distributions.laws.law import Law
 from ...lazy import scipy
 

@@ -37,7 +37,7 @@ _MOST_GAIN = 4.0
 
 def leaves_room(problem: Problem) -> bool:
     """Whether ellipsoids only stand in for the laws, and a descent on those can be afforded."""
-    joint = [problem.requirements[number] for number in problem.crowded]
+    joint = [problem.requirements[number] for number in problem.large_joint]
     is_inexact = not all(isinstance(each.law, Elliptical) for each in joint)
     return is_inexact and sum(each.count for each in joint) <= budgets.POLISHED_ROWS
 

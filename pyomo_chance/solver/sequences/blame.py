@@ -107,7 +107,7 @@ def _roomiest(
     problem: Problem, setup: Setup, best: Incumbent, numbers: list[int]
 ) -> Assessment | None:
     """The point that leaves some requirements the most room, and keeps the others."""
-    if problem.crowded:  # The allocation has looked for it already.
+    if problem.large_joint:  # The allocation has looked for it already.
         return None
     trial = Refinement(problem, setup, best.aside(), only=numbers)
     trial.master.node_limit = budgets.BRIEF_NODES

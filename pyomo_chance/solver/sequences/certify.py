@@ -40,7 +40,7 @@ _POINTS_BETWEEN, _BISECTIONS, _LEAST_SCALE = 15, 4, 0.02
 _TAIL, _HALF_TRUSTED = 0.1, 10
 
 
-class Rider(NamedTuple):
+class Holdout(NamedTuple):
     """A requirement whose observations are split."""
 
     requirement: Requirement
@@ -76,8 +76,8 @@ def run(problem: Problem, setup: Setup, best: Incumbent, solve: Solve) -> Outcom
         if path.is_infeasible:
             best.offer_bound(math.inf)
         return Outcome(Stop.UNBOUNDED if path.is_unbounded else Stop.NOT_VOUCHED_FOR)
-    if not all(rider.requirement.confidence for rider in path.riders.values()):
-        # The others rode along only to keep the path apart from the held-out rows.
+    if not all(holdout.requirement.confidence for holdout in path.holdouts.values()):
+        # The others were split only to keep the path apart from the held-out rows.
         solve(_pinned(problem, best.x), setup, best.within())
     return Outcome(Stop.VOUCHED_FOR, priced=priced)
 
@@ -85,21 +85,22 @@ def run(problem: Problem, setup: Setup, best: Incumbent, solve: Solve) -> Outcom
 class Path:
     def __init__(self, problem: Problem, setup: Setup, best: Incumbent, solve: Solve) -> None:
         self.problem, self.setup, self.best, self.solve = problem, setup, best, solve
-        self.riders = _riders(self.problem)
+        self.holdouts = _holdouts(self.problem)
         self.is_unbounded = self.is_infeasible = False
         self._radii = {
             number: np.full(r.count, max(float(scipy.special.ndtri(r.p)), 0.5))
-            for number, (r, *_) in self.riders.items()
+            for number, (r, *_) in self.holdouts.items()
         }
 
     def passes(self, x: Array) -> bool:
         """Whether the held-out rows vouch for each requirement, or all its rows where they can."""
         seen = self.problem.assess(x)
         return all(
-            rider.failures(seen.coefficients, rider.held_out, seen.rounding[k]) <= rider.allowed
-            if rider.requirement.confidence
+            holdout.failures(seen.coefficients, holdout.held_out, seen.rounding[k])
+            <= holdout.allowed
+            if holdout.requirement.confidence
             else seen.excess[k] <= seen.rounding[k]
-            for k, rider in self.riders.items()
+            for k, holdout in self.holdouts.items()
         )
 
     def points(self) -> Iterator[Point]:
@@ -121,10 +122,10 @@ class Path:
     def _step(self, x: Array) -> float:
         coefficients = self.problem.matrix @ x
         risk = max(
-            rider.failures(coefficients, rider.learnt, 1e-9)
-            / len(rider.learnt)
-            / (1 - rider.requirement.p)
-            for rider in self.riders.values()
+            holdout.failures(coefficients, holdout.learnt, 1e-9)
+            / len(holdout.learnt)
+            / (1 - holdout.requirement.p)
+            for holdout in self.holdouts.values()
         )
         if self.problem.model.integer.any() or self.problem.model.nonlinear:
             return _INTEGER_STEP if risk else _STEP
@@ -143,16 +144,18 @@ class Path:
         model = self.problem.model
         if model.nonlinear or (first.x != second.x)[model.integer].any():
             return
-        is_alone = len(self.riders) == len(self.problem.requirements)
+        is_alone = len(self.holdouts) == len(self.problem.requirements)
         for share in np.arange(1, _POINTS_BETWEEN + 1) / (_POINTS_BETWEEN + 1):
             x = model.cleaned(first.x + share * (second.x - first.x))
             if is_alone or second.problem.assess(x).is_verified:
                 yield Point(x, second.problem)
 
     def _solved(self, scale: float) -> Point | None:
-        """The optimum with each riding row held over its ellipsoid."""
-        requirements = [r for k, r in enumerate(self.problem.requirements) if k not in self.riders]
-        for number, (r, shape, *_) in self.riders.items():
+        """The optimum with each row of a holdout held over its ellipsoid."""
+        requirements = [
+            r for k, r in enumerate(self.problem.requirements) if k not in self.holdouts
+        ]
+        for number, (r, shape, *_) in self.holdouts.items():
             for k, radius in enumerate(scale * self._radii[number]):
                 row = replace(r.row(k), confidence=None, is_rough=True)
                 requirements.append(replace(row, law=shape, p=shape.level(radius)))
@@ -168,7 +171,7 @@ class Path:
         point = self._solved(1.0) if sum(map(len, self._radii.values())) > 1 else None
         x = np.eye(1, len(self.problem.model.cost))[0] if point is None else point.x
         coefficients, start, self.is_unbounded = self.problem.matrix @ x, 3.0, False
-        for number, (requirement, shape, learnt, *_) in self.riders.items():
+        for number, (requirement, shape, learnt, *_) in self.holdouts.items():
             directions, offsets = requirement.rows(coefficients)[:, 1:], learnt - shape.frame.centre
             spreads, share = (
                 shape.frame.spread(directions),
@@ -193,7 +196,7 @@ class Path:
         return start
 
 
-def _riders(problem: Problem) -> dict[int, Rider]:
+def _holdouts(problem: Problem) -> dict[int, Holdout]:
     """The requirements to be tested, and any other that may rest on the same rows."""
     requirements = problem.requirements
     forms = {k: r.constraint.form for k, r in enumerate(requirements) if r.law.observations}
@@ -210,7 +213,7 @@ def _riders(problem: Problem) -> dict[int, Rider]:
         size, (_, p, confidence) = learning_size(count, *rest), rest  # type: ignore[arg-type]
         can_test = count - learnt.get(count, 0) >= observations_needed(p, confidence)
         learnt[count] = max(learnt.get(count, 0), size) if can_test else size
-    riders, splits = {}, {}
+    holdouts, splits = {}, {}
     for number, sample in samples.items():
         requirement = requirements[number]
         if sample.lengths & learnt.keys() and requirement.constraint.p < 1:
@@ -221,8 +224,8 @@ def _riders(problem: Problem) -> dict[int, Rider]:
                 splits[requirement.law] = WorstCase(*shrunk_frame(parts[0])), *parts
             shape, first, second = splits[requirement.law]
             allowed = allowed_failures(len(second), requirement.p, requirement.confidence or 0.5)
-            riders[number] = Rider(requirement, shape, first, second, allowed)
-    return riders
+            holdouts[number] = Holdout(requirement, shape, first, second, allowed)
+    return holdouts
 
 
 def _pinned(problem: Problem, x: Array) -> Problem:

@@ -28,7 +28,7 @@ _PENALTY = 300
 
 
 class Ellipsoids:
-    """The radii for the crowded requirements of a problem, and what they make of a variant."""
+    """The radii for the large joint requirements of a problem, and what they make of a variant."""
 
     def __init__(self, posed: Problem, variant: Problem) -> None:
         self.posed, self.variant, self.width = posed, variant, len(posed.model.cost)
@@ -38,7 +38,7 @@ class Ellipsoids:
         self._rooms: dict[int, slice] = {}
         self._end, self._is_soft = self.width, False
         for number, requirement in enumerate(posed.requirements):
-            if number in posed.crowded:
+            if number in posed.large_joint:
                 self.radii[number] = np.full(requirement.count, scipy.special.ndtri(requirement.p))
                 self._rooms[number] = slice(self._end, self._end + requirement.count)
             self._end += requirement.count

@@ -22,7 +22,7 @@ from .chance_data import ChanceConstraintData
 from .observations import check_rows_are_draws, sample_of
 
 
-class Standing(NamedTuple):
+class Enforcement(NamedTuple):
     law: Law
     p: float
     #: Given if no level will do, so that the answer must be tested on rows that are held out.
@@ -31,11 +31,11 @@ class Standing(NamedTuple):
     divergence: float = 0.0
 
 
-def standing(constraint: ChanceConstraintData) -> Standing:
+def enforcement(constraint: ChanceConstraintData) -> Enforcement:
     """Its own law and ``p``, unless certainty, ``Near`` or ``confidence`` asks for more."""
     form, p = constraint.form, constraint.p
     if not is_ambiguous(form):
-        return _standing(form, form.law(), p, constraint.confidence)
+        return _enforcement(form, form.law(), p, constraint.confidence)
     law, divergence = worst_law(form, p), divergence_of(form)
     if constraint.confidence and law.observations and isinstance(law, Wasserstein):
         raise ChanceError(
@@ -51,7 +51,7 @@ def standing(constraint: ChanceConstraintData) -> Standing:
             f"be below {least:g}, which is as far as quantiles can be computed. "
             "Lower kl or p, or give p=1 if the support is bounded."
         )
-    return _standing(form, law, level, constraint.confidence)._replace(divergence=divergence)
+    return _enforcement(form, law, level, constraint.confidence)._replace(divergence=divergence)
 
 
 def nominal_level(law: Law, p: float, divergence: float) -> float:
@@ -66,7 +66,7 @@ def _least_risk(law: Law) -> float:
     return max(law.least_risk, 12 / MAX_SAMPLES if law.method == "sampling" else 1e-14)
 
 
-def _standing(form: Form, law: Law, p: float, confidence: float | None) -> Standing:
+def _enforcement(form: Form, law: Law, p: float, confidence: float | None) -> Enforcement:
     if confidence is not None:
         check_rows_are_draws(form)
     if p < 1 and min(p, 1 - p) < law.least_risk * 0.99:
@@ -75,7 +75,7 @@ def _standing(form: Form, law: Law, p: float, confidence: float | None) -> Stand
             f"of {law.least_risk:g}. Give a less extreme p, or p=1 if the support is bounded."
         )
     if confidence is None or not law.observations:
-        return Standing(form.support(), Support.LEVEL) if p == 1 else Standing(law, p)
+        return Enforcement(form.support(), Support.LEVEL) if p == 1 else Enforcement(law, p)
     if p == 1:
         raise ChanceError("no number of observations can confirm p=1. Lower p.")
     law, signs = law.remember("sample", lambda: sample_of(form).whole()), _signs(form)
@@ -88,9 +88,9 @@ def _standing(form: Form, law: Law, p: float, confidence: float | None) -> Stand
             f"{confidence:.10g}: at least {needed:,} are needed. Add data, or ask for less."
         )
     if not signs:
-        return Standing(law, p, confidence)
+        return Enforcement(law, p, confidence)
     failures = law.remember((p, each), lambda: allowed_failures(law.observations, p, each))
-    return Standing(law, 1 - (failures + 0.5) / law.observations)
+    return Enforcement(law, 1 - (failures + 0.5) / law.observations)
 
 
 def _signs(form: Form) -> int:

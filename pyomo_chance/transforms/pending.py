@@ -27,7 +27,7 @@ class AtOptimum(NamedTuple):
 
 
 @dataclass(eq=False)
-class Site:
+class Pending:
     constraint: ChanceConstraintData
     #: Its place among the constraint's inequalities.
     number: int
@@ -36,9 +36,9 @@ class Site:
     together: Sequence[Inequality] = ()
     optimum: AtOptimum | None = None
     #: Whether the rows may be fitted to the optimum.
-    leans: bool = True
+    may_fit: bool = True
     plan: Plan | None = None
-    #: What the sites of one constraint work out only once.
+    #: What the pendings of one constraint work out only once.
     shared: dict[str, Any] = field(default_factory=dict)
 
     @property
@@ -50,7 +50,7 @@ class Site:
     @property
     def focus(self) -> Array | None:
         """The features at which the rows should be tight, if there are any."""
-        return self.features if self.optimum is not None and self.leans else None
+        return self.features if self.optimum is not None and self.may_fit else None
 
     @property
     def kept_points(self) -> Atoms:
