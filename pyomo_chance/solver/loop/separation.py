@@ -9,16 +9,11 @@ import numpy as np
 
 from ...arrays import Array
 from ..batches.batch import Batch
-from ..batches.independent import IndependentRows
-from ..batches.joint import JointQuantile
 from ..cuts.approximation import Approximation
 from ..cuts.chance_rows import ChanceRows
 from ..cuts.held_points import HeldPoints
-from ..cuts.norm_model import NormModel
-from ..cuts.risk_model import RiskModel
-from ..cuts.risk_shares import RiskShares
+from ..cuts.kinds import curvature_model, special_rows
 from ..cuts.squares import cut_squares
-from ..cuts.support_rows import SupportRows
 from ..cuts.tangents import Tangents
 from ..engines.master import Master
 from ..reading.problem import Problem
@@ -45,22 +40,17 @@ class Separation:
         only: Sequence[int] | None,
         skipped: Sequence[int],
     ) -> None:
-        self.problem, self.master, self.only, count = (
-            problem,
-            master,
-            only,
-            len(problem.requirements),
-        )
-        self.rows = ChanceRows(
-            problem, master, tol, self.marked(range(count) if only is None else only)
-        )
+        self.problem, self.master, self.only = problem, master, only
+        count = len(problem.requirements)
+        gives_way = self.marked(range(count) if only is None else only)
+        self.rows = ChanceRows(problem, master, tol, gives_way)
         #: If given, the share of the risk that each sampled gradient averages over.
         self.window: float | None = None
         self._is_wanted, self._holds_points = ~self.marked(skipped), False
         #: Linear requirements are active from the start, and need no more rows.
-        self.is_active, self.is_linear, self._is_passive, self._is_centred = np.zeros(
-            (4, count), bool
-        )
+        self.is_active, self.is_linear = np.zeros((2, count), bool)
+        #: Those that only a violation can teach anything, and those with just a cut at the centre.
+        self._is_passive, self._is_centred = np.zeros((2, count), bool)
         self._tangents: dict[Batch, Tangents] = {}
         #: The requirements that have rows of a special form, in the place of cuts.
         self._special: dict[int, Approximation] = {}
@@ -90,8 +80,7 @@ class Separation:
 
     def _tangents_of(self, batch: Batch) -> Tangents:
         if batch not in self._tangents:
-            is_joint = isinstance(batch, JointQuantile)
-            model = (RiskModel if is_joint else NormModel)(batch, self.rows)  # type: ignore[arg-type]
+            model = curvature_model(batch, self.rows)
             self._tangents[batch] = Tangents(batch, self.rows, model)
         return self._tangents[batch]
 
@@ -106,16 +95,9 @@ class Separation:
         """Those that call for rows of a special form get them."""
         problem = self.problem
         for number in np.flatnonzero(is_new).tolist():
-            batch, law = (
-                problem.batches[problem.batch_numbers[number]],
-                problem.requirements[number].law,
-            )
-            if isinstance(batch, IndependentRows):
-                self.replace(RiskShares(self.rows, batch))
-            elif law.is_support:
-                self.replace(SupportRows(self.rows, number))
-            elif self._holds_points and problem.is_on_points[number]:
-                self.replace(HeldPoints(self.rows, number))
+            batch = problem.batches[problem.batch_numbers[number]]
+            if special := special_rows(batch, self.rows, number, self._holds_points):
+                self.replace(special)
         self.is_active |= is_new
         self._is_centred &= ~is_new
 
