@@ -168,7 +168,7 @@ def searched(
         return Outcome(Stop.OUT_OF_ROUNDS), Ending.INTERRUPTED
     ending = ending_of(outcome, best, setup.tol)
     if ending is Ending.UNBOUNDED:
-        best.x = None
+        best.forget_point()
     return outcome, ending
 
 

@@ -60,19 +60,22 @@ class Incumbent:
         self.keep(problem, seen.x, cost)
         return cost
 
-    def keep(self, problem: Problem, x: Array, cost: float) -> None:
-        """The same, for a point that is known to be verified."""
-        if cost < self.cost:
-            self.x, self.cost = x, cost
-            model = problem.model
+    def keep(self, problem: Problem, x: Array, cost: float) -> bool:
+        """The same, for a point that is known to be verified. True if it is the best so far."""
+        if is_best := cost < self.cost:
+            self.x, self.cost, model = x, cost, problem.model
             self._constant = model.cost[0]
-            self._unit = min(
-                model.cost_unit, 1e3 * model.smallest_weight
-            )  # A penalty sets no scale.
+            # A penalty sets no scale.
+            self._unit = min(model.cost_unit, 1e3 * model.smallest_weight)
             if self._contradicts(self.bound):
                 self.bound = self._inner_bound = -math.inf
         if self._wider is not None:
             self._wider.keep(problem, x, cost)
+        return is_best
+
+    def forget_point(self) -> None:
+        """No point is the answer to a problem that is unbounded."""
+        self.x = None
 
     def offer_bound(self, bound: float) -> None:
         if not self._contradicts(bound):

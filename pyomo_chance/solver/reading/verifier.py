@@ -40,13 +40,14 @@ def joint_window(count: int) -> float:
 
 
 class Verifier:
-    """Holds the draws, which are independent of those that guide the search."""
+    """Holds the draws, which are independent of those that guide the search.
+
+    Each answer is a function of its arguments and the seed.
+    """
 
     def __init__(self, samples: int | None, seed: int) -> None:
         self.samples, self.seed = samples, seed
         self._results: dict[Hashable, tuple[Array, Any]] = {}
-        self._ray_counts: dict[Hashable, int] = {}
-        self._offsets: dict[Hashable, float] = {}
         self._draws: dict[tuple[Law, int], Atoms] = {}
 
     def guide(self, law: Law, p: float) -> Atoms:
@@ -86,9 +87,8 @@ class Verifier:
 
     def rough_quantiles(self, law: Law, directions: Array, p: float) -> Array:
         """Quantiles good enough to guide the search."""
-        return (law if law.method == "formula" else self.guide(law, p)).quantiles(directions, [p])[
-            0
-        ]
+        quick = law if law.method == "formula" else self.guide(law, p)
+        return quick.quantiles(directions, [p])[0]
 
     def boundary(self, law: Law, rows: Array, p: float, window: float) -> Boundary:
         """Where the largest of the rows (b, a) is at its quantile, as the guide has it."""
@@ -125,7 +125,7 @@ class Verifier:
     def _joint_level(self, law: Law, rows: Array, p: float) -> float:
         if law.atoms is not None:
             return float(law.atoms.tail(p).quantile(largest_row(rows, law.atoms.points)))
-        rough, key = self.boundary(law, rows, p, joint_window(len(rows))), (law, p, rows.shape)
+        rough = self.boundary(law, rows, p, joint_window(len(rows)))
         if isinstance(law, Wasserstein):
             return rough.level
         limit = 0.0 if law.continuous else _ROUNDING
@@ -136,13 +136,9 @@ class Verifier:
                 return _level_from_risk(1 - exact.probability, p, 0.0, rough)
             holds = exact.probability >= p
             return min(rough.level, 0) if holds else max(rough.level, _PLAINLY_VIOLATED)
-        # The guide is taken to be off by as much as it last was.
-        offset = self._offsets.get(key, 0.0)
-        if min(rough.level, rough.level + offset) <= _PLAINLY_VIOLATED or not law.continuous:
-            level = self._simulated_level(law, rows, p, rough)
-            self._offsets[key] = level - rough.level
-            return level
-        return rough.level + offset
+        if rough.level > _PLAINLY_VIOLATED and law.continuous:
+            return rough.level
+        return self._simulated_level(law, rows, p, rough)
 
     def _simulated_level(self, law: Law, rows: Array, p: float, rough: Boundary) -> float:
         if not law.elliptical_parts:
@@ -154,18 +150,17 @@ class Verifier:
     def _ray_risk(self, law: Law, rows: Array, level: float, p: float) -> float:
         """A bound on the risk, from as many rays as it takes to make the margin small."""
         most = (self.samples or _MOST_RAYS) // _REPLICATES
-        key = "rays", law, rows.shape
+        count = min(_FEWEST_RAYS // _REPLICATES, most)
         while True:
-            count = min(self._ray_counts.setdefault(key, _FEWEST_RAYS // _REPLICATES), most)
             seeds = ((self.seed, 1 + number) for number in range(_REPLICATES))
             risks = [Rays(law, rows, max(count, 1), seed, level).risk(level) for seed in seeds]
             margin = _STANDARD_ERRORS * np.std(risks, ddof=1) / math.sqrt(_REPLICATES)
             if margin <= _RAY_MARGIN * (1 - p) or count >= most:
                 return float(np.mean(risks) + margin)
-            self._ray_counts[key] *= 4
+            count = min(4 * count, most)
 
     def _latest(self, key: Hashable, rows: Array, compute: Callable[[], T]) -> T:
-        """A tracker asks again for what was just worked out to judge its point."""
+        """A cut asks again for what was just worked out to judge its point."""
         key = key, rows.shape
         if key not in self._results or not np.array_equal(self._results[key][0], rows):
             self._results[key] = rows, compute()

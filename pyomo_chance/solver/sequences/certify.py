@@ -70,8 +70,8 @@ def run(problem: Problem, setup: Setup, best: Incumbent, solve: Solve) -> Outcom
     for point in path.points():
         if not path.passes(point.x):
             break
-        if (cost := problem.model.objective_at(point.x)) <= best.cost:
-            best.x, best.cost, priced = point.x, cost, point.problem
+        if best.keep(problem, point.x, problem.model.objective_at(point.x)):
+            priced = point.problem
     if best.x is None:
         if path.is_infeasible:
             best.offer_bound(math.inf)

@@ -112,8 +112,8 @@ def run(problem: Problem, setup: Setup, best: Incumbent, solve: Solve) -> Outcom
         x[room] = 0
         reached = probability(requirement, problem.assess(x))
         gain, beyond = reached - max(-best.cost, -1), level if reached < level else beyond
-        if gain > 0:
-            best.x, best.cost, priced = x, -reached, step
+        if best.keep(problem, x, -reached):
+            priced = step
         most = -best.cost
         # On atoms the next probability is a step above the present one.
         wanted = min(max(most + 1e-9 * (not requirement.law.continuous), _LOWEST_LEVEL), highest)
