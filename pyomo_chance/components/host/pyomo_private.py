@@ -152,7 +152,8 @@ class FilledOnDemand:
         return "_data" in vars(self)
 
     def forget_entries(self) -> None:
-        vars(self).pop("_data", None)
+        for entry in vars(self).pop("_data", {}).values():
+            entry._component = None  # As ``del`` leaves it: a persistent solver may ask its name.
 
 
 def new_variable(component: Any) -> Any:
