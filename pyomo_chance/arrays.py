@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from .deadline import check_time
 from .errors import ChanceError
 from .lazy import scipy
 
@@ -43,9 +44,13 @@ def square_factor(factor: Array) -> Array:
 
 
 def chunks(count: int, width: int, numbers: int = _NUMBERS_AT_ONCE) -> Iterator[slice]:
-    """Slices over ``count`` rows of ``width`` numbers, each small enough to hold at once."""
+    """Slices over ``count`` rows of ``width`` numbers, each small enough to hold at once.
+
+    Most long computations go by these, so this is where they meet the time limit.
+    """
     step = max(1, numbers // max(width, 1))
     for start in range(0, count, step):
+        check_time()
         yield slice(start, min(start + step, count))
 
 

@@ -20,12 +20,13 @@ from ..components.chance.chance_data import ChanceConstraintData
 from ..components.host.changing import changing
 from ..components.objective_uses import check_uses_of_objective
 from ..components.onlookers import warn_of_onlookers
+from ..deadline import OutOfTime, ending_at
 from ..errors import ChanceError, blaming, warn
 from ..options import logger, timing_logger
 from ..progress import showing_progress
 from .engines.choice import Setup, choose
 from .loop.incumbent import Incumbent
-from .loop.journal import Journal, OutOfTime
+from .loop.journal import Journal
 from .loop.outcome import Outcome, Stop
 from .reading.accepted import check_components
 from .reading.deterministic import Deterministic
@@ -161,7 +162,8 @@ def searched(
     try:
         if start is not None:
             best.offer(problem, problem.assess(start))
-        outcome = optimise(problem, setup, best)
+        with ending_at(best.journal.deadline):
+            outcome = optimise(problem, setup, best)
     except OutOfTime:
         return Outcome(Stop.OUT_OF_ROUNDS), Ending.OUT_OF_TIME
     except KeyboardInterrupt:

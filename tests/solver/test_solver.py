@@ -12,7 +12,8 @@ from scipy import optimize, stats
 from support import Z95, cover, portfolio, printed, refined, solver, transform, values
 
 import pyomo_chance as pc
-from pyomo_chance.solver.loop import journal, separation
+from pyomo_chance.deadline import OutOfTime
+from pyomo_chance.solver.loop import separation
 
 
 def solve(m, **options):
@@ -154,7 +155,7 @@ def test_a_truly_unbounded_model():
 
 @pytest.mark.parametrize(
     "stop, condition",
-    [(KeyboardInterrupt, Condition.userInterrupt), (journal.OutOfTime, Condition.maxTimeLimit)],
+    [(KeyboardInterrupt, Condition.userInterrupt), (OutOfTime, Condition.maxTimeLimit)],
 )
 def test_stopping_keeps_the_best_verified_point(stop, condition, monkeypatch):
     def stopping(self, seen):

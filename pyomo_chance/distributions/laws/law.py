@@ -23,6 +23,7 @@ T = TypeVar("T")
 
 _MAX_SOBOL_WIDTH = 2000
 _FEW_DIRECTIONS = 200
+_NUMBERS_TO_TRANSFORM = 2**20
 
 
 class StandardForm(NamedTuple):
@@ -233,7 +234,8 @@ class Law(Stored, Distribution):
         if size > head:
             uniforms = np.vstack([uniforms, sobol.random(size - head)])
         uniforms += 2.0**-31
-        return self.from_uniform(uniforms)
+        parts = chunks(size, self.uniform_width, _NUMBERS_TO_TRANSFORM)
+        return np.concatenate([self.from_uniform(uniforms[part]) for part in parts])
 
     def draws(self, size: int, seed: int) -> Array:
         """A reproducible sample, one draw a row."""

@@ -13,10 +13,6 @@ from ..reading.requirement import Assessment
 from .outcome import Stop
 
 
-class OutOfTime(Exception):
-    """The user's time limit has been reached. Nothing else looks at the clock."""
-
-
 class Journal:
     def __init__(self, time_limit: float | None = None, logs: Sequence[TextIO] = ()) -> None:
         self.started, self.logs = time.monotonic(), logs
@@ -31,10 +27,6 @@ class Journal:
     @property
     def seconds_left(self) -> float:
         return self.deadline - time.monotonic()
-
-    def check_time(self) -> None:
-        if self.seconds_left <= 0:
-            raise OutOfTime
 
     def record(
         self, problem: Problem, seen: Assessment, best_cost: float, expanded: int, remark: str

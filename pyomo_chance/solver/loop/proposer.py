@@ -6,10 +6,11 @@ from enum import Enum
 from functools import cached_property
 from typing import NamedTuple
 
+from ...deadline import OutOfTime, check_time
 from ...errors import ChanceError
 from ..engines.master import Engine, Master, Solution, Status
 from ..reading.scaling import big_m_ratio
-from .journal import Journal, OutOfTime
+from .journal import Journal
 from .separation import Separation
 
 # An unbounded round is solved within a box of this many times the model's largest number.
@@ -90,7 +91,7 @@ class Proposer:
             return Proposal(self._solve(), Kind.ELASTIC)
 
     def _solve(self, box: float | None = None) -> Solution:
-        self.journal.check_time()
+        check_time()
         solution = self.engine.solve(box, self.journal.seconds_left)
         if solution.x is None:
             stop_if_told(solution)

@@ -13,6 +13,7 @@ from ...approximations.cuts import Boundary, lifted_boundary, sample_boundary
 from ...approximations.radial import Rays
 from ...approximations.shares import standardised
 from ...arrays import Array, largest_row
+from ...deadline import check_time
 from ...distributions.inference.joint_probability import exact_joint_probability
 from ...distributions.laws.atoms import Atoms, drawn
 from ...distributions.laws.law import Law, cautious_level, default_sample_size
@@ -62,11 +63,10 @@ class Verifier:
             check_draws(size * _REPLICATES, law.dimension)
             cautious_level(p, size * _REPLICATES)
             report_progress(f"drawing {size * _REPLICATES:,} samples")
-            points, rng = (
-                np.empty((law.dimension, _REPLICATES, size)),
-                np.random.default_rng([self.seed, 2]),
-            )
+            points = np.empty((law.dimension, _REPLICATES, size))
+            rng = np.random.default_rng([self.seed, 2])
             for number in range(_REPLICATES):
+                check_time()
                 points[:, number] = law.even_sample(size, rng).T
             self._draws[law, size] = Atoms(points.reshape(law.dimension, -1).T)
         return self._draws[law, size]
@@ -82,8 +82,11 @@ class Verifier:
     def quantiles(self, law: Law, directions: Array, p: float) -> Array:
         if law.method != "sampling":
             return law.quantiles(directions, [p])[0]
-        points = self._replicates(law, p).points
-        return np.array([_confident(points @ a, p) if a.any() else 0 for a in directions], float)
+        points, found = self._replicates(law, p).points, np.zeros(len(directions))
+        for number in np.flatnonzero(directions.any(axis=1)).tolist():
+            check_time()
+            found[number] = _confident(points @ directions[number], p)
+        return found
 
     def rough_quantiles(self, law: Law, directions: Array, p: float) -> Array:
         """Quantiles good enough to guide the search."""

@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from ...arrays import Array
+from ...deadline import check_time
 from .. import budgets
 from ..engines.choice import Setup
 from ..loop.incumbent import Incumbent
@@ -76,7 +77,7 @@ def _ends(
     ends = [trial(first, (problem.model.lower, problem.model.upper))]
     lowest, starts = ends[0][0], _starts(problem, first, columns)
     for _ in range(count):
-        best.journal.check_time()
+        check_time()
         if (start := next(starts, None)) is None:
             break
         cost, end = trial(*start)

@@ -10,6 +10,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ...arrays import Array, dense, row_norms
+from ...deadline import check_time
 from ...lazy import scipy
 from .. import budgets
 from ..reading.problem import Problem
@@ -101,6 +102,7 @@ class Smoothed:
             if moves.tobytes() not in known:
                 if (points := points + 1) > self._points:
                     raise _Enough
+                check_time()
                 latest = x = point(moves)
                 levels, slopes = self.tangents(x, window)
                 known.clear()
