@@ -121,10 +121,10 @@ class HighsEngine:
                 f"HiGHS failed with status '{cause}'. Rescale the model, or give solver=."
             )
         info, status = self.highs.getInfo(), Status.INTERRUPTED if self.was_interrupted else status
-        if status is Status.OUT_OF_WORK and self.master.hessian() is not None:
-            # Older releases follow a ray until their iterations run out.
-            if has_descent_ray(self.master, self.lower, self.upper):
-                return Solution(Status.UNBOUNDED)
+        # Older releases follow a ray of a quadratic objective until their iterations run out.
+        may_be_endless = status is Status.OUT_OF_WORK and self.master.hessian() is not None
+        if may_be_endless and has_descent_ray(self.master, self.lower, self.upper):
+            return Solution(Status.UNBOUNDED)
         is_feasible = status is Status.OPTIMAL or info.primal_solution_status == 2
         if status in (Status.INFEASIBLE, Status.UNBOUNDED) or not is_feasible:
             return Solution(status, is_proved=not has_cut_off(self.options))
