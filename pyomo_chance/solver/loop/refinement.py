@@ -20,6 +20,8 @@ from .separation import Separation
 
 # In tolerances: the most room that the margins may ask of a point that is called optimal.
 _MOST_ROOM = 2
+# The share of the violation that an elastic round must take off for another to be worth while.
+_NOTABLE_GAIN = 0.01
 
 
 class Refinement:
@@ -82,6 +84,7 @@ class Refinement:
             is_settled = self.separation.update(seen)
             is_done = is_settled and (is_verified or not needs_verified)
             if proposal.kind is Kind.ELASTIC:
+                is_settled = is_settled and not self._is_held_back(before, seen)
                 stop = self._after_elastic(is_settled, seen.give > 0 and not is_verified)
             elif proposal.kind is Kind.BOXED:
                 stop = self._after_boxed(seen, is_done, is_verified)
@@ -142,9 +145,12 @@ class Refinement:
             self.best.offer_inner_bound(bound)
 
     def _is_held_back(self, before: Assessment | None, seen: Assessment) -> bool:
-        """Rows that limit the step can agree with the laws while the cost still falls."""
+        """Rows that limit the step can agree with the laws while a round still gains."""
         if before is None or not self.separation.limits_steps:
             return False
+        if seen.is_elastic:
+            gain = before.give - seen.give if before.is_elastic else math.inf
+            return gain > _NOTABLE_GAIN * abs(seen.give)
         earlier, now = map(self.problem.model.objective_at, (before.x, seen.x))
         return earlier - now > self.setup.tol * abs(now - self.problem.model.cost[0])
 
