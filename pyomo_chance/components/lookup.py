@@ -16,6 +16,7 @@ from .chance.chance_constraint import ChanceConstraint
 from .chance.chance_data import ChanceConstraintData
 from .chance.quantile_objective import QuantileBound, QuantileObjective
 from .forms.nodes import nodes_of
+from .host.auxiliary import is_auxiliary
 from .host.changing import check_is_complete
 from .host.guard import Guard, guards_of
 from .host.pyomo_private import is_abstract
@@ -63,6 +64,12 @@ def declarations_around(nodes: Iterable[Any]) -> list[Any]:
     homes = (x for block in converted for x in block.component_map(Block).values())
     guards = (getattr(home, "guard", None) for home in homes if home.local_name.startswith(HOME))
     return [guard.tripwire.watched for guard in guards if isinstance(guard, Guard)]
+
+
+def is_slope(variable: Any) -> bool:
+    """Whether a Var is a slope of a decision rule."""
+    home = variable.parent_block()
+    return home is not None and home.local_name.startswith(HOME) and is_auxiliary(variable)
 
 
 def _follow_edits(block: Any) -> None:

@@ -47,6 +47,8 @@ SCENARIO_NODES = Budget(2e7, 500, 20_000)
 
 # Descent
 
+#: Halvings of the way from a point that holds to a cheaper one that fails.
+BISECTIONS = 12
 #: The smoothing windows, as shares of the risk. A wide one sees past the noise of a sample.
 WINDOWS = (1.0, 0.5, 0.25, 0.12, 0.06)
 #: The windows from each new start. The last is narrow, since a wide one hides a cliff.

@@ -14,7 +14,7 @@ from .loop.incumbent import Incumbent
 from .loop.outcome import Outcome, Stop
 from .reading.problem import Problem
 from .sequences import allocation, blame, certify, likeliest
-from .tiers import convex, descent, restarts, scenario_model, walk
+from .tiers import convex, descent, restarts, scenario_model, static_rules, walk
 
 Tier = Callable[[Problem, Setup, Incumbent], Outcome]
 
@@ -88,25 +88,49 @@ def search(problem: Problem, setup: Setup, best: Incumbent) -> Outcome:
 
 def _tiers(problem: Problem, setup: Setup, best: Incumbent) -> Iterator[tuple[str, Tier]]:
     """In order. Each is reached only if those before it have left the problem undecided."""
-    has_integers = problem.model.integer.any()
     if convex.applies(problem):
-        yield "exact", partial(convex.run, nodes=budgets.BRIEF_NODES)
-        if has_integers and best.journal.stops["exact"] is Stop.OUT_OF_NODES:
-            yield "walk", walk.resume
-            if setup.wants_proof:
-                yield "exact", convex.run
+        yield from _convex_tiers(problem, setup, best)
         return
-
+    # A search on draws may not end in time, so it gets the plan to fall back on beforehand.
+    static = "static", partial(static_rules.run, solve=search)
+    if is_slow := problem.is_sampled.any():
+        yield static
     has_exact_model = setup.wants_global and scenario_model.applies(problem, setup)
     if problem.large_joint:
-        yield "allocation", partial(allocation.run, solve=search)
-        if best.x is not None and allocation.leaves_room(problem):
-            yield "descent", descent.polish
-        if has_exact_model:
-            yield "exact", scenario_model.run
-        if best.x is None and not best.is_part:
-            yield "bound", convex.relax
-        return
+        yield from _allocating_tiers(problem, best, has_exact_model)
+    else:
+        yield from _local_tiers(problem, setup, best, has_exact_model)
+    if best.x is None and not is_slow:
+        yield static
+    if descent.has_stopped_early(problem, best):
+        yield "descent", descent.resume
+    has_integers = problem.model.integer.any() and not problem.large_joint
+    if (has_integers or best.x is None) and setup.wants_global and not best.is_part:
+        yield "bound", convex.relax
+
+
+def _convex_tiers(problem: Problem, setup: Setup, best: Incumbent) -> Iterator[tuple[str, Tier]]:
+    yield "exact", partial(convex.run, nodes=budgets.BRIEF_NODES)
+    if problem.model.integer.any() and best.journal.stops["exact"] is Stop.OUT_OF_NODES:
+        yield "walk", walk.resume
+        if setup.wants_proof:
+            yield "exact", convex.run
+
+
+def _allocating_tiers(
+    problem: Problem, best: Incumbent, has_exact_model: bool
+) -> Iterator[tuple[str, Tier]]:
+    yield "allocation", partial(allocation.run, solve=search)
+    if best.x is not None and allocation.leaves_room(problem):
+        yield "descent", descent.polish
+    if has_exact_model:
+        yield "exact", scenario_model.run
+
+
+def _local_tiers(
+    problem: Problem, setup: Setup, best: Incumbent, has_exact_model: bool
+) -> Iterator[tuple[str, Tier]]:
+    has_integers = problem.model.integer.any()
     if has_exact_model and not has_integers and scenario_model.is_quick(problem):
         yield "exact", scenario_model.run
         has_exact_model = False
@@ -115,16 +139,12 @@ def _tiers(problem: Problem, setup: Setup, best: Incumbent) -> Iterator[tuple[st
     else:
         is_brief = has_exact_model or not setup.wants_global
         yield "walk", partial(walk.run, patience=budgets.BRIEF_IDLE_STEPS if is_brief else None)
-    if not setup.wants_global:
-        return
     if has_exact_model:
         yield "exact", scenario_model.run
         if has_integers:
             yield "walk", walk.resume
-    if restarts.applies(problem, best):
+    if setup.wants_global and restarts.applies(problem, best):
         yield "restarts", restarts.run
-    if (has_integers or best.x is None) and not best.is_part:
-        yield "bound", convex.relax
 
 
 def _run(name: str, tier: Tier, problem: Problem, setup: Setup, best: Incumbent) -> Outcome:

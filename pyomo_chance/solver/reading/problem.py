@@ -196,9 +196,14 @@ class Problem:
         return self._gathered(lambda batch: batch.is_convex, bool)
 
     @cached_property
+    def is_sampled(self) -> Array:
+        """Marks those whose cuts follow a sample."""
+        return self._gathered(lambda batch: batch.is_sampled, bool)
+
+    @cached_property
     def is_on_points(self) -> Array:
         """Marks those whose cuts follow a sample that is the law itself."""
-        is_sampled = self._gathered(lambda batch: batch.is_sampled, bool)
+        is_sampled = self.is_sampled.copy()
         for number in np.flatnonzero(is_sampled).tolist():
             is_sampled[number] = self.requirements[number].law.atoms is not None
         return is_sampled

@@ -15,6 +15,9 @@ from ..reading.problem import Problem
 from ..reading.requirement import Assessment
 from . import exchanges, smoothing
 
+# In spreads: a constraint that is this close to its limit binds.
+_BINDING = 0.02
+
 
 def run(problem: Problem, setup: Setup, best: Incumbent) -> Outcome:
     """From the optimum without chance constraints."""
@@ -43,6 +46,31 @@ def polish(problem: Problem, setup: Setup, best: Incumbent) -> Outcome:
     """From the best point, with its integers."""
     assert best.x is not None
     return finish(problem.with_integers(best.x), setup.for_continuous(), best.within(), best.x)
+
+
+def has_stopped_early(problem: Problem, best: Incumbent) -> bool:
+    """Whether no chance constraint binds at the best point, and no bound shows it to be optimal."""
+    if best.x is None or not problem.model.is_linear or problem.model.integer[1:].all():
+        return False
+    seen = problem.assess(best.x)
+    return bool((seen.excess < -_BINDING * seen.spread - seen.rounding).all())
+
+
+def resume(problem: Problem, setup: Setup, best: Incumbent) -> Outcome:
+    """Go towards the optimum without chance constraints until one binds, and descend from there."""
+    assert best.x is not None
+    held, continuous, free = problem.with_integers(best.x), setup.for_continuous(), best.aside()
+    Refinement(held.only([]), continuous, free).run(1)
+    if free.x is None or free.cost >= best.to_beat(setup.tol):
+        return Outcome(Stop.STALLED)
+    holding, failing = best.x, free.x
+    for _ in range(budgets.BISECTIONS):
+        middle = (holding + failing) / 2
+        if best.offer(problem, problem.assess(middle)) < math.inf:
+            holding = middle
+        else:
+            failing = middle
+    return polish(problem, setup, best)
 
 
 def approach(problem: Problem, setup: Setup, best: Incumbent, start: Array | None) -> Outcome:
