@@ -62,6 +62,16 @@ class Law(Stored, Distribution):
     _DERIVED = ("_memory",)
 
     @property
+    def is_sampled(self) -> bool:
+        """Whether it has only draws to find its quantiles from."""
+        return self.method == "sampling"
+
+    @property
+    def has_formula(self) -> bool:
+        """Whether any quantile costs next to nothing."""
+        return self.method == "formula"
+
+    @property
     def least_risk(self) -> float:
         """The thinnest tail in which its quantiles can still be relied on."""
         return 0.0 if self.method == "sampling" else 1e-13

@@ -2,16 +2,14 @@
 
 from __future__ import annotations
 
-from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from ...arrays import Array, Matrix
 from ...components.chance.chance_data import ChanceConstraintData
-from ...components.chance.enforcement import enforcement
+from ...components.chance.enforcement import Enforcement, enforcement
 from ...components.forms.form import Entries, Form
 from ...distributions.laws.elliptical import WorstCase
 from ...distributions.laws.law import Law
@@ -20,6 +18,7 @@ from ...errors import blaming
 from ...lazy import scipy
 from .deterministic import Deterministic
 from .requirement import Requirement
+from .shared_laws import wider_laws, with_standard_laws
 
 
 class Read(NamedTuple):
@@ -35,13 +34,16 @@ def read_constraints(model: Deterministic, constraints: Sequence[ChanceConstrain
     """This adds the columns that they use to the model, and finishes it."""
     features, requirements, feature_rows = _Features(model), [], {}
     entries, offsets, height = [], [], 0
-    for constraint in constraints:
-        form = constraint.form
+    enforced = [_enforcement_of(constraint) for constraint in constraints]
+    forms = [constraint.form for constraint in constraints]
+    wider = wider_laws([form for form, each in zip(forms, enforced) if _can_widen(form, each.law)])
+    for constraint, form, (law, level, confidence, divergence) in zip(constraints, forms, enforced):
         rows = feature_rows[id(constraint)] = features.of(form, constraint)
-        with blaming(constraint):
-            law, level, confidence, divergence = enforcement(constraint)
         for chosen, share in _parts(form, law, level):
             inequalities, stored = [form.inequalities[number] for number in chosen], None
+            if id(form) in wider and _can_widen(form, law):
+                (law, moved), (which, places, numbers) = wider[id(form)], inequalities[0]
+                inequalities = [Entries(which, moved[places], numbers)]
             heights = [law.dimension + 1] * len(chosen)
             if len(chosen) > 1 and not law.observations and features.are_fixed(rows, inequalities):
                 inequalities, heights, stored = _packed(inequalities)
@@ -62,8 +64,19 @@ def read_constraints(model: Deterministic, constraints: Sequence[ChanceConstrain
     shifts = np.repeat(np.reshape(offsets, (-1, 2)), [len(x.values) for x in entries], axis=0)
     index = (places + shifts[:, 1]).astype(int), (which + shifts[:, 0]).astype(int)
     weights = scipy.sparse.csr_array((numbers, index), (height, matrix.shape[0]), float)
-    requirements, weights = _with_shared_laws(requirements, weights)
+    requirements, weights = with_standard_laws(requirements, weights)
     return Read(requirements, weights @ matrix, matrix, feature_rows)
+
+
+def _enforcement_of(constraint: ChanceConstraintData) -> Enforcement:
+    with blaming(constraint):
+        return enforcement(constraint)
+
+
+def _can_widen(form: Form, law: Law) -> bool:
+    """Whether it is one inequality, over the quantities themselves, that needs draws."""
+    is_plain = len(form.inequalities) == 1 and form.terms is None and form.size > 0
+    return is_plain and law.is_sampled and not law.observations and law is form.law()
 
 
 class _Features:
@@ -103,38 +116,6 @@ def _packed(inequalities: Sequence[Entries]) -> tuple[list[Entries], list[int], 
         used.append(np.array(sorted({0, *places.tolist()})))
         packed.append(Entries(features, np.searchsorted(used[-1], places), values))
     return packed, list(map(len, used)), np.concatenate(used)
-
-
-def _with_shared_laws(
-    requirements: list[Requirement], weights: Matrix
-) -> tuple[list[Requirement], Matrix]:
-    """Laws that differ only in location and scale become one, so that they are evaluated together.
-
-    With ξ = shift + scale · z, the row (b, a) over ξ is (b + aᵀshift, scale · a) over z.
-    """
-    numbers_of = defaultdict(list)
-    for number, requirement in enumerate(requirements):
-        if len(requirement.constraint.form.inequalities) == 1:
-            numbers_of[requirement.law].append(number)
-    alike = defaultdict(list)
-    for law in numbers_of if len(numbers_of) > 1 else ():
-        if (form := law.standard_form) is not None:
-            alike[form.key].append((law, form))
-    shifts, scales = np.zeros(weights.shape[0]), np.ones(weights.shape[0])
-    firsts, requirements = np.arange(weights.shape[0]), list(requirements)
-    for pairs in (pairs for pairs in alike.values() if len(pairs) > 1):
-        standard = pairs[0][1].standard()
-        for law, form in pairs:
-            for number in numbers_of[law]:
-                start = requirements[number].start
-                random = slice(start + 1, start + 1 + law.dimension)
-                shifts[random], scales[random], firsts[random] = form.shifts, form.scales, start
-                requirements[number] = replace(requirements[number], law=standard)
-    if shifts.any() or (scales != 1).any():
-        every = np.arange(weights.shape[0])
-        entries = np.r_[scales, shifts], (np.r_[every, firsts], np.r_[every, every])
-        weights = scipy.sparse.csr_array(entries, (len(every), len(every))) @ weights
-    return requirements, weights
 
 
 def _parts(form: Form, law: Law, p: float) -> list[tuple[list[int], float | None]]:

@@ -12,7 +12,7 @@ import numpy as np
 from ...approximations.cuts import Boundary, lifted_boundary, sample_boundary
 from ...approximations.radial import Rays
 from ...approximations.shares import standardised
-from ...arrays import Array, largest_row
+from ...arrays import Array, chunks, largest_row
 from ...deadline import check_time
 from ...distributions.inference.joint_probability import exact_joint_probability
 from ...distributions.laws.atoms import Atoms, drawn
@@ -31,6 +31,7 @@ _ROUNDING, _NEAR_THE_LIMIT = 1e-9, 0.25
 # at which no more are added.
 _GUIDING_RAYS, _FEWEST_RAYS, _MOST_RAYS, _RAY_MARGIN = 2**13, 2**14, 2**18, 2e-3
 _REPLICATES = 16
+_VALUES_AT_ONCE = 2**23
 # Student's t with 15 degrees of freedom passes this once in 2,000.
 _STANDARD_ERRORS = 4.07
 
@@ -83,9 +84,10 @@ class Verifier:
         if law.method != "sampling":
             return law.quantiles(directions, [p])[0]
         points, found = self._replicates(law, p).points, np.zeros(len(directions))
-        for number in np.flatnonzero(directions.any(axis=1)).tolist():
-            check_time()
-            found[number] = _confident(points @ directions[number], p)
+        random = np.flatnonzero(directions.any(axis=1))
+        for part in chunks(len(random), len(points), _VALUES_AT_ONCE):
+            values = directions[random[part]] @ points.T
+            found[random[part]] = [_confident(each, p) for each in values]
         return found
 
     def rough_quantiles(self, law: Law, directions: Array, p: float) -> Array:
