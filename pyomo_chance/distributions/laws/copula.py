@@ -31,10 +31,10 @@ class NormalScores(Law):
         self.continuous = all(marginal.continuous for marginal in marginals)
 
     def _from_scores(self, scores: Array) -> Array:
-        uniforms = np.clip(scipy.special.ndtr(scores), 1e-16, 1 - 1e-16)
-        return np.hstack(
-            [law.from_uniform(uniforms[:, [k]]) for k, law in enumerate(self.marginals)]
-        )
+        columns = np.clip(scipy.special.ndtr(scores.T, order="C"), 1e-16, 1 - 1e-16)
+        for column, law in zip(columns, self.marginals):
+            column[:] = law.from_uniform(column[:, None])[:, 0]
+        return columns.T
 
     def sample(self, size: int, rng: np.random.Generator) -> Array:
         return self._from_scores(self.scores.sample(size, rng))

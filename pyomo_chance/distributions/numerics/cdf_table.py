@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 import warnings
 from collections.abc import Callable, Sequence
+from functools import cached_property
 
 import numpy as np
 
@@ -21,6 +22,7 @@ _TAIL_STEPS = 120
 #: The spacing of the nodes of a characteristic function, in reciprocal spreads.
 SPECTRUM_STEP = 0.05
 _SPECTRUM_CELLS, _SPECTRUM_NODES = 2**13, 1900
+_GUIDE_CELLS = 2**14
 
 
 class CdfTable:
@@ -78,7 +80,21 @@ class CdfTable:
 
     def ppf(self, levels: Array) -> Array:
         """The quantiles of X."""
-        return self.median + np.interp(levels, self.levels, self.nodes)
+        if np.size(levels) < _GUIDE_CELLS:
+            return self.median + np.interp(levels, self.levels, self.nodes)
+        # A guide table (Chen and Asau) finds most segments without a binary search.
+        levels = np.clip(levels, 0, 1 - 2.0**-53)
+        segments = self._guide[(levels * _GUIDE_CELLS).astype(np.intp)]
+        is_past = self.levels[1:][segments] <= levels
+        segments[is_past] = np.searchsorted(self.levels, levels[is_past], "right") - 1
+        slopes = np.diff(self.nodes) / np.maximum(np.diff(self.levels), 1e-300)
+        found = (levels - self.levels[segments]) * slopes[segments]
+        return self.median + (found + self.nodes[segments])
+
+    @cached_property
+    def _guide(self) -> Array:
+        """The segment in which each of some equal cells of the unit interval begins."""
+        return np.searchsorted(self.levels, np.arange(_GUIDE_CELLS) / _GUIDE_CELLS, "right") - 1
 
     def scaled_quantiles(self, scales: Array, levels: Sequence[float]) -> Array:
         """The quantiles of ``scale * X``, with one row a level."""
