@@ -114,17 +114,15 @@ class Problem:
 
     def column_sizes(self) -> Array:
         """About how large each column is, where that is far from one."""
-        centres, firsts = (
-            self._for_each_row(lambda law: np.append(1, law.frame.centre)),
-            self.firsts,
-        )
-        places = np.arange(len(centres)), np.r_[firsts, len(centres)]
-        shape = len(firsts), len(centres)
-        at_centre = scipy.sparse.csr_array((centres, *places), shape) @ self.matrix
-        sizes = (
-            scipy.sparse.csr_array((np.abs(centres) + self._spreads, *places), shape) @ self._sizes
-        )
-        return scaling.column_scales(self.model, at_centre, sizes)
+        centres = self._for_each_row(lambda law: np.append(1, law.frame.centre))
+
+        def by_inequality(weights: Array) -> Matrix:
+            entries = weights, np.arange(len(weights)), np.r_[self.firsts, len(weights)]
+            return scipy.sparse.csr_array(entries, (len(self.firsts), len(weights)))
+
+        at_centre = by_inequality(centres) @ self.matrix
+        sizes = by_inequality(np.abs(centres) + self._spreads) @ self._sizes
+        return scaling.column_scales(self.model, at_centre, sizes, self.is_risky)
 
     def _for_each_row(self, of_law: Any) -> Array:
         values = {law: of_law(law) for law in {r.law for r in self.requirements}}

@@ -18,7 +18,9 @@ _HUGE = 1e6
 _SWEEPS = 6
 
 
-def column_scales(model: Deterministic, chance: Matrix, chance_sizes: Matrix) -> Array:
+def column_scales(
+    model: Deterministic, chance: Matrix, chance_sizes: Matrix, is_risky: Array
+) -> Array:
     """Powers of two. ``chance @ x <= 0`` are the chance constraints with ξ at its centre."""
     own = []
     for sign, sides in ((1, model.row_upper), (-1, model.row_lower)):
@@ -42,24 +44,26 @@ def column_scales(model: Deterministic, chance: Matrix, chance_sizes: Matrix) ->
     scales = np.where(is_wide, wanted, scales)
     logs = np.log(np.where(is_scalable & (np.arange(len(reach)) > 0), inferred, np.nan))
     if (np.abs(logs) > np.log(_INFERRED_LEEWAY)).any():
-        trusted = _trusted(logs, rows)
+        trusted = _trusted(logs, rows, is_risky)
         # The neighbours by which a column was widened may be the ones that are out of scale.
         scales = np.where(is_wide & (inferred < 1), 1, scales)
         scales = np.where(trusted != 0, np.exp(trusted), scales)
     return power_of_two(scales)
 
 
-def _trusted(logs: Array, rows: Matrix) -> Array:
+def _trusted(logs: Array, rows: Matrix, is_risky: Array) -> Array:
     """The inferred sizes, as logarithms, that more than one right-hand side bears out; else zero.
 
     A small load in a large grid says nothing of the flows beside it. So columns that share rows
-    take their median size, and one leaves the others only if its coefficients do too.
+    take their median size, and one leaves the others only if its coefficients do too. Those that
+    multiply a random quantity, such as slopes, have units of their own, and so their own median.
     """
     used, width = rows.col > 0, len(logs)
     row, column, sizes = rows.row[used], rows.col[used], np.log(rows.data[used])
     nodes = width + rows.shape[0]
     links = scipy.sparse.csr_array((np.ones(len(row)), (column, width + row)), (nodes, nodes))
     groups = scipy.sparse.csgraph.connected_components(links, directed=False)[1][:width]
+    groups = 2 * groups + is_risky
     is_known, limit = ~np.isnan(logs), np.log(_INFERRED_LEEWAY)
     common = np.zeros(width)
     common[is_known] = scipy.ndimage.median(logs[is_known], groups[is_known], groups[is_known])
