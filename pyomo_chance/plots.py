@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 
 from .arrays import Array
-from .distributions.laws.elliptical import WorstCase
 from .distributions.laws.law import Law
 from .errors import ChanceError, require
 from .geometry.polytope import extreme
@@ -67,7 +66,7 @@ def plot_kernels(kernels: Sequence[Any], law: Law, names: Sequence[str], ax: Any
 
 
 def _draw_law(ax: Any, law: Law, low: Array, high: Array) -> None:
-    if isinstance(law, WorstCase):
+    if law.has_only_moments:
         return  # Moments name no single law to draw.
     rng, sizes = np.random.default_rng(0), np.array(5.0)
     if law.atoms is not None and len(law.atoms.points) <= _MOST_POINTS:

@@ -15,7 +15,6 @@ from ..components.chance.enforcement import nominal_level
 from ..components.forms.form import Form
 from ..distributions.inference.joint_probability import exact_joint_probability
 from ..distributions.laws.atoms import Atoms
-from ..distributions.laws.elliptical import WorstCase
 from ..distributions.laws.law import Law, default_sample_size
 from ..distributions.laws.product import independent
 from ..distributions.numerics.divergence import nominal_risk, worst_probability
@@ -72,7 +71,7 @@ def _at_level(form: Form, law: Law, p: float, multipliers: Array, verifier: Veri
         point, slope = form.support().gradient(direction, p), math.nan
     elif len(standard.rows) == 1:
         point, slope, next_p = _alone(law, direction, p, verifier)
-    elif isinstance(law, WorstCase):  # Each of n rows holds with probability 1 - (1 - p) / n.
+    elif law.has_only_moments:  # Each of n rows holds with probability 1 - (1 - p) / n.
         count = sum(map(bool, form.equal_risks(p)))
         alone = [_alone(law, row[1:], 1 - (1 - p) / count, verifier) for row in standard.rows]
         point, slope = alone[dearest][0], np.array([each[1] for each in alone]) / count
@@ -99,7 +98,7 @@ def _at_level(form: Form, law: Law, p: float, multipliers: Array, verifier: Veri
 def _is_discrete(law: Law) -> bool:
     return (
         not law.continuous
-        and law.method != "sampling"
+        and not law.is_sampled
         and (not law.observations or law.atoms is None or law.atoms.has_repeats())
     )
 
@@ -107,8 +106,8 @@ def _is_discrete(law: Law) -> bool:
 def _alone(
     law: Law, direction: Array, p: float, verifier: Verifier
 ) -> tuple[Array, float, float | None]:
-    is_smooth = law.continuous and law.method != "sampling"
-    known = verifier.guide(law, p) if law.method == "sampling" else law
+    is_smooth = law.continuous and not law.is_sampled
+    known = verifier.guide(law, p) if law.is_sampled else law
     width = (_NARROW if is_smooth else _WIDE) * min(p, 1 - p)
     low, quantile, high = known.quantiles(direction[None], [p - width, p, p + width])[:, 0]
     if is_smooth:

@@ -183,7 +183,7 @@ def _achieved_by_family(by_law: dict[Law, list[_Case]]) -> dict[Law, list[Achiev
 
 def _achieved(law: Law, cases: list[_Case], samples: int | None, seed: int) -> list[Achieved]:
     found: dict[int, Achieved | None] = {}
-    single = [k for k, case in enumerate(cases) if len(case.rows) == 1 and law.method != "sampling"]
+    single = [k for k, case in enumerate(cases) if len(case.rows) == 1 and not law.is_sampled]
     if single:
         rows = np.vstack([cases[k].eased for k in single])
         found.update(zip(single, exact_probabilities(law, rows)))

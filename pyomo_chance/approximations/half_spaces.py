@@ -77,15 +77,15 @@ def _around_ball(inequality: Inequality, law: Elliptical, direction: Array) -> _
 
 def _on_box(inequality: Inequality, direction: Array, room: float, count: int) -> _Outcomes:
     law, risk = inequality.law, 1 - inequality.p
-    outside, is_known = risk * _FOR_THE_BOX[-1], count == 1 and law.method != "sampling"
+    outside, is_known = risk * _FOR_THE_BOX[-1], count == 1 and not law.is_sampled
     if is_known:
         outside, room = _spared(law, direction, inequality.p, room)
     # Half goes to the quantities themselves, and half to sums of them.
     within = box(law, outside / 2, inequality.p)
     each = outside / 2 / count / (2 * law.dimension + 1)
     height = min(room, sum_limits(law, direction[None], within, each)[1, 0])
-    if isinstance(law, Elliptical):
-        radius = float(law.radius(1 - each))
+    if law.is_elliptical:
+        radius = law.conic_radius(1 - each)
         ends = np.outer([-radius, radius], np.ones(inequality.factor.shape[1]))
         return _Outcomes(inequality.factor, ends, height)
     return _Outcomes(*_coordinates(inequality, within, each), height)
@@ -146,6 +146,6 @@ def _with_remainder(inequality: Inequality, middle: Array, kept: _Outcomes, opti
 
 def _plan(inequality: Inequality, row: Array) -> Plan:
     law = inequality.law
-    guarantee = "estimated" if law.method == "sampling" or law.observations else "safe"
+    guarantee = "estimated" if law.is_sampled or law.observations else "safe"
     rows, points = row[None] * inequality.row_scale, np.empty((0, law.dimension))
     return Plan("half-spaces", guarantee, rows, points, inequality.rank, is_focused=True)

@@ -7,7 +7,6 @@ from collections.abc import Hashable
 import numpy as np
 
 from ..arrays import Array, dense, unit_rows
-from ..distributions.laws.elliptical import Elliptical
 from ..geometry import nets
 from ..geometry.envelope import Envelope, NetOptions, check_size, envelope
 from ..geometry.span import Span, whitened
@@ -42,7 +41,7 @@ class Kernels:
             self.spans[key] = whitened(law, basis)
         span, whitening = self.spans[key]
         axes, focus = span.axes, np.zeros((0, span.rank))
-        is_ball = isinstance(law, Elliptical)
+        is_ball = law.is_elliptical
         if len(basis) > span.rank + 3 or (is_ball and self.share_balls):
             axes = nets.axes(span.rank)
         if span.rank > 2 and not (is_ball and self.share_balls):

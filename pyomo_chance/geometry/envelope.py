@@ -59,7 +59,7 @@ def envelope(
     rank = law.dimension
     if rank == 0:
         point = np.zeros((1, 0))
-        guarantee = "estimated" if law.observations or law.method == "sampling" else "exact"
+        guarantee = "estimated" if law.observations or law.is_sampled else "exact"
         return Envelope(np.zeros((0, 0)), np.zeros(0), point, point, True, 0.0, guarantee)
     check_size(rank, options)
     if isinstance(law, Elliptical):
@@ -112,7 +112,7 @@ def _envelope(
     rank, tol = law.dimension, options.tol
     known_regular = law.is_known_regular(p)
     estimated = bool(law.observations) or law.rests_on_draws
-    if law.method == "sampling":
+    if law.is_sampled:
         size = options.samples or default_sample_size(law, p, 40_000 if rank == 1 else 6_000)
         law, p = drawn(law, size, options.seed), cautious_level(p, size)
         # A net finer than the margin for sampling would buy nothing.
@@ -132,7 +132,7 @@ def _envelope(
     safe, is_regular = paper.vertices, known_regular
     if not known_regular:
         safe, is_regular = _made_safe(probes, paper, rng, effort)
-    proved = known_regular or isinstance(law, Elliptical) or _can_certify(law)
+    proved = known_regular or law.is_elliptical or _can_certify(law)
     guarantee = "safe" if proved and not estimated else "estimated"
     accuracy = _accuracy(probes, safe, rng)
     return Envelope(normals, offsets, paper.vertices, safe, is_regular, accuracy, guarantee)

@@ -8,7 +8,6 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Array, unit_rows
-from ..distributions.laws.elliptical import Elliptical
 from .nets import vertices_per_direction
 from .polytope import corners, deepest_point, extreme, support
 from .probes import Probes
@@ -33,7 +32,7 @@ def intersect(probes: Probes, net: Array) -> Outer:
 def grow(probes: Probes, net: Array, max_vertices: int) -> Outer:
     """Add directions to the net until every probe is within its allowance."""
     dimension = probes.law.dimension
-    is_ball = isinstance(probes.law, Elliptical)
+    is_ball = probes.law.is_elliptical
     margin = 1 if is_ball else _PROBE_MARGIN.get(dimension, 0.6)
     audit = np.setdiff1d(np.arange(len(probes.directions)), net)
     probe_of: dict[bytes, int] = {}

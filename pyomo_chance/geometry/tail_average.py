@@ -52,7 +52,7 @@ def stretched(law: Law, draws: Atoms, p: float, seed: int) -> Atoms:
         downhill = unit_rows(ratios[:, None] * their_slope - my_slope)
         directions = unit_rows(directions + 0.7 * 0.88**step * downhill)
     suspects = np.vstack([best[np.argsort(lowest)[:16]], axes[np.argsort(mildness)[:16]]])
-    if law.method == "sampling":
+    if law.is_sampled:
         size = default_sample_size(law, p, 2000)
         law, level = drawn(law, size, seed + 1), cautious_level(p, size)
     else:

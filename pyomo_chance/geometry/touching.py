@@ -42,7 +42,7 @@ class _Quantiles:
 
     def __init__(self, law: Law, p: float, samples: int | None, seed: int) -> None:
         self.law, self.p, self.noise = law, p, 0.0
-        self.is_smooth = law.continuous and law.method != "sampling"
+        self.is_smooth = law.continuous and not law.is_sampled
         if not self.is_smooth:
             if law.atoms is None:
                 size = samples or default_sample_size(law, p, _FAILING_DRAWS)

@@ -27,7 +27,6 @@ from ..components.host.changing import changing
 from ..components.objective_uses import check_uses_of_objective
 from ..components.onlookers import warn_of_onlookers
 from ..components.random.forecasts import Forecasts
-from ..distributions.laws.elliptical import WorstCase
 from ..distributions.laws.law import Law
 from ..errors import ChanceError, blaming
 from ..options import configured, logger, option, timing_logger
@@ -154,7 +153,7 @@ def owned(inequalities: Sequence[Inequality], plan_of: Callable[[Inequality], Pl
 
 def refuse_worst_case(method: str, law: Law) -> None:
     if law.is_worst_case:
-        name = "Moments" if isinstance(law, WorstCase) else "Near(wasserstein=...)"
+        name = "Moments" if law.has_only_moments else "Near(wasserstein=...)"
         raise ChanceError(
             f"{method} needs scenarios, and {name} has none. Use chance.kernel_polyhedral with its "
             "default options, or the chance solver."

@@ -42,7 +42,7 @@ class RowBudget:
         return sum(self.options(pending)[-1].cost(pending) for pending in pendings)
 
     def spend(self, pendings: Sequence[Pending], must_keep: bool, has_integers: bool) -> None:
-        """Give each pending the first plan that it can afford, and that keeps the optimum.
+        """Give each inequality the first plan that it can afford, and that keeps the optimum.
 
         Without ``must_keep`` it is enough to come very near.
         """

@@ -58,14 +58,12 @@ class Formulation:
         """In spreads: about how far inside its limit an optimum must be for the rows to keep it."""
         if self.is_exact_at_optimum:
             return -1.0
-        return (
-            _SAMPLING_MARGIN if pending.inequality.law.method == "sampling" else self.config.tol / 2
-        )
+        return _SAMPLING_MARGIN if pending.inequality.law.is_sampled else self.config.tol / 2
 
 
 def is_smooth(law: Law) -> bool:
     """Whether its quantiles are exact, and change smoothly with the direction."""
-    return law.continuous and law.method != "sampling"
+    return law.continuous and not law.is_sampled
 
 
 def is_dear(law: Law) -> bool:
@@ -75,7 +73,7 @@ def is_dear(law: Law) -> bool:
 
 def _ellipsoid_radius(pending: Pending) -> float | None:
     law = pending.inequality.law
-    return float(law.radius(pending.inequality.p)) if isinstance(law, Elliptical) else None
+    return law.conic_radius(pending.inequality.p) if law.is_elliptical else None
 
 
 def _ellipsoid(pending: Pending) -> Elliptical:

@@ -18,7 +18,6 @@ from ..approximations.vertices import Kernels, vertex_plan
 from ..components.chance.chance_data import ChanceConstraintData
 from ..components.chance.enforcement import enforcement
 from ..components.chance.observations import sample_of
-from ..distributions.laws.elliptical import Elliptical, WorstCase
 from ..distributions.laws.law import Law
 from ..errors import ChanceError, IrregularKernelError, blaming
 from ..geometry.envelope import NetOptions
@@ -63,7 +62,7 @@ class KernelPlanner(Planner):
         self.is_auto = config.formulation == "auto" and config.directions is None
         #: The inequalities whose rows are not known at once to be exact.
         self.pendings: list[Pending] = []
-        #: By the ``id`` of each constraint, its plans. A pending holds the place of one to come.
+        #: By the ``id`` of each constraint, its plans. Some may be ``Pending``.
         self._plans: dict[int, list[Any]] = {}
 
     def plan_all(self) -> list[list[Plan]]:
@@ -89,7 +88,7 @@ class KernelPlanner(Planner):
         return [plans for _, plans in self._planned()]
 
     def _first_plans(self, constraint: ChanceConstraintData) -> list[Any]:
-        """A plan for each inequality that needs no choice, and a pending for each of the others."""
+        """A plan for each inequality that needs no choice, and a ``Pending`` for each other."""
         if constraint.p == 1:
             return self.robust_plans(constraint)
         is_plain = self.config.formulation in ("auto", "vertices")
@@ -101,7 +100,7 @@ class KernelPlanner(Planner):
             return self._confident(constraint, law, p, confidence)
         risks: tuple[float, ...] | None = constraint.form.equal_risks(p)
         together: list[Inequality] = []
-        can_fit = self.is_auto and not isinstance(law, WorstCase)
+        can_fit = self.is_auto and not law.has_only_moments
         if can_fit and sum(map(bool, risks or ())) > 1 and (at := self.preliminary.at(constraint)):
             together = self.inequalities(constraint, law, [p] * count)
             risks = None if law.is_worst_case else joint.split(together, at.features)
@@ -135,7 +134,7 @@ class KernelPlanner(Planner):
         return owned(together, lambda _: next(plans))
 
     def _plan_as_asked(self) -> set[Pending]:
-        """Give pendings the rows that the options name, or else the paper's, where those are few.
+        """Choose the rows that the options name, or else the paper's, where those are few.
 
         Returns the pendings whose rows may not be replaced.
         """
@@ -192,7 +191,7 @@ class KernelPlanner(Planner):
         plan, inequality = pending.plan, pending.inequality
         assert plan is not None
         is_split = sum(map(bool, self.risks.get(id(pending.constraint), ()))) > 1
-        if is_split and not isinstance(inequality.law, WorstCase):
+        if is_split and not inequality.law.has_only_moments:
             return False
         # On points or with integers, a hair of room can be all that the optimum has.
         has_no_ties = inequality.rank <= 1 or inequality.law.atoms is None
@@ -209,7 +208,7 @@ class KernelPlanner(Planner):
         )
 
     def _fit(self, doubtful: Sequence[Pending], free: Sequence[Pending]) -> None:
-        """Choose the rows of the ``free`` pendings to keep the optimum, and measure any loss."""
+        """Choose rows for those that are ``free`` to keep the optimum, and measure any loss."""
         optimum = self.preliminary.optimum if doubtful or self.preliminary.has_run else None
         if optimum is None:
             self.budget.spend(free, must_keep=False, has_integers=False)

@@ -11,7 +11,6 @@ import numpy as np
 from ..approximations.plan import Plan
 from ..components.chance.ambiguity import is_ambiguous
 from ..components.chance.chance_data import ChanceConstraintData
-from ..distributions.laws.elliptical import Elliptical
 from ..distributions.laws.marginal import Marginal
 
 # Outside this range a coefficient, or a spread, may need the scaling of the general way.
@@ -26,8 +25,8 @@ def one_quantity_plan(constraint: ChanceConstraintData) -> Plan | None:
     law = form.law()
     if isinstance(law, Marginal):
         ends = law.family.quantiles((p, 1 - p), law.entry).tolist()
-    elif isinstance(law, Elliptical) and law.frame.factor.size == 1 and not law.observations:
-        centre, reach = law.frame.centre.item(), abs(law.frame.factor.item()) * float(law.radius(p))
+    elif law.is_elliptical and law.frame.factor.size == 1 and not law.observations:
+        centre, reach = law.frame.centre.item(), abs(law.frame.factor.item()) * law.conic_radius(p)
         ends = [centre + reach, centre - reach]
     else:
         return None

@@ -38,7 +38,7 @@ class Pending:
     #: Whether the rows may be fitted to the optimum.
     may_fit: bool = True
     plan: Plan | None = None
-    #: What the pendings of one constraint work out only once.
+    #: What the inequalities of one constraint work out only once.
     shared: dict[str, Any] = field(default_factory=dict)
 
     @property

@@ -14,7 +14,6 @@ from ...arrays import Array
 from ...components import lookup
 from ...components.random.random_param import RandomParam, RandomParamData, quantities_of
 from ...components.random.source import Source
-from ...distributions.laws.elliptical import WorstCase
 from ...distributions.laws.law import Law
 from ...errors import ChanceError, blaming
 from .agreement import have_one_law
@@ -156,6 +155,6 @@ class Outcomes:
 
 
 def _fresh(law: Law, size: int, rng: np.random.Generator) -> Array:
-    if isinstance(law, WorstCase):
+    if law.has_only_moments:
         raise ChanceError("Moments names no single distribution to draw from. Give one as random=.")
     return law.sample(size, rng)

@@ -71,7 +71,7 @@ def worst_law(form: Form, p: float, replaced: Replaced = None, seed: int = 0) ->
         raise ChanceError(
             f"Near(wasserstein=...) of {_name(sets[0][0])} cannot be combined with {other}."
         )
-    is_exact = nominal.continuous and nominal.method != "sampling" and not is_joint
+    is_exact = nominal.continuous and not nominal.is_sampled and not is_joint
     size = 0 if is_exact or nominal.atoms else default_sample_size(nominal, p, _FAILING_DRAWS)
     balls = [(places, float(radii[0])) for _, places, radii in sets]
 

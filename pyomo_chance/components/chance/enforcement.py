@@ -10,7 +10,6 @@ import numpy as np
 from ...distributions.inference.holdout import LEAST_TO_LEARN
 from ...distributions.laws.law import Law
 from ...distributions.laws.support import Support
-from ...distributions.laws.wasserstein import Wasserstein
 from ...distributions.numerics.binomial import allowed_failures, observations_needed
 from ...distributions.numerics.divergence import nominal_risk
 from ...errors import ChanceError
@@ -37,7 +36,7 @@ def enforcement(constraint: ChanceConstraintData) -> Enforcement:
     if not is_ambiguous(form):
         return _enforcement(form, form.law(), p, constraint.confidence)
     law, divergence = worst_law(form, p), divergence_of(form)
-    if constraint.confidence and law.observations and isinstance(law, Wasserstein):
+    if constraint.confidence and law.observations and law.is_worst_case:
         raise ChanceError(
             "Near(wasserstein=...) cannot be combined with confidence=. Leave out one."
         )
@@ -63,7 +62,7 @@ def nominal_level(law: Law, p: float, divergence: float) -> float:
 
 def _least_risk(law: Law) -> float:
     """Nearer to one, a level would lose its digits, or no allowed sample could confirm it."""
-    return max(law.least_risk, 12 / MAX_SAMPLES if law.method == "sampling" else 1e-14)
+    return max(law.least_risk, 12 / MAX_SAMPLES if law.is_sampled else 1e-14)
 
 
 def _enforcement(form: Form, law: Law, p: float, confidence: float | None) -> Enforcement:

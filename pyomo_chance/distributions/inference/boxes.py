@@ -27,7 +27,7 @@ def box(law: Law, outside: float, p: float) -> Array:
 def _box(law: Law, outside: float, p: float) -> Array:
     size, centre = law.dimension, law.frame.centre
     each, ends = outside / (2 * size), np.array(law.limits, float) - centre
-    if law.method == "sampling":
+    if law.is_sampled:
         return _of_sampled(law, each, p, ends)
     if each > law.least_risk:
         for part in chunks(size, size):

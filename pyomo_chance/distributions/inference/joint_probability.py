@@ -34,15 +34,13 @@ def exact_probabilities(law: Law, rows: Array) -> list[Achieved]:
 
 def exact_joint_probability(law: Law, rows: Array) -> Achieved | None:
     """For rows that must hold together, where their structure or the law allows."""
-    varies = (
-        law.frame.spread(rows[:, 1:]) > 0 if law.method != "sampling" else rows[:, 1:].any(axis=1)
-    )
+    varies = law.frame.spread(rows[:, 1:]) > 0 if not law.is_sampled else rows[:, 1:].any(axis=1)
     if (rows[~varies, 0] + rows[~varies, 1:] @ law.frame.centre > 0).any():
         return Achieved(0.0, "formula")
     rows = rows[varies]
     if not len(rows):
         return Achieved(1.0, "formula")
-    if law.method == "sampling":
+    if law.is_sampled:
         return None
     if law.atoms is not None:
         points, holds = law.atoms.points, np.empty(len(law.atoms.points), bool)
@@ -119,7 +117,7 @@ def confidence_interval(achieved: Achieved, confidence: float) -> tuple[float, f
 
 def largest_quantile(law: Law, rows: Array, p: float) -> float:
     """The p-quantile of the largest row; an upper confidence bound where it rests on draws."""
-    if law.method != "sampling":
+    if not law.is_sampled:
         levels = [p, 1 - (1 - p) / len(rows)]
         low, high = (law.quantiles(rows[:, 1:], levels) + rows[:, 0]).max(axis=1)
         if high <= low:

@@ -27,7 +27,7 @@ class Elliptical(Law):
     """``centre + factor @ z`` for a spherical z: normal, or Student's t with finite ``df``."""
 
     method = "formula"
-    continuous = True
+    continuous = is_elliptical = True
     least_risk = 0.0
 
     def __init__(self, centre: Array, factor: Matrix, df: float = math.inf) -> None:
@@ -165,7 +165,7 @@ class WorstCase(Elliptical):
 
     elliptical_parts = ()
     is_log_concave = False
-    is_worst_case = True
+    is_worst_case = has_only_moments = True
     #: What is known of the shape of every projection.
     unimodal = symmetric = False
 

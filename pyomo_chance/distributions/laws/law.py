@@ -49,6 +49,10 @@ class Law(Stored, Distribution):
     observations = 0
     #: Whether it stands for the worst of a set of laws, and so has no outcomes of its own.
     is_worst_case = False
+    #: Whether that set is all the laws with some mean and covariance.
+    has_only_moments = False
+    #: Whether each quantile lies some radius, in spreads, above the centre.
+    is_elliptical = False
     #: Whether it stands for the hull of all outcomes, as at ``p=1``.
     is_support = False
     #: Whether any part of the law is a table that the user gave.

@@ -92,7 +92,7 @@ def _with_sums_named(term: Term, law: Law, tails: list[Array]) -> Term:
     """
     if term[0] in ("quantity", "number"):
         return term
-    if len(set(places_in(term))) > 1 and _is_affine(term) and law.method != "sampling":
+    if len(set(places_in(term))) > 1 and _is_affine(term) and not law.is_sampled:
         corners = evaluate(term, np.vstack([np.zeros(law.dimension), np.eye(law.dimension)]))
         summed = law.project((corners[1:] - corners[0])[None], np.zeros(law.dimension))
         own = summed.tail_bounds(_RISKS) + corners[0]

@@ -90,7 +90,7 @@ class RiskModel(OwnRows):
         count, constant = self.shape.count, np.eye(1, len(self.columns))[0]
         rows = (self.shape.block @ constant).reshape(count, -1)
         alone = self.problem.verifier.rough_quantiles(self.law, rows[:, 1:], self.p)
-        if self.law.method != "formula" and self.law.atoms is None:
+        if not self.law.has_formula and self.law.atoms is None:
             alone -= FAR_OUT * self.law.frame.spread(rows[:, 1:])
         for k, quantile in enumerate(alone):
             self.add_row(self.shape.row_at(np.zeros(self.law.dimension), k) + quantile * constant)

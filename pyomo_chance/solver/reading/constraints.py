@@ -11,9 +11,7 @@ from ...arrays import Array, Matrix
 from ...components.chance.chance_data import ChanceConstraintData
 from ...components.chance.enforcement import Enforcement, enforcement
 from ...components.forms.form import Entries, Form
-from ...distributions.laws.elliptical import WorstCase
 from ...distributions.laws.law import Law
-from ...distributions.laws.support import Support
 from ...errors import blaming
 from ...lazy import scipy
 from .deterministic import Deterministic
@@ -120,13 +118,13 @@ def _packed(inequalities: Sequence[Entries]) -> tuple[list[Entries], list[int], 
 
 def _parts(form: Form, law: Law, p: float) -> list[tuple[list[int], float | None]]:
     """Which inequalities hold together, and their share of the risk if it is split."""
-    if len(form.inequalities) == 1 or isinstance(law, Support):
+    if len(form.inequalities) == 1 or law.is_support:
         return [([number], None) for number in range(len(form.inequalities))]
     risks = form.equal_risks(p)
     random = [number for number, risk in enumerate(risks) if risk]
     parts: list[tuple[list[int], float | None]]
     parts = [([number], None) for number, risk in enumerate(risks) if not risk]
-    if isinstance(law, WorstCase) and len(random) > 1:
+    if law.has_only_moments and len(random) > 1:
         # Moments say too little of the dependence to improve on splitting the risk.
         return parts + [([number], risks[number] / (1 - p)) for number in random]
     return parts + [(random, None)] * bool(random)

@@ -76,12 +76,12 @@ class Verifier:
         """A cheap bound on :meth:`quantiles`, to set aside constraints far from binding."""
         if len(directions) < 4:
             return np.full(len(directions), np.inf)
-        if law.method == "sampling":
+        if law.is_sampled:
             return self._replicates(law, p).quantile_bound(directions, (1 + p) / 2)
         return law.quantile_bound(directions, p)
 
     def quantiles(self, law: Law, directions: Array, p: float) -> Array:
-        if law.method != "sampling":
+        if not law.is_sampled:
             return law.quantiles(directions, [p])[0]
         points, found = self._replicates(law, p).points, np.zeros(len(directions))
         random = np.flatnonzero(directions.any(axis=1))
@@ -92,7 +92,7 @@ class Verifier:
 
     def rough_quantiles(self, law: Law, directions: Array, p: float) -> Array:
         """Quantiles good enough to guide the search."""
-        quick = law if law.method == "formula" else self.guide(law, p)
+        quick = law if law.has_formula else self.guide(law, p)
         return quick.quantiles(directions, [p])[0]
 
     def boundary(self, law: Law, rows: Array, p: float, window: float) -> Boundary:

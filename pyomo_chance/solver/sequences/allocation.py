@@ -13,7 +13,6 @@ from typing import NamedTuple
 
 from ...approximations.shares import CERTAIN
 from ...arrays import Array
-from ...distributions.laws.elliptical import Elliptical
 from .. import budgets
 from ..engines.choice import Setup
 from ..loop.incumbent import Incumbent
@@ -38,7 +37,7 @@ _MOST_GAIN = 4.0
 def leaves_room(problem: Problem) -> bool:
     """Whether ellipsoids only stand in for the laws, and a descent on those can be afforded."""
     joint = [problem.requirements[number] for number in problem.large_joint]
-    is_inexact = not all(isinstance(each.law, Elliptical) for each in joint)
+    is_inexact = not all(each.law.is_elliptical for each in joint)
     return is_inexact and sum(each.count for each in joint) <= budgets.POLISHED_ROWS
 
 

@@ -9,10 +9,7 @@ import numpy as np
 
 from ...arrays import Array, chunks, dense, row_norms
 from ...distributions.laws.atoms import drawn
-from ...distributions.laws.elliptical import Elliptical
 from ...distributions.laws.law import default_sample_size
-from ...distributions.laws.support import Support
-from ...distributions.laws.wasserstein import Wasserstein
 from ...distributions.numerics.order_statistics import graded_quantile, near_quantile
 from .. import budgets
 from ..reading.problem import Problem
@@ -27,7 +24,8 @@ _LEAST_SCALE = 0.3
 
 def estimate(problem: Problem, number: int) -> Estimate:
     shape = problem.shape(number)
-    if shape.count == 1 and isinstance(shape.law, (Elliptical, Support, Wasserstein)):
+    law = shape.law
+    if shape.count == 1 and (law.is_elliptical or law.is_support or law.is_worst_case):
         return ByFormula(shape)
     return OnDraws(shape, problem.verifier.seed)
 

@@ -128,7 +128,7 @@ def _trials(problem: Problem, setup: Setup, best: Incumbent, near: Array) -> tup
         descent.approach(problem, setup, found, start if held is None else held.x)
         return (math.inf, start) if found.x is None else (found.cost, found.x)
 
-    are_exact = (r.count == 1 and r.law.method == "formula" for r in problem.requirements)
+    are_exact = (r.count == 1 and r.law.has_formula for r in problem.requirements)
     draws = 1 if all(are_exact) else budgets.DRAWS.most
     return by_refining, budgets.SPARSE_STARTS.at(problem.matrix.nnz * draws)
 
