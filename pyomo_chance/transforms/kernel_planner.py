@@ -18,6 +18,7 @@ from ..approximations.vertices import Kernels, vertex_plan
 from ..components.chance.chance_data import ChanceConstraintData
 from ..components.chance.enforcement import enforcement
 from ..components.chance.observations import sample_of
+from ..distributions.laws.elliptical import Elliptical
 from ..distributions.laws.law import Law
 from ..errors import ChanceError, IrregularKernelError, blaming
 from ..geometry.envelope import NetOptions
