@@ -96,7 +96,7 @@ class HighsEngine:
         if is_integer:
             self._limit_branching(box)
         status = self._run(deadline - time.monotonic(), is_integer)
-        if status is Status.INFEASIBLE and is_integer and not self.master.is_rough:
+        if status is Status.INFEASIBLE and is_integer and self.master.confirms_infeasibility:
             # Its presolve has called feasible programs infeasible, for one tiny coefficient.
             self.highs.setOptionValue("presolve", "off")
             status = self._run(deadline - time.monotonic(), is_integer)

@@ -100,6 +100,8 @@ class Master:
         self.is_rough = False
         #: How many nodes of branch and bound a round may use, and values to start it from.
         self.node_limit: int | None = None
+        #: Whether an integer program that seems infeasible is worth a second, slower solve.
+        self.confirms_infeasibility = True
         self.start: Array | None = None
         self.lower, self.upper, self.integer = model.lower, model.upper, model.integer
         self.next_handle = 0

@@ -35,7 +35,7 @@ class Neighbourhood:
         self.loop = Refinement(problem, rough, best.within(), skipped=numbers)
         self.loop.begin()
         self.master = self.loop.master
-        self.master.is_rough = bool(numbers)
+        self.master.is_rough, self.master.confirms_infeasibility = bool(numbers), not numbers
         self.moves = Moves(self.master, problem.is_risky)
         self.secants = [Secants(problem, number, self.moves) for number in numbers]
         self._has_continuous = ((model.lower < model.upper) & ~model.integer).any()
@@ -165,6 +165,7 @@ class Neighbourhood:
     def _write_cutoff(self) -> None:
         model = self.problem.model
         if self.best.x is not None and model.hessian is None and not model.nonlinear.objective:
+            self.master.confirms_infeasibility = False  # That is now how a walk should end.
             cost = model.cost.copy()
             cost[0] -= self.best.to_beat(self.tol / 5) - 1e-6 * model.cost_unit
             self.master.add_row(np.arange(len(cost)), cost / model.cost_unit)
