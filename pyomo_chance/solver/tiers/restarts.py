@@ -16,7 +16,7 @@ from ..loop.incumbent import Incumbent
 from ..loop.outcome import Outcome, Stop
 from ..loop.refinement import Refinement
 from ..reading.problem import Problem
-from ..reading.requirement import NEAR
+from ..reading.requirement import NEAR, Assessment
 from . import descent, smoothing
 
 Bounds = tuple[Array, Array]
@@ -27,10 +27,12 @@ Trial = Callable[[Array, Bounds], tuple[float, Array]]
 _SAME, _MISJUDGED = 3e-4, 5e-3
 # The share of its size by which a Var may move as an end is refined.
 _REACH = 0.15
+# In spreads: a second difference that is more than a convolution's error.
+_BEND = 1e-4
 
 
 def applies(problem: Problem, best: Incumbent) -> bool:
-    """Discrete laws, joint rows and p below one half make many local optima."""
+    """Discrete laws, joint rows and quantiles that bend down make many local optima."""
     model = problem.model
     if not (problem.is_risky & ~model.integer).any() or (best.x is None and model.integer.any()):
         return False
@@ -39,7 +41,31 @@ def applies(problem: Problem, best: Incumbent) -> bool:
     seen = problem.assess(best.x)
     binding = np.flatnonzero(seen.excess > -NEAR * seen.spread - seen.rounding)
     requirements = (problem.requirements[number] for number in binding)
-    return any(not r.law.continuous or r.count > 1 or r.p < 0.5 for r in requirements)
+    is_rugged = any(not r.law.continuous or r.count > 1 or r.p < 0.5 for r in requirements)
+    return is_rugged or _bends_down(problem, seen, binding[~problem.is_convex[binding]])
+
+
+def _bends_down(problem: Problem, seen: Assessment, numbers: Array) -> bool:
+    """Whether f(x + d) + f(x - d) < 2 f(x) for one of some requirements, along a random d.
+
+    Among like Vars a descent can rest on the even mix, though that is the worst of all.
+    """
+    if not len(numbers) or _restarts_afforded(problem) < 2:
+        return False
+    turns = problem.is_risky & ~problem.model.integer
+    sizes = np.where(turns, _reach(problem, seen.x), 0)
+    step = sizes * np.random.default_rng(0).standard_normal(len(sizes))
+    ahead, behind = (problem.assess(seen.x + sign * step).excess for sign in (1, -1))
+    return bool((ahead + behind - 2 * seen.excess < -_BEND * seen.spread)[numbers].any())
+
+
+def _restarts_afforded(problem: Problem) -> int:
+    """At most, before any estimate is built."""
+    if smoothing.fits(problem):
+        return budgets.DENSE_STARTS.most
+    are_exact = (r.count == 1 and r.law.has_formula for r in problem.requirements)
+    draws = 1 if all(are_exact) else budgets.DRAWS.most
+    return budgets.SPARSE_STARTS.at(problem.matrix.nnz * draws)
 
 
 def run(problem: Problem, setup: Setup, best: Incumbent) -> Outcome:
@@ -128,9 +154,7 @@ def _trials(problem: Problem, setup: Setup, best: Incumbent, near: Array) -> tup
         descent.approach(problem, setup, found, start if held is None else held.x)
         return (math.inf, start) if found.x is None else (found.cost, found.x)
 
-    are_exact = (r.count == 1 and r.law.has_formula for r in problem.requirements)
-    draws = 1 if all(are_exact) else budgets.DRAWS.most
-    return by_refining, budgets.SPARSE_STARTS.at(problem.matrix.nnz * draws)
+    return by_refining, _restarts_afforded(problem)
 
 
 def _favoured(problem: Problem, setup: Setup, best: Incumbent, x: Array) -> Array:
