@@ -62,7 +62,7 @@ class Held(Mapping):
                 name = getattr(each, "name", each)
                 raise KeyError(f"'{name}' is no constraint in force, and no Var with a bound.")
             failures = failures | self._failures[each]
-        return 1 - int(np.unpackbits(np.uint8(failures)).sum()) / self._size
+        return (self._size - int(np.unpackbits(np.uint8(failures)).sum())) / self._size
 
     def _is_listed(self, key: Any) -> bool:
         return not isinstance(key, list) and key in self._failures
