@@ -58,14 +58,6 @@ def ball_plan(
     return plan
 
 
-def norm_plan(inequality: Inequality, error: float) -> Plan:
-    """A row whose least value is the spread, in units, less at most the share ``error``."""
-    lifted = lifted_norm(inequality.factor.shape[1], error)
-    plan = _norm_rows(inequality, inequality.factor, lifted)
-    plan.rows = np.r_[np.zeros(len(inequality.fixed)), lifted.norm][None]
-    return plan
-
-
 def _norm_rows(inequality: Inequality, factor: Matrix, lifted: LiftedNorm) -> Plan:
     extra = len(lifted.norm) - factor.shape[1]
     plan = _named_coordinates(inequality, "lifted", "safe", factor, extra)
