@@ -11,7 +11,7 @@ import numpy as np
 from .. import limits
 from ..approximations.radial import Rays
 from ..approximations.shares import standardised
-from ..arrays import Array, row_norms
+from ..arrays import Array, Matrix, dense, row_norms
 from ..components import lookup
 from ..components.chance.ambiguity import divergence_of, is_ambiguous, with_margins, worst_law
 from ..components.chance.chance_data import ChanceConstraintData
@@ -31,6 +31,7 @@ from ..distributions.laws.law import Law
 from ..distributions.laws.marginal import Marginal, family_probabilities
 from ..distributions.numerics.divergence import nominal_risk, worst_probability
 from ..errors import ChanceError, blaming
+from ..lazy import scipy
 from ..progress import report_progress, showing_progress
 from .equalities import equality_rows
 from .other_data import replacements
@@ -38,6 +39,7 @@ from .report import Report, ReportRow
 
 # The share of the risk that counts as numerical error in a computed probability.
 _RISK_NOISE = 3e-3
+_MOST_DENSE = 100_000
 # The rays of each replicate, and how much the variance is widened for resting on so few of those.
 _RAYS, _REPLICATES, _FEW_REPLICATES = 2**13, 16, 1.6
 
@@ -47,9 +49,13 @@ class _Case(NamedTuple):
     form: Form
     #: The Kullback–Leibler radius around the law.
     divergence: float
-    rows: Array
+    rows: Matrix
     #: The rows with the solver's tolerance taken off.
-    eased: Array
+    eased: Matrix
+
+    @property
+    def is_joint(self) -> bool:
+        return self.rows.shape[0] > 1
 
 
 def check(
@@ -137,38 +143,45 @@ def _case(
     tolerance: float | None,
 ) -> _Case:
     _check_values_are_current(constraint)
-    rows, sizes = form.evaluated()
-    allowed = np.full(len(rows), tolerance or 0.0)
-    if tolerance is None:
-        centre, factor = law.frame
-        allowed = 1e-6 + 1e-7 * (sizes[:, 0] + sizes[:, 1:] @ np.abs(centre))
-        scales = np.r_[0, row_norms(factor)]
-        parameters = form.parameter_sizes()
-        is_fixed = np.array([all(x.is_fixed() for x in each) for each in form.features])
-        for k, (features, columns, values) in enumerate(form.inequalities):
-            # The tolerance must not swallow a random term that is itself tiny.
-            at_unit_decisions = np.abs(values * parameters[features] * scales[columns]).max(
-                initial=0
-            )
-            if at_unit_decisions > 0:
-                allowed[k] = min(allowed[k], 1e-4 * max(at_unit_decisions, sizes[k] @ scales))
-            is_constant = (columns == 0) & is_fixed[features]
-            if (
-                sizes[k] @ scales > 0
-                and np.abs(values * parameters[features])[is_constant].sum() > 1e-14
-            ):
-                # A constant term shows the scale, so what is tiny throughout is not noise.
-                allowed[k] = min(allowed[k], 1e-4 * (sizes[k, 0] + sizes[k] @ scales))
-    eased = rows.copy()
-    eased[:, 0] -= allowed
+    count = len(form.inequalities)
+    if is_long := count > 1 and count * form.size > _MOST_DENSE:
+        rows, sizes = form.evaluated_sparsely()
+    else:
+        rows, sizes = form.evaluated()
+    allowed = (
+        _solver_tolerance(form, law, sizes) if tolerance is None else np.full(count, tolerance)
+    )
+    if is_long:
+        shifts = allowed, (np.arange(count), np.zeros(count, int))
+        eased = rows - scipy.sparse.csr_array(shifts, rows.shape)
+    else:
+        eased = np.column_stack([rows[:, 0] - allowed, rows[:, 1:]])
     return _Case(constraint, form, divergence, rows, eased)
+
+
+def _solver_tolerance(form: Form, law: Law, sizes: Matrix) -> Array:
+    """By how much a solver may exceed each inequality, given the sizes of its terms in (b, a)."""
+    centre, factor = law.frame
+    allowed = 1e-6 + 1e-7 * (sizes @ np.r_[1, np.abs(centre)])
+    scales, parameters = np.r_[0, row_norms(factor)], form.parameter_sizes()
+    random_sizes, whole_sizes = sizes @ scales, sizes @ np.r_[1, scales[1:]]
+    is_fixed = np.array([all(x.is_fixed() for x in each) for each in form.features])
+    for k, (features, columns, values) in enumerate(form.inequalities):
+        weights = np.abs(values * parameters[features])
+        # The tolerance must not swallow a random term that is itself tiny.
+        if (at_unit_decisions := (weights * scales[columns]).max(initial=0)) > 0:
+            allowed[k] = min(allowed[k], 1e-4 * max(at_unit_decisions, random_sizes[k]))
+        # A constant term shows the scale, so what is tiny throughout is not noise.
+        if random_sizes[k] > 0 and weights[(columns == 0) & is_fixed[features]].sum() > 1e-14:
+            allowed[k] = min(allowed[k], 1e-4 * whole_sizes[k])
+    return allowed
 
 
 def _achieved_by_family(by_law: dict[Law, list[_Case]]) -> dict[Law, list[Achieved]]:
     """For laws that differ only in their parameters, by one call to SciPy for all."""
     members: dict[Any, list[tuple[Marginal, _Case]]] = defaultdict(list)
     for law, cases in by_law.items():
-        if isinstance(law, Marginal) and all(len(case.rows) == 1 for case in cases):
+        if isinstance(law, Marginal) and not any(case.is_joint for case in cases):
             members[law.family] += [(law, case) for case in cases]
     found: dict[Law, list[Achieved]] = defaultdict(list)
     for family, pairs in members.items():
@@ -183,7 +196,7 @@ def _achieved_by_family(by_law: dict[Law, list[_Case]]) -> dict[Law, list[Achiev
 
 def _achieved(law: Law, cases: list[_Case], samples: int | None, seed: int) -> list[Achieved]:
     found: dict[int, Achieved | None] = {}
-    single = [k for k, case in enumerate(cases) if len(case.rows) == 1 and not law.is_sampled]
+    single = [k for k, case in enumerate(cases) if not (case.is_joint or law.is_sampled)]
     if single:
         rows = np.vstack([cases[k].eased for k in single])
         found.update(zip(single, exact_probabilities(law, rows)))
@@ -191,12 +204,12 @@ def _achieved(law: Law, cases: list[_Case], samples: int | None, seed: int) -> l
         found[k] = found.get(k) or exact_joint_probability(law, case.eased)
     for k, case in enumerate(cases):
         if found[k] is None and law.elliptical_parts and samples is None:
-            found[k] = _by_rays(law, case.eased, seed)
+            found[k] = _by_rays(law, dense(case.eased), seed)
     if rest := [k for k in found if found[k] is None]:
         risk = min(nominal_risk(cases[k].constraint.p, cases[k].divergence) or 1e-2 for k in rest)
-        width = max(law.dimension, sum(len(cases[k].rows) for k in rest))
+        width = max(law.dimension, sum(cases[k].rows.shape[0] for k in rest))
         wanted = min(max(5e5, 5000 / risk), limits.MAX_SAMPLES, max(2e8 / width, 200 / risk))
-        groups = [cases[k].eased for k in rest]
+        groups = [dense(cases[k].eased) for k in rest]
         found.update(zip(rest, simulated_probabilities(law, groups, samples or int(wanted), seed)))
     return [achieved for _, achieved in sorted(found.items()) if achieved is not None]
 
@@ -230,7 +243,8 @@ def _row(
     is_ok = upper >= p - noise
     if p == 1 and not law.observations:
         with contextlib.suppress(ChanceError):  # The law to check against may be unbounded.
-            worst = case.form.support(replaced).largest(case.eased[:, 1:]) + case.eased[:, 0]
+            eased = dense(case.eased)
+            worst = case.form.support(replaced).largest(eased[:, 1:]) + eased[:, 0]
             if is_ok := bool((worst <= 0).all()):
                 achieved, lower, upper = Achieved(1.0, "worst case"), 1.0, 1.0
     name = (constraint.objective if isinstance(constraint, QuantileBound) else constraint).name
@@ -242,7 +256,7 @@ def _row(
         upper,
         achieved.method,
         in_sample,
-        len(case.rows) > 1,
+        case.is_joint,
         is_ok,
         law,
         case.rows,

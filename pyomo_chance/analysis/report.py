@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Matrix, dense
 from ..distributions.laws.law import Law
 from ..errors import ChanceError
 from ..result_table import ResultTable, shown_fields
@@ -41,7 +41,7 @@ class ReportRow(Stored):
     #: False if the constraint is shown to fall short of ``p``.
     ok: bool
     _law: Law | None = field(repr=False, compare=False)
-    _rows: Array = field(repr=False, compare=False)
+    _rows: Matrix = field(repr=False, compare=False)
     #: The names of what ``make_chance`` made it of. Earlier releases stored one name, or None.
     _original: Any = field(default=None, repr=False, compare=False)
 
@@ -93,7 +93,7 @@ class Report(ResultTable[ReportRow]):
         row = self[constraint]
         if row._law is None:
             raise ChanceError(f"'{row.name}' is an equality, which has no slack. Name another.")
-        return plot_slack(row, row._law, row._rows, ax)
+        return plot_slack(row, row._law, dense(row._rows), ax)
 
     def _columns(self) -> list[str]:
         return shown_fields(ReportRow)

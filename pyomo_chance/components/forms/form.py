@@ -160,15 +160,25 @@ class Form(Stored):
 
         The Var ``zeroed`` counts as zero.
         """
-        features = np.array(
-            [0 if f and f[0] is zeroed else feature_value(f) for f in self.features], float
-        )
+        features = self._feature_values(zeroed)
         rows, sizes = np.empty((2, len(self.inequalities), self.size + 1))
         for row, size, (which, columns, values) in zip(rows, sizes, self.inequalities):
             terms = values * features[which]
             row[:] = np.bincount(columns, terms, len(row))
             size[:] = np.bincount(columns, np.abs(terms), len(row))
         return rows, sizes
+
+    def evaluated_sparsely(self) -> tuple[Matrix, Matrix]:
+        """The same, for more rows and quantities than an array should hold."""
+        which, columns, values = map(np.concatenate, zip(*self.inequalities))
+        count, terms = len(self.inequalities), values * self._feature_values()[which]
+        rows = np.repeat(np.arange(count), [len(each.values) for each in self.inequalities])
+        index, shape = (rows, columns), (count, self.size + 1)
+        return tuple(scipy.sparse.csr_array((x, index), shape) for x in (terms, np.abs(terms)))
+
+    def _feature_values(self, zeroed: Any = None) -> Array:
+        values = [0 if f and f[0] is zeroed else feature_value(f) for f in self.features]
+        return np.array(values, float)
 
     @cached_property
     def variables(self) -> list[Any]:

@@ -61,16 +61,21 @@ class Lines(NamedTuple):
     spreads: Array
 
 
-def lines_of(law: Law, directions: Matrix) -> Lines | None:
-    """None unless all these sparse directions vary, and their lines are known to be independent."""
-    factor = scipy.sparse.csr_array(law.frame.factor)
+def lines_of(law: Law, directions: Matrix, may_oppose: bool = False) -> Lines | None:
+    """None unless all these directions vary, and their lines are known to be independent.
+
+    With ``may_oppose``, opposite directions share a line too, and one has a negative spread.
+    """
+    directions, factor = map(scipy.sparse.csr_array, (directions, law.frame.factor))
     whitened = directions @ factor
     spreads = row_norms(whitened)
     if not spreads.all():
         return None
     # Two random projections tell unit vectors apart.
-    probes = np.random.default_rng(0).standard_normal((factor.shape[1], 2))
-    keys = (whitened @ probes / spreads[:, None]).round(11) + 0.0
+    projections = whitened @ np.random.default_rng(0).standard_normal((factor.shape[1], 2))
+    if may_oppose:
+        spreads = np.copysign(spreads, projections[:, 0])
+    keys = (projections / spreads[:, None]).round(11) + 0.0
     _, firsts, owners = np.unique(keys, axis=0, return_index=True, return_inverse=True)
     if len(firsts) > factor.shape[1]:
         return None

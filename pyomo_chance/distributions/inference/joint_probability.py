@@ -6,15 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...arrays import Array, chunks, unit_rows
+from ...arrays import Array, Matrix, chunks, dense, largest_row, row_norms
 from ...lazy import scipy
 from ...progress import report_progress
 from ..laws.atoms import drawn
-from ..laws.elliptical import Elliptical, WorstCase
 from ..laws.law import Law, cautious_level, default_sample_size
-from ..laws.product import Product
 from ..laws.wasserstein import Wasserstein
 from ..numerics.binomial import risk_bound
+from .independent_sums import IndependentSums, lines_of
 
 
 class Achieved(NamedTuple):
@@ -32,63 +31,43 @@ def exact_probabilities(law: Law, rows: Array) -> list[Achieved]:
     return [Achieved(float(p), method, trials) for p in law.probabilities(rows[:, 1:], -rows[:, 0])]
 
 
-def exact_joint_probability(law: Law, rows: Array) -> Achieved | None:
+def exact_joint_probability(law: Law, rows: Matrix) -> Achieved | None:
     """For rows that must hold together, where their structure or the law allows."""
-    varies = law.frame.spread(rows[:, 1:]) > 0 if not law.is_sampled else rows[:, 1:].any(axis=1)
-    if (rows[~varies, 0] + rows[~varies, 1:] @ law.frame.centre > 0).any():
+    fixed, directions = dense(rows[:, :1])[:, 0], rows[:, 1:]
+    varies = (row_norms(directions) if law.is_sampled else law.frame.spread(directions)) > 0
+    flat, varying = np.flatnonzero(~varies), np.flatnonzero(varies)
+    if len(flat) and (fixed[flat] + directions[flat] @ law.frame.centre > 0).any():
         return Achieved(0.0, "formula")
-    rows = rows[varies]
-    if not len(rows):
+    if not len(varying):
         return Achieved(1.0, "formula")
     if law.is_sampled:
         return None
+    if law.atoms is None and not law.is_worst_case:
+        return _by_independent_sums(law, fixed[varying], directions[varying])
+    rows = dense(rows[varying])
     if law.atoms is not None:
-        points, holds = law.atoms.points, np.empty(len(law.atoms.points), bool)
-        for part in chunks(len(points), len(rows)):
-            holds[part] = (points[part] @ rows[:, 1:].T + rows[:, 0]).max(axis=1) <= 0
+        holds = largest_row(rows, law.atoms.points) <= 0
         return Achieved(float(law.atoms.mass_of(holds)), "enumeration")
     if isinstance(law, Wasserstein):
         return Achieved(law.joint_probability(rows), "worst case", law.draws_used)
-    if isinstance(law, WorstCase):
-        risks = 1 - law.probabilities(rows[:, 1:], -rows[:, 0])
-        return Achieved(max(1 - float(risks.sum()), 0), "worst case")
-    # Rows along one line confine one sum to an interval; independent intervals multiply.
-    lengths, units = np.linalg.norm(rows[:, 1:], axis=1), unit_rows(rows[:, 1:])
-    leads = units[np.arange(len(units)), (units != 0).argmax(axis=1)]
-    signs = np.sign(leads)
-    firsts, owners = distinct_rows(units * signs[:, None])
-    lines = units[firsts] * signs[firsts, None]
-    if not are_independent(law, lines):
+    risks = 1 - law.probabilities(rows[:, 1:], -rows[:, 0])
+    return Achieved(max(1 - float(risks.sum()), 0), "worst case")
+
+
+def _by_independent_sums(law: Law, fixed: Array, directions: Matrix) -> Achieved | None:
+    """Rows along one line confine one sum to an interval, and independent intervals multiply."""
+    lines = lines_of(law, directions, may_oppose=True)
+    if lines is None:
         return None
-    limits = np.full((2, len(lines)), np.inf)
-    np.minimum.at(limits, ((signs < 0).astype(int), owners), -rows[:, 0] / lengths)
+    limits = np.full((2, lines.directions.shape[0]), np.inf)
+    sides = (lines.spreads < 0).astype(int)
+    np.minimum.at(limits, (sides, lines.owners), -fixed / np.abs(lines.spreads))
     held = np.ones(limits.shape)
     for side, sign in enumerate((1, -1)):
-        bounded = np.isfinite(limits[side])
-        if bounded.any():
-            held[side, bounded] = law.probabilities(sign * lines[bounded], limits[side, bounded])
+        if len(bounded := np.flatnonzero(np.isfinite(limits[side]))):
+            sums = IndependentSums(law, sign * lines.directions[bounded])
+            held[side, bounded] = sums.cdf(limits[side, bounded])
     return Achieved(float(np.prod(np.maximum(held.sum(axis=0) - 1, 0))), law.method)
-
-
-def distinct_rows(units: Array) -> tuple[Array, Array]:
-    """The place of the first of each kind, and the kind of each."""
-    keys = units.round(13) + 0.0
-    _, firsts, owners = np.unique(keys, axis=0, return_index=True, return_inverse=True)
-    return firsts, owners.ravel()
-
-
-def are_independent(law: Law, lines: Array) -> bool:
-    """Whether the sums along these directions are known to be independent."""
-    lines = lines[lines.any(axis=1)]
-    if len(lines) <= 1:
-        return True
-    if isinstance(law, Product):
-        parts = zip(law.parts, law.places)
-        return all(are_independent(part, lines[:, place]) for part, place in parts)
-    if isinstance(law, Elliptical) and np.isinf(law.df):
-        scores = unit_rows(lines @ law.frame.factor)
-        return np.allclose(scores @ scores.T, np.eye(len(lines)), rtol=0, atol=1e-12)
-    return False
 
 
 def simulated_probabilities(law: Law, groups: list[Array], count: int, seed: int) -> list[Achieved]:
@@ -128,14 +107,9 @@ def largest_quantile(law: Law, rows: Array, p: float) -> float:
             return np.nan if exact is None else exact.probability - p
 
         if law.continuous and not np.isnan(at_low := surplus(low)):
-            is_between = at_low < 0 < surplus(high)
-            return (
-                scipy.optimize.brentq(surplus, low, high)
-                if is_between
-                else low
-                if at_low >= 0
-                else high
-            )
+            if at_low >= 0:
+                return low
+            return scipy.optimize.brentq(surplus, low, high) if surplus(high) > 0 else high
     atoms = law.atoms
     if atoms is None:
         size = default_sample_size(law, p, 40_000)
