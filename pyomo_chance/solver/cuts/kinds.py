@@ -25,7 +25,8 @@ def special_rows(
     """What takes the place of a requirement's cuts, if anything does."""
     if isinstance(batch, IndependentRows):
         return RiskShares(rows, batch)
-    if rows.problem.requirements[number].law.is_support:
+    requirement = rows.problem.requirements[number]
+    if requirement.law.is_support and not requirement.statistic:
         return SupportRows(rows, number)
     if holds_points and rows.problem.is_on_points[number]:
         return HeldPoints(rows, number)

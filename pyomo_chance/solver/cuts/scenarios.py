@@ -42,9 +42,8 @@ class Scenarios(Approximation):
     def applies(problem: Problem, number: int) -> bool:
         requirement = problem.requirements[number]
         is_discrete = requirement.count > 1 and not requirement.law.continuous
-        return bool(
-            problem.is_on_points[number] or (is_discrete and problem.is_right_hand_side[number])
-        )
+        has_levels = is_discrete and problem.is_right_hand_side[number]
+        return bool(problem.is_on_points[number] or has_levels)
 
     def write(self, budget: int, box: tuple[Array, Array]) -> int:
         """Write the rows if they fit in a budget of binaries, and return how much they use."""

@@ -200,10 +200,11 @@ class Problem:
 
     @cached_property
     def is_on_points(self) -> Array:
-        """Marks those whose cuts follow a sample that is the law itself."""
+        """Marks the quantiles whose cuts follow a sample that is the law itself."""
         is_sampled = self.is_sampled.copy()
         for number in np.flatnonzero(is_sampled).tolist():
-            is_sampled[number] = self.requirements[number].law.atoms is not None
+            requirement = self.requirements[number]
+            is_sampled[number] = requirement.law.atoms is not None and not requirement.statistic
         return is_sampled
 
     @cached_property

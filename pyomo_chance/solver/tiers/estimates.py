@@ -12,6 +12,7 @@ from ...distributions.laws.atoms import drawn
 from ...distributions.laws.law import default_sample_size
 from ...distributions.numerics.order_statistics import graded_quantile, near_quantile
 from .. import budgets
+from ..batches.bilinear import Bilinear
 from ..reading.problem import Problem
 from ..reading.requirement import Shape
 
@@ -23,10 +24,10 @@ _LEAST_SCALE = 0.3
 
 
 def estimate(problem: Problem, number: int) -> Estimate:
-    shape = problem.shape(number)
-    law = shape.law
-    if shape.count == 1 and (law.is_elliptical or law.is_support or law.is_worst_case):
-        return ByFormula(shape)
+    shape, batch = problem.shape(number), problem.batches[problem.batch_numbers[number]]
+    is_quick = shape.law.is_elliptical or shape.law.is_support or shape.law.is_worst_case
+    if isinstance(batch, Bilinear) and (is_quick or problem.requirements[number].statistic):
+        return ByFormula(shape, batch)
     return OnDraws(shape, problem.verifier.seed)
 
 
@@ -86,19 +87,22 @@ class Estimate:
 
 
 class ByFormula(Estimate):
-    def __init__(self, shape: Shape) -> None:
+    """The batch's own statistic, which is no estimate at all."""
+
+    def __init__(self, shape: Shape, batch: Bilinear) -> None:
         super().__init__(shape)
+        self._batch = batch
         self._block = dense(shape.block)
         self.size = self._block.size
 
     def tangent(self, x: Array, window: float, rows: Rows = None) -> tuple[float, Array]:
-        point = self.law.gradient(self._block[1:] @ x, self.p)
-        slopes = np.r_[1, point] @ self._block / self.scales[0]
+        gradient = self._batch.gradients(self.law, self.p, (self._block @ x)[None])[0]
+        slopes = gradient @ self._block / self.scales[0]
         return float(slopes @ x), slopes
 
     def after_moves(self, x: Array, places: Array, steps: Array, rows: Rows = None) -> Array:
         moved = self._block @ x + steps[:, None] * self._block.T[places]
-        return (moved[:, 0] + self.law.quantiles(moved[:, 1:], [self.p])[0]) / self.scales[0]
+        return self._batch.statistic(self.law, self.p, moved) / self.scales[0]
 
 
 class OnDraws(Estimate):
