@@ -1,0 +1,142 @@
+"""A search goes on to the optimum in any units, keeps a plan in hand, and stops when told."""
+
+import math
+
+import numpy as np
+import pyomo.environ as pyo
+import pytest
+from scipy import stats
+from support import portfolio, refined, values
+
+import pyomo_chance as pc
+from pyomo_chance import deadline
+from pyomo_chance.components.forms.form import Form
+from pyomo_chance.solver.loop.outcome import Outcome, Stop
+from pyomo_chance.solver.reading.problem import Problem
+from pyomo_chance.solver.reading.requirement import Requirement
+from pyomo_chance.solver.reading.verifier import Verifier
+from pyomo_chance.solver.sequences import allocation
+from pyomo_chance.solver.solve import prepared
+from pyomo_chance.solver.tiers import descent, restarts
+
+
+def storage(unit, law, **options):
+    m = pyo.ConcreteModel()
+    m.demand = pyo.Param(range(3), initialize=lambda m, t: (10, 14, 9)[t] * unit, mutable=True)
+    m.size, m.make = pyo.Var(bounds=(0, 60 * unit)), pyo.Var(range(3), bounds=(0, None))
+    m.stock = pyo.Var(range(3), bounds=(0, 25 * unit))
+    before = {0: 5 * unit, 1: m.stock[0], 2: m.stock[1]}
+    m.balance = pyo.Constraint(
+        range(3), rule=lambda m, t: m.stock[t] == before[t] + 0.9 * m.make[t] - m.demand[t]
+    )
+    m.fits = pyo.Constraint(range(3), rule=lambda m, t: m.make[t] <= m.size)
+    running = sum((1, 3, 2)[t] * m.make[t] + 0.3 * m.stock[t] for t in range(3))
+    m.cost = pyo.Objective(expr=2 * m.size + running)
+    past = m.make, lambda m, t: [m.demand[s] for s in range(t)]
+    recourse = [m.stock] if options.pop("static", False) else [m.stock, past]
+    pc.make_chance(m, 0.9, [(m.demand, pc.Around(law))], recourse=recourse, **options)
+    return m
+
+
+def test_a_joint_plan_is_the_same_in_any_units():
+    costs = [refined(storage(u, stats.norm(0, u), joint=True)) / u for u in (1, 1e-5, 1e7)]
+    assert costs == pytest.approx([costs[0]] * 3, rel=2e-3)
+
+
+def test_joint_ranges_end_where_they_bind():
+    """The upper sides add less than 0.02 to the cost of the lower ones."""
+    m = pyo.ConcreteModel()
+    m.x, m.d = pyo.Var(range(3)), pyo.Param(range(3), initialize=10, mutable=True)
+    m.stock = pyo.Constraint(range(3), rule=lambda m, i: (0, m.x[i] - m.d[i], 5 + i))
+    m.cost = pyo.Objective(expr=sum(m.x.values()))
+    pc.make_chance(m.stock, p=0.9, random=[(m.d, stats.norm(10, 1))], joint=True)
+    assert refined(m) == pytest.approx(3 * stats.norm(10).ppf(0.9 ** (1 / 3)) + 0.01, abs=0.02)
+
+
+def test_a_search_that_gives_up_with_room_to_spare_is_taken_up_again(monkeypatch):
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(range(2), bounds=(0, 10), initialize=0.1)
+    m.xi = pc.RandomParam(range(2), distribution=stats.gamma(2))
+    m.risk = pc.ChanceConstraint(expr=m.xi[0] * m.x[0] + m.xi[1] * m.x[1] <= 12, p=0.95)
+    m.gain = pyo.Objective(expr=m.x[0] + m.x[1], sense=pyo.maximize)
+    monkeypatch.setattr(descent, "run", lambda *_: Outcome(Stop.NO_POINT))
+    assert refined(m, warmstart=True) == pytest.approx(24 / stats.gamma(4).ppf(0.95), rel=1e-3)
+
+
+def test_an_even_mix_that_is_the_worst_is_left():
+    m = portfolio(stats.expon(), 2, 0.6)
+    m.v = pyo.Var(range(2), bounds=(0, 1))
+    m.slack = pc.ChanceConstraint(expr=m.xi[0] * m.v[0] + m.xi[1] * m.v[1] <= 99, p=0.9)
+    assert refined(m) == pytest.approx(stats.expon.ppf(0.6), rel=1e-3)
+
+
+@pytest.mark.parametrize("joint", [False, True])
+def test_rules_fall_back_on_slopes_of_zero(joint, monkeypatch):
+    def gives_up_on_slopes(run):
+        return lambda problem, *rest, **named: (
+            run(problem, *rest, **named)
+            if problem.is_right_hand_side.all()
+            else Outcome(Stop.NO_POINT)
+        )
+
+    for tier in (descent, restarts, allocation):
+        monkeypatch.setattr(tier, "run", gives_up_on_slopes(tier.run))
+    error = stats.gamma(4, loc=-2, scale=0.5)
+    m = storage(1, error, joint=joint)
+    assert refined(m) <= refined(storage(1, error, joint=joint, static=True)) * 1.002
+    assert pc.check(m).ok
+
+
+def orders(count, error):
+    m = pyo.ConcreteModel()
+    m.demand = pyo.Param(range(count), initialize=100, mutable=True)
+    m.order = pyo.Var(range(count), bounds=(0, None))
+    m.meet = pyo.Constraint(range(count), rule=lambda m, i: m.demand[i] <= m.order[i])
+    m.cost = pyo.Objective(expr=sum((1 + i % 3) * m.order[i] for i in range(count)))
+    pc.make_chance(m.meet, p=0.95, random=[(m.demand, pc.Around(error))], joint=True)
+    return m
+
+
+def test_a_long_joint_constraint_is_never_held_as_a_square(monkeypatch):
+    """At the optimum each price is a multiple of pdf / cdf."""
+    m = orders(600, stats.norm(0, 10))
+    for owner, dense in ((Form, "evaluated"), (Requirement, "rows"), (Problem, "shape")):
+        monkeypatch.delattr(owner, dense)
+    refined(m)
+    achieved = pc.check(m)[0].achieved
+    scores = (values(m.order) - 100) / 10
+    assert achieved == pytest.approx(stats.norm.cdf(scores).prod(), abs=1e-6)
+    assert achieved == pytest.approx(0.95, abs=1e-4)
+    assert stats.norm.pdf(scores[2]) / stats.norm.pdf(scores[0]) == pytest.approx(3, rel=0.05)
+
+
+def reservoir(months):
+    places, m = np.arange(months), pyo.ConcreteModel()
+    inflows = [stats.lognorm(0.4, scale=each) for each in 92 + 65 * np.cos(places)]
+    law = pc.GaussianCopula(inflows, 0.6 ** abs(places[:, None] - places))
+    m.inflow, m.start = pc.RandomParam(range(months), distribution=law), pyo.Var(range(months))
+    m.enough = pc.ChanceConstraint(
+        range(months),
+        rule=lambda m, t: m.start[t] + sum(m.inflow[s] for s in range(t + 1)) >= 70 * (t + 1),
+        p=0.9,
+    )
+    m.cost = pyo.Objective(expr=sum(m.start.values()))
+    return m, law
+
+
+def test_overlapping_constraints_share_their_draws():
+    m, law = reservoir(6)
+    problem = prepared(m, pyo.SolverFactory("chance").configuration({}))[0]
+    assert {each.law.dimension for each in problem.requirements} == {1, 6}
+    refined(m)
+    totals = law.sample(400_000, np.random.default_rng(5)).cumsum(axis=1)
+    held = (values(m.start) + totals >= 70 * np.arange(1, 7)).mean(axis=0)
+    assert held == pytest.approx([0.9] * 6, abs=0.003)
+
+
+def test_the_time_limit_is_met_while_drawing():
+    law, verifier = reservoir(3)[1], Verifier(2**16, 0)
+    with deadline.ending_at(-math.inf), pytest.raises(deadline.OutOfTime):
+        verifier.quantiles(law, np.ones((1, 3)), 0.9)
+    found = verifier.quantiles(law, np.ones((1, 3)), 0.9)
+    assert found == Verifier(2**16, 0).quantiles(law, np.ones((1, 3)), 0.9)
