@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Iterator
 from functools import cached_property
-from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -154,15 +153,18 @@ class Bilinear(Batch):
 
     def factors(self, is_chosen: Array) -> Factors:
         """W = FᵀA, for the law's factor F; or R of its QR decomposition, if that has fewer rows."""
-        groups, components = list(self.groups_of(is_chosen)), np.full(len(self.owners), -1)
-        ends = np.cumsum([0, *(group.law.dimension for group in groups)])
-        positions = [np.arange(first, last) for first, last in pairwise(ends)]
-        for group, position in zip(groups, positions):
-            components[group.places[:, 1:]] = position
-        factor = block_diagonal([group.law.frame.factor for group in groups], positions, ends[-1])
         rows, places, values = self.random_entries
-        used = components[rows] >= 0
-        index, shape = (places[used], components[rows[used]]), (len(self.pattern.terms), ends[-1])
+        is_used = np.zeros(len(self.owners), bool)
+        is_used[rows] = True
+        # For each coefficient, its row among the rows of the factors that are needed.
+        components, blocks, positions, height = np.full(len(self.owners), -1), [], [], 0
+        for law, _, _, own in self.groups_of(is_chosen):
+            needed = np.flatnonzero(is_used[own[:, 1:]].any(axis=0))
+            blocks.append(law.frame.factor[needed])
+            positions.append(height + np.arange(len(needed)))
+            components[own[:, 1 + needed]], height = positions[-1], height + len(needed)
+        factor, used = block_diagonal(blocks, positions, height), components[rows] >= 0
+        index, shape = (places[used], components[rows[used]]), (len(self.pattern.terms), height)
         maps = scipy.sparse.csr_array((values[used], index), shape)
         product = scipy.sparse.coo_array(maps @ scipy.sparse.csr_array(factor))
         order = np.cumsum(is_chosen) - 1
