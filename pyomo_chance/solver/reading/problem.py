@@ -226,13 +226,31 @@ class Problem:
         return [k for k, requirement in enumerate(self.requirements) if requirement.count > 1]
 
     @cached_property
+    def is_small(self) -> bool:
+        """Whether SLSQP can take it, with its dense matrices."""
+        model = self.model
+        return bool(
+            model.is_linear
+            and not (model.squares or model.integer.any())
+            and (model.lower < model.upper).sum() <= budgets.DENSE_COLUMNS
+            and model.matrix.shape[0] <= budgets.DENSE_ROWS
+            and len(self.requirements) <= budgets.DENSE_REQUIREMENTS
+        )
+
+    @cached_property
     def large_joint(self) -> list[int]:
-        """The joint requirements whose rows are too many, and too free, to be modelled together."""
+        """The joint requirements whose rows are too many, and too free, to be modelled together.
+
+        SLSQP on all the points of a finite law needs no such model.
+        """
         found = []
         for number in (k for k in self.joint if not self.is_right_hand_side[k]):
-            count, columns = self.requirements[number].count, self.shape(number).columns
-            size = count * (self.is_risky & ~self.model.integer)[columns].sum()
-            if count > budgets.JOINT_ROWS and size > budgets.JOINT_SIZE:
+            requirement, columns = self.requirements[number], self.shape(number).columns
+            size = requirement.count * (self.is_risky & ~self.model.integer)[columns].sum()
+            if requirement.count <= budgets.JOINT_ROWS or size <= budgets.JOINT_SIZE:
+                continue
+            atoms = requirement.law.atoms
+            if not (self.is_small and atoms and len(atoms.points) <= budgets.DRAWS.at(size)):
                 found.append(number)
         return found
 

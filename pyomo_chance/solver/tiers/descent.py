@@ -100,7 +100,7 @@ def _smoothed(loop: Refinement, windows: Sequence[float], points: int) -> list[A
     """The optima under quantiles that are averaged over ever narrower windows."""
     problem, ends = loop.problem, []
     assert loop.seen is not None
-    if smoothing.fits(problem):
+    if problem.is_small:
         x = loop.seen.x
         smoothed = smoothing.Smoothed(problem, x, points)
         for window in windows if smoothed.sees_every_point else ():

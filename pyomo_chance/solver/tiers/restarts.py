@@ -61,7 +61,7 @@ def _bends_down(problem: Problem, seen: Assessment, numbers: Array) -> bool:
 
 def _restarts_afforded(problem: Problem) -> int:
     """At most, before any estimate is built."""
-    if smoothing.fits(problem):
+    if problem.is_small:
         return budgets.DENSE_STARTS.most
     are_exact = (r.count == 1 and r.law.has_formula for r in problem.requirements)
     draws = 1 if all(are_exact) else budgets.DRAWS.most
@@ -138,7 +138,7 @@ def _share(problem: Problem, cost: float, share: float) -> float:
 
 def _trials(problem: Problem, setup: Setup, best: Incumbent, near: Array) -> tuple[Trial, int]:
     """How to try a start, and how many can be afforded."""
-    if smoothing.fits(problem):
+    if problem.is_small:
         smoothed = smoothing.Smoothed(problem, near, budgets.RESTART_POINTS)
         windows = budgets.RESTART_WINDOWS
 

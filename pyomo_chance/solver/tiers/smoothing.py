@@ -12,7 +12,6 @@ import numpy as np
 from ...arrays import Array, dense, row_norms
 from ...deadline import check_time
 from ...lazy import scipy
-from .. import budgets
 from ..reading.problem import Problem
 from .estimates import estimate
 
@@ -22,18 +21,6 @@ _CLOSE = 3e-3
 
 class _Enough(Exception):
     """SLSQP has no limit on the points that it tries, and on draws its line searches are long."""
-
-
-def fits(problem: Problem) -> bool:
-    model = problem.model
-    return (
-        model.is_linear
-        and not model.squares
-        and not model.integer.any()
-        and (model.lower < model.upper).sum() <= budgets.DENSE_COLUMNS
-        and model.matrix.shape[0] <= budgets.DENSE_ROWS
-        and len(problem.requirements) <= budgets.DENSE_REQUIREMENTS
-    )
 
 
 class Smoothed:
