@@ -1,12 +1,13 @@
 """A search goes on to the optimum in any units, keeps a plan in hand, and stops when told."""
 
 import math
+import warnings
 
 import numpy as np
 import pyomo.environ as pyo
 import pytest
 from scipy import stats
-from support import portfolio, refined, values
+from support import one_pass, portfolio, refined, values
 
 import pyomo_chance as pc
 from pyomo_chance import deadline
@@ -140,3 +141,31 @@ def test_the_time_limit_is_met_while_drawing():
         verifier.quantiles(law, np.ones((1, 3)), 0.9)
     found = verifier.quantiles(law, np.ones((1, 3)), 0.9)
     assert found == Verifier(2**16, 0).quantiles(law, np.ones((1, 3)), 0.9)
+
+
+@pytest.mark.parametrize("means", [(100, 200), (200, 100)])
+@pytest.mark.parametrize("route", [refined, one_pass])
+def test_rows_that_move_as_one_keep_their_own_means(means, route):
+    law = stats.multivariate_normal(means, np.full((2, 2), 100), allow_singular=True)
+    m = pyo.ConcreteModel()
+    m.x, m.d = pyo.Var(range(2)), pc.RandomParam(range(2), distribution=law)
+    m.meet = pc.ChanceConstraint(expr=[m.d[k] <= m.x[k] for k in m.x], p=0.95)
+    m.cost = pyo.Objective(expr=sum(m.x.values()))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", pc.ChanceWarning)  # Splitting the risk is conservative.
+        route(m)
+    held = stats.norm(means, 10).cdf(values(m.x)).min()
+    assert pc.check(m)[0].achieved == pytest.approx(held, abs=1e-6)
+    assert 0.95 - 1e-6 < held < (0.9501 if route is refined else 0.98)
+
+
+def test_check_sees_two_shares_of_a_fixed_total():
+    law = stats.multivariate_normal([30, 70], [[25, -25], [-25, 25]], allow_singular=True)
+    m = pyo.ConcreteModel()
+    m.x, m.d = (
+        pyo.Var(range(2), initialize={0: 38, 1: 81}),
+        pc.RandomParam(range(2), distribution=law),
+    )
+    m.meet = pc.ChanceConstraint(expr=[m.d[k] <= m.x[k] for k in m.x], p=0.9)
+    held = stats.norm.cdf(8 / 5) - stats.norm.cdf(-11 / 5)
+    assert pc.check(m)[0].achieved == pytest.approx(held, abs=1e-6)

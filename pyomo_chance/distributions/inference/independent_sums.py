@@ -52,13 +52,17 @@ class IndependentSums:
 
 
 class Lines(NamedTuple):
-    """Directions that differ only in length share a line."""
+    """Sums that differ only in scale and by a constant share a line: aᵀξ = spread (line + offset).
+
+    The offset comes from the parts of ξ that do not vary, as under a singular covariance.
+    """
 
     #: One a row, each with a spread of one.
     directions: Matrix
-    #: For each of the directions that were given: its line, and its spread.
+    #: For each of the directions that were given: its line, its spread and its offset.
     owners: Array
     spreads: Array
+    offsets: Array
 
 
 def lines_of(law: Law, directions: Matrix, may_oppose: bool = False) -> Lines | None:
@@ -81,7 +85,12 @@ def lines_of(law: Law, directions: Matrix, may_oppose: bool = False) -> Lines | 
         return None
     lines = scipy.sparse.csr_array(scipy.sparse.diags(1 / spreads[firsts]) @ directions[firsts])
     lines.eliminate_zeros()
-    return Lines(lines, owners.ravel(), spreads) if _are_independent(law, lines) else None
+    if not _are_independent(law, lines):
+        return None
+    owners, centres = owners.ravel(), directions @ law.frame.centre / spreads
+    offsets = centres - centres[firsts][owners]
+    offsets[np.abs(offsets) <= 1e-14 * np.abs(centres)] = 0  # Rounding must not pass an atom.
+    return Lines(lines, owners, spreads, offsets)
 
 
 def _parts_of(law: Law) -> tuple[Sequence[Law], Array]:

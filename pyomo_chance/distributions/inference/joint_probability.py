@@ -61,7 +61,8 @@ def _by_independent_sums(law: Law, fixed: Array, directions: Matrix) -> Achieved
         return None
     limits = np.full((2, lines.directions.shape[0]), np.inf)
     sides = (lines.spreads < 0).astype(int)
-    np.minimum.at(limits, (sides, lines.owners), -fixed / np.abs(lines.spreads))
+    rooms = -(fixed + lines.spreads * lines.offsets) / np.abs(lines.spreads)
+    np.minimum.at(limits, (sides, lines.owners), rooms)
     held = np.ones(limits.shape)
     for side, sign in enumerate((1, -1)):
         if len(bounded := np.flatnonzero(np.isfinite(limits[side]))):

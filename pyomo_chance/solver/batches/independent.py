@@ -28,17 +28,14 @@ class IndependentRows(Batch):
     def __init__(self, problem: Compiled, number: int, lines: Lines, sums: IndependentSums) -> None:
         super().__init__(problem, np.array([number]))
         requirement = problem.requirements[number]
-        self.law, self.p, self.sums, self.owners = (
-            requirement.law,
-            requirement.p,
-            sums,
-            lines.owners,
-        )
-        self.spread = float(lines.spreads.max())
-        #: The map from x to each row's b, in that row's spreads.
+        self.law, self.p = requirement.law, requirement.p
+        self.sums, self.owners, self.spread = sums, lines.owners, float(lines.spreads.max())
         firsts = requirement.start + np.flatnonzero(requirement.places == 0)
+        in_spreads = scipy.sparse.diags(1 / lines.spreads) @ problem.matrix[firsts]
+        offsets = lines.offsets, (np.arange(len(firsts)), np.zeros(len(firsts), int))
+        #: The map from x to what each row adds to its sum, in that row's spreads.
         self.fixed = scipy.sparse.csr_array(
-            scipy.sparse.diags(1 / lines.spreads) @ problem.matrix[firsts]
+            in_spreads + scipy.sparse.csr_array(offsets, in_spreads.shape)
         )
         columns = np.union1d(self.fixed.indices, [0])
         self.pattern = Pattern(np.zeros(len(columns), int), columns, 1)
