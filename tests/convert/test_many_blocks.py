@@ -63,15 +63,29 @@ def test_a_late_call_still_sees_what_was_outside_all_along():
     convert(m.plant[11])
 
 
-def test_what_is_added_outside_between_calls_is_met_by_the_solve():
+def test_each_call_sees_what_was_just_added_around_its_block():
+    m = plants(12)
+    m.reports = pyo.ConstraintList()
+    for b in m.plant.values():
+        b.price = pyo.Param(initialize=1, mutable=True)
+        m.cost.expr += expected(b.price * b.size)
+        m.reports.add(b.size >= b.demand)
+        random = [(b.demand, stats.norm(100, 10)), (b.price, stats.norm(2, 1))]
+        table = make_chance(b, 0.95, random, recourse=[b.output])
+        assert table[m.reports].became == "outside, at the Param's value"
+    assert refined(m) == pytest.approx(12 * (3 * SIZE + 100), rel=1e-4)
+
+
+def test_what_is_added_to_another_block_between_calls_is_met_by_the_solve():
     m = plants(12)
     for k in range(11):
         convert(m.plant[k])
-    m.spare = pyo.Var()
-    m.covers = pyo.Constraint(expr=m.spare == expected(m.plant[11].demand))
-    convert(m.plant[11])
-    refined(m)
-    assert m.spare.value == pytest.approx(100)
+    first = m.plant[0]
+    first.spare = pyo.Var()
+    first.covers = pyo.Constraint(expr=first.spare >= m.plant[11].output)
+    with pytest.raises(ChanceError, match="covers' is outside the Block"):
+        convert(m.plant[11])
+        refined(m)
 
 
 @pytest.mark.parametrize("name", ["chance", "highs", "appsi_highs"])

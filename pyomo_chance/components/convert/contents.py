@@ -24,6 +24,8 @@ _PASSIVE = {
     *(pyo.Param, pyo.BooleanVar, pyo.Expression, pyo.ExternalFunction, pyo.Suffix, Disjunction),
     *(pyo.Set, pyo.RangeSet, pyo.SetOf, ContinuousSet, Port, pyo.BuildAction, pyo.BuildCheck),
 }
+#: The Constraints that this package writes.
+GENERATED = Guard, Statements, Always
 
 
 class Records:
@@ -66,6 +68,16 @@ class Records:
         for declaration in self._lifted_by.get(id(variable), ()):
             bounds = declaration.generated.unlifted(variable, bounds)
         return bounds
+
+    def expressions_of(self, entry: Any) -> list[Any]:
+        """What an entry of any type holds."""
+        if entry.ctype is pyo.Constraint or entry.ctype is pyo.Objective:
+            return [entry.expr]
+        if entry.ctype is ChanceConstraint:
+            return [side for pair in entry.given_sides() for side in pair]
+        if entry.ctype is pyo.Var:
+            return list(self.bounds_of(entry))
+        return list(private.expressions_held_by(entry))
 
     def is_absorbed(self, block: Any) -> bool:
         """Whether it is a Disjunct that GDP has replaced since, and that still counts."""
@@ -113,7 +125,7 @@ class Contents:
                 self.fingerprint += component, component.source.laws
             elif kind in _PASSIVE or kind is ChanceConstraint:
                 self.fingerprint += [component] * (kind is pyo.Param)
-            elif isinstance(component, (Guard, Statements, Always)) or component.is_reference():
+            elif isinstance(component, GENERATED) or component.is_reference():
                 continue
             elif kind is pyo.Block or kind is Disjunct:
                 for child in component.values():
@@ -167,16 +179,6 @@ class Contents:
             if getattr(entry, "active", True):
                 self.unsupported.append(entry)
                 self.fingerprint += entry, *private.expressions_held_by(entry)
-
-    def expressions_of(self, entry: Any) -> list[Any]:
-        """What an entry of any of these lists holds."""
-        if entry.ctype is pyo.Constraint or entry.ctype is pyo.Objective:
-            return [entry.expr]
-        if entry.ctype is ChanceConstraint:
-            return [side for pair in entry.given_sides() for side in pair]
-        if entry.ctype is pyo.Var:
-            return list(self.records.bounds_of(entry))
-        return private.expressions_held_by(entry)
 
 
 def _by_id(entries: Iterable[Any]) -> dict[int, Any]:

@@ -47,7 +47,9 @@ class Inputs(Contents):
         for entry in entries:
             if id(entry) not in own and self._is_outside(entry) and self._is_in_force(entry):
                 self.outside.append(entry)
-                held = entry.args if entry.ctype is Objective else self.expressions_of(entry)
+                held = (
+                    entry.args if entry.ctype is Objective else self.records.expressions_of(entry)
+                )
                 self.fingerprint += entry, *held
 
     def _is_outside(self, entry: Any) -> bool:

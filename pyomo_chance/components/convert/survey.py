@@ -9,15 +9,15 @@ import sys
 import weakref
 from collections import defaultdict
 from collections.abc import Iterable
-from functools import cached_property
 from typing import Any
 
+from pyomo.core import Constraint, Objective
 from pyomo.core.expr.numvalue import native_types
 
 from .. import lookup
 from ..forms.nodes import is_mean
 from ..random.mean_term import argument_of, term_of
-from .contents import Contents, Records
+from .contents import GENERATED, Contents, Records
 
 # So many calls on one model each get a new survey.
 _FEW_CALLS = 8
@@ -29,6 +29,12 @@ class Survey(Records):
     def __init__(self, model: Any) -> None:
         super().__init__(lookup.declarations(model))
         self.model, self._first_count = model, len(self.blocks)
+        #: By ``id``: the place of each entry, and the entries that hold each leaf, by their places.
+        self._places: dict[int, int] = {}
+        self._holders: dict[int, dict[int, Any]] = defaultdict(dict)
+        #: By ``id``: components around converted Blocks, with their sizes and scalars' contents.
+        self._met: dict[int, tuple[Any, int, Any]] = {}
+        self._is_indexed = False
 
     @classmethod
     def of(cls, model: Any) -> Survey:
@@ -47,40 +53,55 @@ class Survey(Records):
     def prepare_for_call(cls, block: Any) -> None:
         """In a long run of calls, a survey is kept until their number has doubled.
 
-        What was added outside the Block in between is then met at the next solve.
+        It takes in what has been added to the Blocks around this one. An edit anywhere else is
+        met at the next solve.
         """
         model = block.model()
         known = _latest[model]() if model in _latest else None
         is_new = known is not None and id(block) not in known.blocks
         if known and is_new and _FEW_CALLS <= len(known.blocks) < 2 * known._first_count:
             _surveys_of_call()[id(model)] = known
+            known._catch_up(block)
         else:
             cls.forget(model)
 
     def holders_of(self, leaves: Iterable[Any]) -> list[Any]:
-        """The entries that hold any of these, in the model's order."""
-        entries, places = self._index
-        return [entries[k] for k in sorted({k for x in leaves for k in places.get(id(x), ())})]
+        """The entries that hold any of these, in the order in which they were met."""
+        if not self._is_indexed:
+            whole = Contents(self.model, self)
+            self._index([*whole.constraints, *whole.objectives, *whole.chance_constraints])
+            self._index([*whole.unsupported, *whole.variables])
+            self._is_indexed = True
+        found = {k: x for leaf in leaves for k, x in self._holders.get(id(leaf), {}).items()}
+        return [found[place] for place in sorted(found)]
 
-    @cached_property
-    def _index(self) -> tuple[list[Any], dict[int, list[int]]]:
+    def _catch_up(self, block: Any) -> None:
+        while (block := block.parent_block()) is not None:
+            for component in block.component_map((Constraint, Objective)).values():
+                if isinstance(component, GENERATED) or id(component) in self.expectations:
+                    continue
+                size = len(component)
+                content = component.expr if size and not component.is_indexed() else None
+                _, old_size, old_content = self._met.get(id(component), (None, 0, None))
+                if size != old_size or content is not old_content:
+                    self._met[id(component)] = component, size, content
+                    self._index(component.values())
+
+    def _index(self, entries: Iterable[Any]) -> None:
         """A mean that a call has taken also counts as holding that call's guard."""
-        whole, places = Contents(self.model, self), defaultdict(list)
-        entries = [*whole.constraints, *whole.objectives, *whole.chance_constraints]
-        entries += *whole.unsupported, *whole.variables
-        for place, entry in enumerate(entries):
-            pending = whole.expressions_of(entry)
+        for entry in entries:
+            place = self._places.setdefault(id(entry), len(self._places))
+            pending = self.expressions_of(entry)
             while pending:
                 if type(node := pending.pop()) in native_types:
                     continue
                 if not node.is_expression_type():
-                    places[id(node)].append(place)
+                    self._holders[id(node)][place] = entry
                 elif is_mean(node):
-                    places[id(getattr(term_of(node), "owner", None))].append(place)
+                    self._holders[id(getattr(term_of(node), "owner", None))][place] = entry
                     pending.append(argument_of(node))
                 else:
                     pending += node.args
-        return entries, places
 
 
 def _surveys_of_call() -> dict[int, Survey]:

@@ -66,9 +66,9 @@ class Uses:
         self.objectives = self._sorted(inputs.objectives)
         self.chance_constraints = self._declared()
         for entry in inputs.unsupported:
-            self._check_unsupported(self._scan(entry, inputs.expressions_of(entry)))
+            self._check_unsupported(self._scan(entry, self.records.expressions_of(entry)))
         for entry in inputs.outside:
-            self._check_outside(self._scan(entry, inputs.expressions_of(entry)))
+            self._check_outside(self._scan(entry, self.records.expressions_of(entry)))
         self.bounds = self._bounds()
 
     def all(self) -> list[Use]:
@@ -151,7 +151,7 @@ class Uses:
         """The user's own chance constraints that hold a random Param or a recourse Var."""
         found = []
         for member in self.inputs.chance_constraints:
-            use = self._scan(member, self.inputs.expressions_of(member))
+            use = self._scan(member, self.records.expressions_of(member))
             if use.culprit is not None and not self._is_taken(use):
                 found.append(self._checked(use))
         return found
