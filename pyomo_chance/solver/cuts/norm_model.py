@@ -39,7 +39,7 @@ class NormModel:
     def __init__(self, batch: Batch, rows: ChanceRows) -> None:
         self.batch, self.rows, self.master, self.pattern = batch, rows, rows.master, batch.pattern
         model, count = self.master.model, batch.size
-        takes_norms = self.master.takes_norms
+        takes_norms = self.master.takes_norms and batch.centre_cuts is not None
         least_rank = _LOW_RANK if model.integer.any() else 1
         self.is_curved = (batch.radii > 0) & (batch.ranks > least_rank) & takes_norms
         self._is_conic, self._is_relaxed = self.is_curved & batch.is_conic, False

@@ -314,7 +314,9 @@ class Problem:
             for number, column, weight in zip(fixed_parts.row, fixed_parts.col, fixed_parts.data):
                 loosens = model.upper[column] if weight < 0 else -model.lower[column]
                 is_priced = model.cost[column] * weight < 0 and loosens == np.inf
-                if alone[column] and is_priced and self.requirements[number].count == 1:
+                requirement = self.requirements[number]  # A quantile moves one for one with b.
+                is_quantile = requirement.count == 1 and requirement.statistic is None
+                if alone[column] and is_priced and is_quantile:
                     found[int(number)] = int(column), float(weight)
         return found
 
