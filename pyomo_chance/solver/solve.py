@@ -160,9 +160,9 @@ def searched(
     can_judge = not problem.model.nonlinear and not _is_sequence(problem)
     start = problem.model.present_point() if warmstart and can_judge else None
     try:
-        if start is not None:
-            best.offer(problem, problem.assess(start))
         with ending_at(best.journal.deadline):
+            if start is not None:
+                best.offer(problem, problem.assess(start))
             outcome = optimise(problem, setup, best)
     except OutOfTime:
         return Outcome(Stop.OUT_OF_ROUNDS), Ending.OUT_OF_TIME
@@ -187,7 +187,8 @@ def _hand_back(
     if x is not None:
         wanted = {"dual", "rc"} & {*loading.import_suffixes(model), *(config.suffixes or ())}
         is_in_time = results.solver.status != SolverStatus.aborted and best.journal.seconds_left > 0
-        prices = _prices_if_any(problem, setup, x) if wanted and is_in_time else None
+        with ending_at(best.journal.deadline):
+            prices = _prices_if_any(problem, setup, x) if wanted and is_in_time else None
     constraints = (each.constraint for each in problem.requirements)
     entries = loading.suffix_entries(prices, constraints, back)
     if not config.load_solutions:
@@ -217,4 +218,6 @@ def _prices_if_any(problem: Problem, setup: Setup, x: Array) -> Prices | None:
         return price(problem, setup, x)
     except ChanceError as error:
         warn(f"The chance solver: the point has no duals, since {error}")
-        return None
+    except OutOfTime:
+        warn("The chance solver: the point has no duals, since the time limit was reached.")
+    return None
