@@ -16,6 +16,7 @@ from ...distributions.inference.joint_probability import (
 from ...distributions.laws.law import Law
 from ...distributions.laws.support import Support
 from ...distributions.numerics.divergence import worst_probability
+from ...lazy import scipy
 from .. import budgets
 from ..engines.choice import Setup
 from ..loop.incumbent import Incumbent
@@ -164,7 +165,9 @@ def probability(requirement: Requirement, seen: Assessment) -> float:
 
 
 def _achieved(parts: list[Requirement], seen: Assessment) -> Achieved:
-    rows, law = np.vstack([each.rows(seen.coefficients) for each in parts]), _true_law(parts[0])
-    rows[:, 0] -= seen.rounding.min()
+    law, eased = _true_law(parts[0]), seen.coefficients.copy()
+    for each in parts:
+        eased[each.start : each.stop] -= seen.rounding.min() * (each.places == 0)
+    rows = scipy.sparse.csr_array(scipy.sparse.vstack([each.sparse_rows(eased) for each in parts]))
     exact = exact_joint_probability(law, rows)
-    return exact or simulated_probabilities(law, [rows], _DRAWS, 0)[0]
+    return exact or simulated_probabilities(law, [rows.toarray()], _DRAWS, 0)[0]
