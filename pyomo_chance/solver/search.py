@@ -93,17 +93,18 @@ def _tiers(problem: Problem, setup: Setup, best: Incumbent) -> Iterator[tuple[st
         return
     # A search on draws may not end in time, so it gets the plan to fall back on beforehand.
     static = "static", partial(static_rules.run, solve=search)
-    if is_slow := problem.is_sampled.any():
+    has_slopes, is_slow = len(static_rules.slope_columns(problem.model)), problem.is_sampled.any()
+    if has_slopes and is_slow:
         yield static
     has_exact_model = setup.wants_global and scenario_model.applies(problem, setup)
     if problem.large_joint:
         yield from _allocating_tiers(problem, best, has_exact_model)
     else:
         yield from _local_tiers(problem, setup, best, has_exact_model)
-    if best.x is None and not is_slow:
+    if has_slopes and best.x is None and not is_slow:
         yield static
     if descent.has_stopped_early(problem, best):
-        yield "descent", descent.resume
+        yield "bisection", descent.resume
     has_integers = problem.model.integer.any() and not problem.large_joint
     if (has_integers or best.x is None) and setup.wants_global and not best.is_part:
         yield "bound", convex.relax

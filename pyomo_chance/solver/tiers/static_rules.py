@@ -26,9 +26,8 @@ def slope_columns(model: Deterministic) -> Array:
 
 def run(problem: Problem, setup: Setup, best: Incumbent, solve: Solve) -> Outcome:
     model, columns = problem.model, slope_columns(problem.model)
-    slopes = _least_slopes(model, columns) if len(columns) else None
-    if slopes is None:
-        return Outcome(Stop.TOO_LARGE)
+    if (slopes := _least_slopes(model, columns)) is None:
+        return Outcome(Stop.NO_POINT)
     lower, upper = model.lower.copy(), model.upper.copy()
     lower[columns] = upper[columns] = slopes
     static, found = problem.within(lower, upper), best.within()
