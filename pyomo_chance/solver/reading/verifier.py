@@ -153,16 +153,20 @@ class Verifier:
         return _level_from_risk(self._ray_risk(law, rows, level, p), p, level, rough)
 
     def _ray_risk(self, law: Law, rows: Array, level: float, p: float) -> float:
-        """A bound on the risk, from as many rays as it takes to make the margin small."""
+        """A bound on the risk, from as many rays as it takes to make the margin small.
+
+        That is beside the risk asked for, or beside the distance from it if that is long.
+        """
         most = (self.samples or _MOST_RAYS) // _REPLICATES
         count = min(_FEWEST_RAYS // _REPLICATES, most)
         while True:
             seeds = ((self.seed, 1 + number) for number in range(_REPLICATES))
             risks = [Rays(law, rows, max(count, 1), seed, level).risk(level) for seed in seeds]
             margin = _STANDARD_ERRORS * np.std(risks, ddof=1) / math.sqrt(_REPLICATES)
-            if margin <= _RAY_MARGIN * (1 - p) or count >= most:
+            wanted = max(_RAY_MARGIN * (1 - p), abs(np.mean(risks) - (1 - p)) / 10)
+            if margin <= wanted or count >= most:
                 return float(np.mean(risks) + margin)
-            count = min(4 * count, most)
+            count = min(count * (4 if margin <= 2 * wanted else 16), most)
 
     def _latest(self, key: Hashable, rows: Array, compute: Callable[[], T]) -> T:
         """A cut asks again for what was just worked out to judge its point."""
