@@ -6,6 +6,7 @@ import math
 
 from ...arrays import Array
 from ..engines.settings import Gap
+from ..reading.deterministic import Deterministic
 from ..reading.problem import Problem
 from ..reading.requirement import Assessment
 from .journal import Journal
@@ -30,6 +31,8 @@ class Incumbent:
         #: Where to start while no point is verified, if a like problem has shown a good place.
         self.hint: Array | None = None
         self.allowed_gap = Gap()
+        #: The model of the best point, with its objective's constant and unit.
+        self._model: Deterministic | None = None
         self._constant, self._unit = 0.0, 1.0
 
     def aside(self) -> Incumbent:
@@ -64,9 +67,10 @@ class Incumbent:
         """The same, for a point that is known to be verified. True if it is the best so far."""
         if is_best := cost < self.cost:
             self.x, self.cost, model = x, cost, problem.model
-            self._constant = model.cost[0]
-            # A penalty sets no scale.
-            self._unit = min(model.cost_unit, 1e3 * model.smallest_weight)
+            if model is not self._model:
+                # A penalty sets no scale.
+                self._unit = min(model.cost_unit, 1e3 * model.smallest_weight)
+                self._model, self._constant = model, model.cost[0]
             if self._contradicts(self.bound):
                 self.bound = self._inner_bound = -math.inf
         if self._wider is not None:

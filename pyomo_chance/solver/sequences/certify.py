@@ -87,6 +87,8 @@ class Path:
         self.problem, self.setup, self.best, self.solve = problem, setup, best, solve
         self.holdouts = _holdouts(self.problem)
         self.is_unbounded = self.is_infeasible = False
+        #: The last optimum, which shows the rows that the next one will need.
+        self._latest: Array | None = None
         self._radii = {
             number: np.full(r.count, max(float(scipy.special.ndtri(r.p)), 0.5))
             for number, (r, *_) in self.holdouts.items()
@@ -161,7 +163,9 @@ class Path:
                 requirements.append(replace(row, law=shape, p=shape.level(radius)))
         requirements.sort(key=lambda requirement: requirement.start)
         problem, found = self.problem.changed(requirements=requirements), self.best.aside()
+        found.hint = self._latest
         outcome = self.solve(problem, self.setup, found)
+        self._latest = self._latest if found.x is None else found.x
         self.is_unbounded = outcome.stop is Stop.UNBOUNDED
         self.is_infeasible = found.is_infeasible and outcome.last is None
         return None if found.x is None or self.is_unbounded else Point(found.x, problem)
