@@ -10,6 +10,9 @@ from hypothesis import settings
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=12)
 settings.load_profile("seeded")
 
+# These are slow, and call only what other tests call too.
+WHOLE_PROGRAMS = {"test_examples.py", "test_published.py", "test_paper.py", "test_joint_limits.py"}
+
 
 def pytest_addoption(parser):
     parser.addoption(
@@ -24,7 +27,11 @@ def pytest_addoption(parser):
 def pytest_collection_modifyitems(items):
     """One case of each test is enough to meet a function that an old dependency lacks."""
     met = set()
+    # The longest go first, so that no process is left working alone at the end.
+    items.sort(key=lambda item: item.path.name != "test_examples.py")
     for item in items:
+        if item.path.name in WHOLE_PROGRAMS:
+            continue
         if (name := item.nodeid.partition("[")[0]) not in met:
             item.add_marker(pytest.mark.oldest)
             met.add(name)
