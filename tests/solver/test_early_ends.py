@@ -169,3 +169,14 @@ def test_check_sees_two_shares_of_a_fixed_total():
     m.meet = pc.ChanceConstraint(expr=[m.d[k] <= m.x[k] for k in m.x], p=0.9)
     held = stats.norm.cdf(8 / 5) - stats.norm.cdf(-11 / 5)
     assert pc.check(m)[0].achieved == pytest.approx(held, abs=1e-6)
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_a_total_that_is_fixed_but_for_rounding_hides_no_other_row(order):
+    moves, m = np.array([5.0, 6, -11]), pyo.ConcreteModel()
+    law = stats.multivariate_normal([30, 70, 50], np.outer(moves, moves), allow_singular=True)
+    m.x, m.d = pyo.Var(initialize=32), pc.RandomParam(range(3), distribution=law)
+    m.meet = pc.ChanceConstraint(expr=[sum(m.d.values()) <= 151, m.d[0] <= m.x][::order], p=0.95)
+    m.cost = pyo.Objective(expr=m.x)
+    assert pc.check(m)[0].achieved == pytest.approx(stats.norm.cdf(2 / 5), abs=1e-6)
+    assert refined(m) == pytest.approx(stats.norm(30, 5).ppf(0.95), rel=1e-3)

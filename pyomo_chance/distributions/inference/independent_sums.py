@@ -17,6 +17,8 @@ from ..laws.product import Product
 
 # The least risk that a formula resolves, and that a convolution does.
 _LEAST_BY_FORMULA, _LEAST_BY_CONVOLUTION = 1e-11, 1e-9
+# A sum whose terms cancel to less than this share has too few digits left to divide by.
+_LEAST_LEFT = 1e-7
 
 
 class _Piece(NamedTuple):
@@ -71,23 +73,26 @@ def lines_of(law: Law, directions: Matrix, may_oppose: bool = False) -> Lines | 
     With ``may_oppose``, opposite directions share a line too, and one has a negative spread.
     """
     directions, factor = map(scipy.sparse.csr_array, (directions, law.frame.factor))
+    if not law.frame.varies(directions, _LEAST_LEFT).all():
+        return None
     whitened = directions @ factor
     spreads = row_norms(whitened)
-    if not spreads.all():
-        return None
     # Two random projections tell unit vectors apart.
     projections = whitened @ np.random.default_rng(0).standard_normal((factor.shape[1], 2))
     if may_oppose:
         spreads = np.copysign(spreads, projections[:, 0])
     keys = (projections / spreads[:, None]).round(11) + 0.0
-    _, firsts, owners = np.unique(keys, axis=0, return_index=True, return_inverse=True)
+    # The row nearest to zero stands for its line, so that the offsets keep their digits.
+    centres = directions @ law.frame.centre / spreads
+    order = np.argsort(np.abs(centres), kind="stable")
+    _, firsts, owners = np.unique(keys[order], axis=0, return_index=True, return_inverse=True)
+    firsts, owners = order[firsts], owners.ravel()[np.argsort(order)]
     if len(firsts) > factor.shape[1]:
         return None
     lines = scipy.sparse.csr_array(scipy.sparse.diags(1 / spreads[firsts]) @ directions[firsts])
     lines.eliminate_zeros()
     if not _are_independent(law, lines):
         return None
-    owners, centres = owners.ravel(), directions @ law.frame.centre / spreads
     offsets = centres - centres[firsts][owners]
     offsets[np.abs(offsets) <= 1e-14 * np.abs(centres)] = 0  # Rounding must not pass an atom.
     return Lines(lines, owners, spreads, offsets)

@@ -34,7 +34,7 @@ def exact_probabilities(law: Law, rows: Array) -> list[Achieved]:
 def exact_joint_probability(law: Law, rows: Matrix) -> Achieved | None:
     """For rows that must hold together, where their structure or the law allows."""
     fixed, directions = dense(rows[:, :1])[:, 0], rows[:, 1:]
-    varies = (row_norms(directions) if law.is_sampled else law.frame.spread(directions)) > 0
+    varies = row_norms(directions) > 0 if law.is_sampled else law.frame.varies(directions)
     flat, varying = np.flatnonzero(~varies), np.flatnonzero(varies)
     if len(flat) and (fixed[flat] + directions[flat] @ law.frame.centre > 0).any():
         return Achieved(0.0, "formula")

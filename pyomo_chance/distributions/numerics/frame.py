@@ -21,6 +21,10 @@ class Frame(NamedTuple):
         """The scale of cᵀξ for each row c."""
         return row_norms(directions @ self.factor)
 
+    def varies(self, directions: Matrix, share: float = 1e-12) -> Array:
+        """Whether each cᵀξ keeps more than a share of its terms' spreads, which may cancel."""
+        return self.spread(directions) > share * (abs(directions) @ row_norms(self.factor))
+
     def steepest(self, directions: Array) -> Array:
         """For each row c, the shortest move of ξ that raises cᵀξ by one spread."""
         return unit_rows(directions @ self.factor) @ self.factor.T
