@@ -96,3 +96,17 @@ def test_an_edit_outside_is_seen_by_a_solver_that_is_used_again(name):
     m.cap = pyo.Constraint(expr=m.plant[7].output <= 500)
     with pytest.raises(ChanceError, match="'cap' is outside the Block"):
         chosen.solve(m)
+
+
+def test_no_call_is_refused_for_what_a_kept_survey_has_missed():
+    m = plants(12)
+    m.spent = pyo.Var()
+    m.limit, total = pyo.Constraint([0], rule=lambda m, _: m.spent >= 0), 0
+    for b in m.plant.values():
+        b.price = pyo.Param(initialize=1, mutable=True)
+        total = total + expected(b.price * b.size)
+        m.limit[0].set_value(m.spent == total)
+        random = [(b.demand, stats.norm(100, 10)), (b.price, stats.norm(2, 1))]
+        make_chance(b, 0.95, random, recourse=[b.output])
+    refined(m)
+    assert m.spent.value == pytest.approx(24 * SIZE, rel=1e-4)

@@ -18,6 +18,7 @@ from .changes import Changes
 from .conversion import table_of
 from .data import Selection, check_is_used, data_entries
 from .declaration import Declaration
+from .derivation import Derivation
 from .recourse import declared_recourse
 from .replacement import JointReplacement, Replacement
 from .settings import Settings, declared_settings
@@ -103,7 +104,18 @@ def _whole_model(
         declared_settings("confidence", confidence),
     )
     declaration.is_joint = is_joint
-    derivation = declaration.derived()
+    try:
+        derivation = _checked_derivation(declaration, pairs)
+    except ChanceError:
+        if block is block.model():
+            raise
+        Survey.forget(block.model())  # It may be older than an edit outside the Block.
+        derivation = _checked_derivation(declaration, pairs)
+    return declaration, Changes(declaration, derivation)
+
+
+def _checked_derivation(declaration: Declaration, pairs: list[tuple[Selection, Any]]) -> Derivation:
+    derivation, model = declaration.derived(), declaration.block.model()
     uses = [*derivation.uses.all(), *(use for _, use in derivation.uses.means.values())]
     used = {id(param) for use in uses for param in use.params}
     used.update(id(each.original) for use in uses for each in use.random)
@@ -116,8 +128,8 @@ def _whole_model(
         )
     originals = [limit.original for limit in derivation.limits]
     for name, settings in (("p", declaration.p), ("confidence", declaration.confidence)):
-        Settings(name, settings).check_every_key_matches(originals, block.model())
-    return declaration, Changes(declaration, derivation)
+        Settings(name, settings).check_every_key_matches(originals, model)
+    return derivation
 
 
 def _home_of(constraint: Any) -> Any:
