@@ -25,6 +25,10 @@ def ending_at(deadline: float) -> Iterator[None]:
         _deadline.reset(token)
 
 
+def seconds_left() -> float:
+    return _deadline.get() - time.monotonic()
+
+
 def check_time() -> None:
-    if time.monotonic() >= _deadline.get():
+    if seconds_left() <= 0:
         raise OutOfTime

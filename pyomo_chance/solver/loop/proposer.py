@@ -6,11 +6,10 @@ from enum import Enum
 from functools import cached_property
 from typing import NamedTuple
 
-from ...deadline import OutOfTime, check_time
+from ...deadline import OutOfTime, check_time, seconds_left
 from ...errors import ChanceError
 from ..engines.master import Engine, Master, Solution, Status
 from ..reading.scaling import big_m_ratio
-from .journal import Journal
 from .separation import Separation
 
 # An unbounded round is solved within a box of this many times the model's largest number.
@@ -38,11 +37,8 @@ class Proposal(NamedTuple):
 
 
 class Proposer:
-    def __init__(
-        self, master: Master, engine: Engine, separation: Separation, journal: Journal
-    ) -> None:
-        self.master, self.engine = master, engine
-        self.separation, self.journal = separation, journal
+    def __init__(self, master: Master, engine: Engine, separation: Separation) -> None:
+        self.master, self.engine, self.separation = master, engine, separation
         self._box = 0
 
     @property
@@ -92,7 +88,7 @@ class Proposer:
 
     def _solve(self, box: float | None = None) -> Solution:
         check_time()
-        solution = self.engine.solve(box, self.journal.seconds_left)
+        solution = self.engine.solve(box, seconds_left())
         if solution.x is None:
             stop_if_told(solution)
         return solution._replace(is_proved=False) if self._has_huge_big_m else solution

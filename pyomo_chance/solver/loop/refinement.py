@@ -47,7 +47,7 @@ class Refinement:
         self.master.takes_norms = setup.takes_cones or not is_active_set
         self.separation = Separation(problem, self.master, setup.tol, only, skipped)
         engine = setup.engine(self.master)
-        self.proposer = Proposer(self.master, engine, self.separation, best.journal)
+        self.proposer = Proposer(self.master, engine, self.separation)
         #: The latest point, the engine's answer behind it, and the run's lowest verified cost.
         self.seen: Assessment | None = None
         self.solution = Solution(Status.INFEASIBLE)
