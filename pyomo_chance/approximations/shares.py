@@ -39,6 +39,7 @@ def standardised(law: Law, rows: Array, unit: float | None) -> Standard:
     spreads = law.frame.spread(rows[:, 1:])
     size = float(spreads.max())
     is_flat = spreads <= (0 if unit is None else _FLAT * max(size, min(unit, 1e-2)))
+    is_flat |= ~law.frame.varies(rows[:, 1:])
     at_centre = rows[:, 0] + rows[:, 1:] @ law.frame.centre + CERTAIN * spreads * is_flat
     varying, flat = np.flatnonzero(~is_flat), np.flatnonzero(is_flat)
     scales = spreads[varying]

@@ -176,7 +176,10 @@ def test_a_total_that_is_fixed_but_for_rounding_hides_no_other_row(order):
     moves, m = np.array([5.0, 6, -11]), pyo.ConcreteModel()
     law = stats.multivariate_normal([30, 70, 50], np.outer(moves, moves), allow_singular=True)
     m.x, m.d = pyo.Var(initialize=32), pc.RandomParam(range(3), distribution=law)
-    m.meet = pc.ChanceConstraint(expr=[sum(m.d.values()) <= 151, m.d[0] <= m.x][::order], p=0.95)
-    m.cost = pyo.Objective(expr=m.x)
+    m.total = pyo.Var(initialize=151)
+    m.meet = pc.ChanceConstraint(
+        expr=[sum(m.d.values()) <= m.total, m.d[0] <= m.x][::order], p=0.95
+    )
+    m.cost = pyo.Objective(expr=m.x + m.total)
     assert pc.check(m)[0].achieved == pytest.approx(stats.norm.cdf(2 / 5), abs=1e-6)
-    assert refined(m) == pytest.approx(stats.norm(30, 5).ppf(0.95), rel=1e-3)
+    assert refined(m) == pytest.approx(150 + stats.norm(30, 5).ppf(0.95), rel=2e-4)
