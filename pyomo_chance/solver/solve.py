@@ -48,6 +48,8 @@ OUTDATED = "the model has changed since it was solved, or holds no optimum. Solv
 _SAMPLING_ERROR = 0.05
 # As a share of the cost: more than a few further rounds take off an optimum.
 _NOTABLE_GAIN = 2e-3
+# Seconds past the time limit in which a warm start is still judged, so that it is not lost.
+_WARM_START_GRACE = 1.0
 
 
 def prepare(
@@ -160,9 +162,10 @@ def searched(
     can_judge = not problem.model.nonlinear and not _is_sequence(problem)
     start = problem.model.present_point() if warmstart and can_judge else None
     try:
-        with ending_at(best.journal.deadline):
-            if start is not None:
+        if start is not None:
+            with ending_at(best.journal.deadline + _WARM_START_GRACE):
                 best.offer(problem, problem.assess(start))
+        with ending_at(best.journal.deadline):
             outcome = optimise(problem, setup, best)
     except OutOfTime:
         return Outcome(Stop.OUT_OF_ROUNDS), Ending.OUT_OF_TIME
