@@ -57,6 +57,7 @@ def test_a_portfolio_keeps_the_shape_in_every_direction(route, shape, factor):
         (pc.Moments(0, 1, symmetric=True), pc.Moments(0, 1, True, True), 3.1623),
         # A sum of two skewed quantities may have two peaks.
         (pc.Moments(0, 1, unimodal=True), pc.Moments(0, 1, unimodal=True), 4.3589),
+        (pc.Moments(0, 1, True, True), stats.rv_discrete(values=([-1, 1], [0.5, 0.5])), 4.3589),
     ],
 )
 def test_a_sum_keeps_only_the_shape_that_it_must_have(first, second, factor):
