@@ -9,6 +9,7 @@ from scipy import special, stats
 from support import both_routes, cover, refined
 
 from pyomo_chance import ChanceError, ChanceWarning, RandomParam, expected
+from pyomo_chance.distributions.inputs.convert import as_laws
 from pyomo_chance.distributions.numerics.intervals import enclosure
 from pyomo_chance.distributions.numerics.terms import FUNCTIONS, evaluate
 
@@ -192,3 +193,10 @@ def test_means_that_exist_though_a_box_holds_a_pole(law, count, function, mean):
 def test_a_mean_that_hangs_on_rare_draws_is_told():
     with pytest.warns(ChanceWarning, match="too rare to be drawn"):
         mean_of_several(stats.norm(), 2, lambda a, b: pyo.Expr_if(a + b >= 8, 1e9, 0))
+
+
+@pytest.mark.parametrize("shape", [0.01, 0.1, 1])
+def test_the_bounds_on_a_tail_lie_beyond_its_quantiles(shape):
+    law, risks = stats.lognorm(shape), np.array([1e-4, 1e-8, 1e-14])
+    below, above = as_laws(law, None)[0].tail_bounds(risks)
+    assert (law.cdf(below) <= 2 * risks).all() and (law.sf(above) <= 2 * risks).all()

@@ -187,3 +187,25 @@ def test_confidence_pins_nothing_to_a_point_that_is_no_optimum():
     with pytest.warns(pc.ChanceWarning, match="no objective"):
         transform(m)
     assert m.risk.expansion.formulation == "lifted"
+
+
+@pytest.mark.parametrize(
+    "first",
+    [
+        stats.lognorm(0.1),
+        stats.lognorm(0.002, loc=-49, scale=50),
+        stats.rv_histogram(([1, 0, 4, 4, 1], np.linspace(0.5, 1.5, 6))),
+    ],
+)
+def test_the_box_of_a_copula_holds_a_tail_that_ends_far_away(first, monkeypatch):
+    monkeypatch.setattr(budget, "ROWS", 0)
+    law = pc.GaussianCopula([first, stats.expon(0.8, 0.2)], [[1, 0.3], [0.3, 1]])
+    m = pyo.ConcreteModel()
+    m.x, m.content = pyo.Var([0, 1], bounds=(0, 10)), pc.RandomParam([0, 1], distribution=law)
+    m.enough = pc.ChanceConstraint(expr=sum(m.content[i] * m.x[i] for i in m.x) >= 3, p=0.9)
+    m.cost = pyo.Objective(expr=m.x[0] + m.x[1])
+    transform(m)
+    assert m.enough.expansion.formulation == "half-spaces"
+    m.cost.set_value(m.x[0] + 100 * m.x[1])
+    optimum(m)
+    assert m.x[1].value == 0 and first.sf(3 / m.x[0].value) >= 0.9

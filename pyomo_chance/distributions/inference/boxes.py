@@ -39,9 +39,10 @@ def _box(law: Law, outside: float, p: float) -> Array:
 
 def _of_sampled(law: Law, each: float, p: float, ends: Array) -> Array:
     centre, count = law.frame.centre, default_sample_size(law, p, _FAILING_DRAWS)
-    for k in range(law.dimension):  # A copula knows its marginals.
-        known = law.select([k]).tail_bounds(np.array([each]))[:, 0] - centre[k]
-        ends[:, k] = np.where(np.isnan(known), ends[:, k], known)
+    for k in range(law.dimension):
+        marginal = law.select([k])
+        if not marginal.is_sampled:  # A copula knows its marginals.
+            ends[:, k] = box(marginal, 2 * each, p)[:, 0] + marginal.frame.centre[0] - centre[k]
     if np.isinf(ends).any() and 2 * law.dimension / count <= _UNSEEN * (1 - p):
         seen = law.even_sample(count, np.random.default_rng(_OWN_SEED)) - centre
         ends = np.where(np.isinf(ends), 2 * np.array([seen.min(axis=0), seen.max(axis=0)]), ends)

@@ -34,6 +34,8 @@ _NEGLIGIBLE_TAIL = 1e-14
 _FAR_STEP = 1.002
 # In spreads from the median: where a tail is looked at, closely at first and then ever further.
 _DISTANCES = np.r_[np.geomspace(1, 1e3, 200), np.geomspace(1.5e3, 1e60, 400)]
+# The same where it has an end, by what is left of the way there.
+_SHARES_OF_THE_WAY = np.r_[np.geomspace(0.1, 1e-8, 60), np.geomspace(1e-9, 1e-299, 291)]
 _LANDMARKS = (0.02, 0.25, 0.5, 0.75, 0.98)
 # One spectrum serves every location and scale, for as long as some law uses it.
 _SPECTRA: WeakValueDictionary[tuple, Array] = WeakValueDictionary()
@@ -157,10 +159,14 @@ class Marginal(Law):
         end, middle, sign = self.support[side], self.landmarks[2], 2 * side - 1
         if np.isfinite(end) and self.family.is_discrete:
             return np.full(len(risks), end)
+        distances = (np.ptp(self.landmarks) / 4 or 1) * _DISTANCES
         if np.isfinite(end):
-            points = end - sign * (distances := abs(end - middle) * 10.0 ** -np.arange(300))
+            # A light tail has died away long before its end, and a heavy one piles up there.
+            way = abs(end - middle)
+            early = way - distances[distances < 0.9 * way]
+            distances = np.r_[way, early, way * _SHARES_OF_THE_WAY]
+            points = end - sign * distances
         else:
-            distances = (np.ptp(self.landmarks) / 4 or 1) * _DISTANCES
             distances = np.ceil(distances) if self.family.is_discrete else distances
             points = middle + sign * distances
         masses = np.zeros(len(points))
