@@ -9,7 +9,7 @@ import numpy as np
 
 from ..approximations.cuts import onto_quantile, sample_boundary
 from ..approximations.shares import risk_shares, standardised
-from ..arrays import Array, largest_row
+from ..arrays import Array, largest_row, row_norms
 from ..components.chance.ambiguity import divergence_of, shifts_along, worst_law
 from ..components.chance.enforcement import nominal_level
 from ..components.forms.form import Form
@@ -59,9 +59,18 @@ def _present_level(form: Form, law: Law) -> float:
     return 1.0 if exact is None else exact.probability
 
 
+def _units(form: Form, law: Law) -> Array:
+    """For each inequality, the spread that decisions of about one give it."""
+    scales = np.r_[0, row_norms(law.frame.factor)]
+    moves = [any(not factor.is_fixed() for factor in feature) for feature in form.features]
+    sizes = form.parameter_sizes() * moves
+    spreads = (np.abs(values) * sizes[rows] * scales[k] for rows, k, values in form.inequalities)
+    return np.array([each.max(initial=0) for each in spreads])
+
+
 def _at_level(form: Form, law: Law, p: float, multipliers: Array, verifier: Verifier) -> Binding:
     rows = form.evaluated()[0]
-    standard, rates = standardised(law, rows, 1.0), np.zeros(len(rows))
+    standard, rates = standardised(law, rows, _units(form, law)), np.zeros(len(rows))
     if not len(standard.rows):
         return Binding(independent(form.parts()).frame.centre, rates)
     dearest, next_p = int(np.argmax(np.abs(multipliers[standard.varying] * standard.scales))), None

@@ -216,7 +216,7 @@ def _achieved(law: Law, cases: list[_Case], samples: int | None, seed: int) -> l
 
 def _by_rays(law: Law, rows: Array, seed: int) -> Achieved:
     """It counts as so many trials as would give the error that its replicates show."""
-    rows = standardised(law, rows, 0).rows
+    rows = standardised(law, rows).rows
     risks = [Rays(law, rows, _RAYS, (seed, 0xC4EC, k), 0).risk() for k in range(_REPLICATES)]
     risk = float(np.mean(risks))
     variance = _FEW_REPLICATES * np.var(risks, ddof=1) / _REPLICATES

@@ -10,7 +10,7 @@ from ..arrays import Array
 from ..distributions.laws.law import Law
 from .cuts import Boundary
 
-# A row whose spread is below this share of the widest, or of the unit, counts as not random.
+# Decisions below this share of the others, or of one, count as noise.
 _FLAT = 1e-6
 #: The risk of such a row is nil this many spreads out.
 CERTAIN = 8
@@ -31,14 +31,17 @@ class Standard(NamedTuple):
     size: float
 
 
-def standardised(law: Law, rows: Array, unit: float | None) -> Standard:
+def standardised(law: Law, rows: Array, units: Array | None = None) -> Standard:
     """A flat row at its limit would tie with the quantile in every draw, so it is set apart.
 
-    There is no ``unit`` for right-hand sides, whose spreads are never an engine's noise.
+    A row is flat if its decisions are only an engine's noise: tiny outright, or beside those of
+    another row. Its entry in ``units`` is the spread that they give it when they are about one.
     """
     spreads = law.frame.spread(rows[:, 1:])
-    size = float(spreads.max())
-    is_flat = spreads <= (0 if unit is None else _FLAT * max(size, min(unit, 1e-2)))
+    size, is_flat = float(spreads.max()), spreads == 0
+    if units is not None and (turns := units > 0).any():
+        decisions = (spreads[turns] / units[turns]).max()
+        is_flat = spreads <= _FLAT * np.maximum(decisions * units, np.minimum(units, 1e-2))
     is_flat |= ~law.frame.varies(rows[:, 1:])
     at_centre = rows[:, 0] + rows[:, 1:] @ law.frame.centre + CERTAIN * spreads * is_flat
     varying, flat = np.flatnonzero(~is_flat), np.flatnonzero(is_flat)

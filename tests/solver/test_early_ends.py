@@ -183,3 +183,26 @@ def test_a_total_that_is_fixed_but_for_rounding_hides_no_other_row(order):
     m.cost = pyo.Objective(expr=m.x + m.total)
     assert pc.check(m)[0].achieved == pytest.approx(stats.norm.cdf(2 / 5), abs=1e-6)
     assert refined(m) == pytest.approx(150 + stats.norm(30, 5).ppf(0.95), rel=2e-4)
+
+
+@pytest.mark.parametrize("unit", [1e-7, 2e6])
+def test_each_row_of_a_joint_constraint_may_have_units_of_its_own(unit):
+    m, law = pyo.ConcreteModel(), stats.lognorm(1)
+    m.x, m.y = pyo.Var([0, 1], bounds=(0, 100)), pyo.Var(bounds=(1, 2))
+    m.demand = pc.RandomParam([0, 1], distribution=law)
+    rows = [unit * m.demand[0] * m.y <= unit * m.x[0], m.demand[1] * m.y <= m.x[1]]
+    m.both = pc.ChanceConstraint(expr=rows, p=0.999)
+    m.cost = pyo.Objective(expr=m.x[0] + m.x[1] + m.y)
+    assert refined(m) == pytest.approx(1 + 2 * law.ppf(0.999**0.5), rel=2e-3)
+    assert law.cdf(values(m.x) / m.y.value).prod() >= 0.999 - 1e-7
+
+
+def test_check_counts_rows_in_any_units():
+    m, units = pyo.ConcreteModel(), np.array([1e7, 1, 1, 1])
+    correlation = 0.5 + 0.5 * np.eye(4)
+    m.x = pyo.Var(range(4), initialize=dict(enumerate(1.5 * units)))
+    law = pc.GaussianCopula([stats.norm(0, each) for each in units], correlation)
+    m.demand = pc.RandomParam(range(4), distribution=law)
+    m.all = pc.ChanceConstraint(expr=[m.demand[i] <= m.x[i] for i in m.x], p=0.9)
+    right = stats.multivariate_normal(cov=correlation).cdf(np.full(4, 1.5))
+    assert pc.check(m)[0].achieved == pytest.approx(right, abs=2e-3)

@@ -38,7 +38,6 @@ class JointQuantile(Batch):
         self.shape: Shape = problem.shape(number)
         self.law, self.p, columns = self.shape.law, self.shape.p, self.shape.columns
         self.pattern = Pattern(np.zeros(len(columns), int), columns, 1)
-        self._flat_unit = None if problem.is_right_hand_side[number] else float(self.units[0])
         self._latest: tuple[tuple[bytes, float | None], Linearised] | None = None
 
     @cached_property
@@ -50,7 +49,7 @@ class JointQuantile(Batch):
 
     def evaluate(self, x: Array) -> tuple[Array, Array]:
         excess, spread = self.verifier.joint_excess(
-            self.law, self._rows(x), self.p, self._flat_unit
+            self.law, self._rows(x), self.p, self.shape.units
         )
         return np.array([excess]), np.array([spread])
 
@@ -66,7 +65,7 @@ class JointQuantile(Batch):
     def _linearised(self, x: Array, window: float) -> Linearised:
         """The gradient is the rows' own, weighted by their shares of the boundary."""
         law, verifier, shape = self.law, self.verifier, self.shape
-        standard = standardised(law, self._rows(x), self._flat_unit)
+        standard = standardised(law, self._rows(x), shape.units)
         rows, offset = standard.rows, 0.0
         if not len(rows):
             cut = shape.row_at(law.frame.centre, int(np.argmax(standard.at_centre)))

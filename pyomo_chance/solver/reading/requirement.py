@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...approximations.inequality import Inequality, PlainColumns
-from ...arrays import Array, Matrix, dense
+from ...arrays import Array, Matrix, dense, row_norms
 from ...components.chance.enforcement import nominal_level
 from ...distributions.laws.law import Law
 from ...lazy import scipy
@@ -173,6 +173,12 @@ class Shape:
             fixed = dense(part[:1])[0]
             self._inequalities[number] = Inequality(self.law, self.p, fixed, part[1:].T, features)
         return self._inequalities[number]
+
+    @cached_property
+    def units(self) -> Array:
+        """For each inequality, the spread that decisions of about one give it."""
+        sizes = row_norms(self.block[:, 1:]).reshape(self.count, -1)[:, 1:]
+        return (sizes * row_norms(self.law.frame.factor)).max(axis=1, initial=0)
 
     @cached_property
     def is_right_hand_side(self) -> bool:

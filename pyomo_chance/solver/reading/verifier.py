@@ -110,11 +110,9 @@ class Verifier:
         low, high = (law.quantiles(rows[:, 1:], levels) + rows[:, 0]).max(axis=1) + np.r_[-0.1, 0.1]
         return Rays(law, rows, _GUIDING_RAYS, (self.seed, 0), low).boundary(p, low, high)
 
-    def joint_excess(
-        self, law: Law, rows: Array, p: float, unit: float | None
-    ) -> tuple[float, float]:
+    def joint_excess(self, law: Law, rows: Array, p: float, units: Array) -> tuple[float, float]:
         """How far the rows together pass their limit at level ``p``, and their largest spread."""
-        standard = standardised(law, rows, unit)
+        standard = standardised(law, rows, units)
         excess = (
             self.joint_level(law, standard.rows, p) * standard.size
             if len(standard.rows)

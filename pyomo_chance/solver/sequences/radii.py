@@ -69,8 +69,8 @@ class Ellipsoids:
         """The rows at a point. A radius that one has missed is cut to what it reached."""
         coefficients, found = self.posed.matrix @ x, {}
         for number, radii in self.radii.items():
-            requirement, unit = self.posed.requirements[number], self.posed.units[number]
-            found[number] = standardised(requirement.law, requirement.rows(coefficients), unit)
+            requirement, units = self.posed.requirements[number], self.posed.shape(number).units
+            found[number] = standardised(requirement.law, requirement.rows(coefficients), units)
             if self._is_soft:
                 varying = found[number].varying
                 radii[varying] = np.minimum(radii[varying], _distances(found[number]))
