@@ -17,7 +17,7 @@ from pyomo_chance.solver.reading.problem import Problem
 from pyomo_chance.solver.reading.requirement import Requirement
 from pyomo_chance.solver.reading.verifier import Verifier
 from pyomo_chance.solver.sequences import allocation
-from pyomo_chance.solver.solve import prepared
+from pyomo_chance.solver.solve import multipliers_at_present, prepared
 from pyomo_chance.solver.tiers import descent, restarts
 
 
@@ -206,3 +206,19 @@ def test_check_counts_rows_in_any_units():
     m.all = pc.ChanceConstraint(expr=[m.demand[i] <= m.x[i] for i in m.x], p=0.9)
     right = stats.multivariate_normal(cov=correlation).cdf(np.full(4, 1.5))
     assert pc.check(m)[0].achieved == pytest.approx(right, abs=2e-3)
+
+
+@pytest.mark.parametrize("units", [[1e6, 1, 1], [1e6, 1e6, 1], [1, 1, 1e-7]])
+def test_dependent_rows_in_unlike_units_have_one_optimum_and_their_own_prices(units):
+    """By symmetry each limit is the same score, and a spread of room in each saves one."""
+    m, correlation = pyo.ConcreteModel(), 0.5 + 0.5 * np.eye(3)
+    law = pc.GaussianCopula([stats.norm(10 * each, each) for each in units], correlation)
+    m.x, m.demand = pyo.Var(range(3)), pc.RandomParam(range(3), distribution=law)
+    m.all = pc.ChanceConstraint(expr=[m.demand[i] <= m.x[i] for i in m.x], p=0.9)
+    m.cost = pyo.Objective(expr=sum(m.x[i] / units[i] for i in m.x))
+    # 1.7335 is Dunnett's one-sided constant for three comparisons at 90%.
+    assert refined(m) == pytest.approx(3 * 11.7335, abs=0.01)
+    multipliers = multipliers_at_present(
+        m, pyo.SolverFactory("chance").configuration({}), None, True
+    )
+    assert multipliers[id(m.all)] * units == pytest.approx([-1, -1, -1], rel=1e-3)

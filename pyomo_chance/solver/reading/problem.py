@@ -89,7 +89,7 @@ class Problem:
 
     def rescaled(self) -> Problem:
         """A linear problem with its variables and rows in units of about their own size."""
-        problem = self._scaled(self.column_sizes())
+        problem = self._scaled(self.column_sizes())._with_even_rows()
         scales = np.ones(len(self.model.cost))
         for number, (column, weight) in problem.free_columns.items():
             scales[column] = scaling.power_of_two(problem.units[number] / abs(weight))
@@ -99,6 +99,23 @@ class Problem:
         model.matrix = scaling.scaled(model.matrix, np.ones(len(scales)), 1 / rows)
         model.row_lower, model.row_upper = model.row_lower / rows, model.row_upper / rows
         return problem
+
+    def _with_even_rows(self) -> Problem:
+        """The rows of a joint requirement share one unit, so those far from the rest are scaled."""
+        if not self.joint:
+            return self
+        spreads = np.maximum.reduceat(row_norms(self.matrix) * self._spreads, self.firsts)
+        fixed = row_norms(self.matrix[self.firsts])
+        scales, requirements = np.ones(len(spreads)), list(self.requirements)
+        for number in self.joint:
+            requirement = requirements[number]
+            own = np.searchsorted(self.firsts, requirement.start) + np.arange(requirement.count)
+            scales[own] = scaling.even_scales(spreads[own], fixed[own])
+            by_inequality = dict(zip(requirement.inequalities, scales[own].tolist()))
+            requirements[number] = replace(requirement, scales=by_inequality)
+        rows = scales[np.cumsum(self.places == 0) - 1]
+        matrix = scaling.scaled(self.matrix, np.ones(self.matrix.shape[1]), rows)
+        return self.changed(requirements=requirements, matrix=matrix)
 
     def _scaled(self, scales: Array) -> Problem:
         if (scales == 1).all():

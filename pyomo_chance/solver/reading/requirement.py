@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
 
@@ -42,6 +42,8 @@ class Requirement:
     statistic: Any = None
     #: Given if only the entries of (b, a) that can be nonzero are stored: the place of each.
     stored: Array | None = None
+    #: By inequality, what it has been multiplied by, where that may not be one.
+    scales: Mapping[int, float] = field(default_factory=dict)
 
     @property
     def is_stricter(self) -> bool:

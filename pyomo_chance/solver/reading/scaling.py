@@ -51,6 +51,20 @@ def column_scales(
     return power_of_two(scales)
 
 
+def even_scales(spreads: Array, fixed: Array) -> Array:
+    """Powers of two that bring the spreads of some rows to their median, where they are far off.
+
+    A row is raised only as far as keeps its ``fixed`` coefficients, those of b, in reach.
+    """
+    if not spreads.any():
+        return np.ones(len(spreads))
+    # None is lowered below one, where an engine's tolerance would count for more.
+    usual = max(np.quantile(spreads[spreads > 0], 0.5, method="lower"), min(spreads.max(), 1))
+    sizes = np.maximum(spreads, np.minimum(fixed / _INFERRED_LEEWAY, usual))
+    ratios = usual / np.where(sizes > 0, sizes, usual)
+    return np.where((ratios > _LEEWAY) | (ratios < 1 / _LEEWAY), power_of_two(ratios), 1)
+
+
 def _trusted(logs: Array, rows: Matrix, is_risky: Array) -> Array:
     """The inferred sizes, as logarithms, that more than one right-hand side bears out; else zero.
 

@@ -59,7 +59,8 @@ def price(problem: Problem, setup: Setup, x: Array) -> Prices | None:
     rooms = iter((weight * duals.columns[len(x) : len(start)]).tolist())
     found: dict[int, dict[int, float]] = defaultdict(dict)
     for requirement in problem.requirements:
-        found[id(requirement.constraint)].update(zip(requirement.inequalities, rooms))
+        for number, worth in zip(requirement.inequalities, rooms):
+            found[id(requirement.constraint)][number] = worth * requirement.scales.get(number, 1)
     own = zip([*model.constraints, *model.nonlinear.constraints], rows.tolist())
     return Prices(
         [(constraint, dual) for constraint, dual in own if not np.isnan(dual)],
