@@ -133,3 +133,15 @@ def test_empty_bins_at_the_ends_of_a_histogram_cannot_happen(sign, end):
     m = cover(stats.rv_histogram(([0, 3, 1, 0], range(5)))(10, 2), p=1)
     m.enough.set_value(m.x >= sign * m.demand)
     assert refined(m) == pytest.approx(end)
+
+
+@pytest.mark.parametrize(
+    "weights", [pd.Series([3, 3, 3, 1, 1, 2]).value_counts(), {3: 3, 1: 2, 2: 1}]
+)
+def test_weights_whose_labels_are_the_scenarios_in_another_order_are_refused(weights):
+    with pytest.raises(pc.ChanceError, match="scenarios in another order"):
+        pc.Empirical([1, 2, 3], weights)
+
+
+def test_a_dict_of_weights_by_place_goes_by_its_keys():
+    assert refined(cover(pc.Empirical([10, 20], {1: 0.3, 0: 0.7}), 0.6)) == pytest.approx(10)

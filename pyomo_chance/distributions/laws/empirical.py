@@ -6,6 +6,8 @@ from collections.abc import Hashable, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
+import numpy as np
+
 from ...arrays import Array, finite_array
 from ...errors import ChanceError
 from ...stored import stored_as
@@ -40,6 +42,8 @@ class Empirical(Atoms):
         self.labels, self.dimension = self._table.labels, len(self._table.columns)
         count, rows = len(self._table.columns[0]), self._table.row_labels
         self._weights = None if weights is None else as_weights(weights, count, "scenario", rows)
+        if weights is not None and rows is None and self.dimension == 1:
+            _check_in_order(weights, self._table.columns[0])
         if self.labels is None:
             self._all = self._read(None)
 
@@ -94,7 +98,20 @@ def as_weights(given: Any, count: int, noun: str, labels: Any) -> Array:
         raise ChanceError("weights are negative or all zero. Give probabilities or counts.")
     if own is not None and labels is not None and own != list(labels):
         weights = weights[match_labels(list(labels), own, "weight")]
+    elif isinstance(given, Mapping) and labels is None and set(given) == set(range(count)):
+        weights = weights[np.argsort(list(given))]
     return weights / weights.sum()
+
+
+def _check_in_order(weights: Any, scenarios: Any) -> None:
+    """Weights go by position, which is in doubt if their labels are the scenarios, reordered."""
+    labels = list(weights) if isinstance(weights, Mapping) else labels_of(weights)
+    scenarios = list(scenarios)
+    if labels is not None and list(labels) != scenarios and set(labels) == set(scenarios):
+        raise ChanceError(
+            "the labels of weights are the scenarios in another order. Give those labels as the "
+            "scenarios, or give the weights as a list to match them by position."
+        )
 
 
 def too_few_observations(law: Law, p: float) -> str | None:
