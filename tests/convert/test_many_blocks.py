@@ -7,6 +7,7 @@ from support import refined, transform
 
 from pyomo_chance import ChanceError, expected, make_chance
 from pyomo_chance.components.convert.contents import Contents
+from pyomo_chance.components.forms.nodes import nodes_of
 
 SIZE = stats.norm(100, 10).ppf(0.95)
 
@@ -110,3 +111,19 @@ def test_no_call_is_refused_for_what_a_kept_survey_has_missed():
         make_chance(b, 0.95, random, recourse=[b.output])
     refined(m)
     assert m.spent.value == pytest.approx(24 * SIZE, rel=1e-4)
+
+
+def test_each_call_reads_only_its_own_terms_of_the_objective(monkeypatch):
+    m, read = plants(40), []
+    m.cost.set_value(sum(b.size + 2 * b.output for b in m.plant.values()))
+
+    def counted(*arguments, **options):
+        read.extend(nodes := list(nodes_of(*arguments, **options)))
+        return nodes
+
+    monkeypatch.setattr("pyomo_chance.components.convert.uses.nodes_of", counted)
+    convert(m.plant[0])
+    assert 0 < len(read) < 40
+    m.cost.expr += m.plant[0].output ** 2
+    with pytest.raises(ChanceError, match="'cost' is outside the Block"):
+        refined(m)

@@ -22,9 +22,11 @@ class Inputs(Contents):
         super().__init__(declaration.block, survey)
         #: The entries outside the Block that hold something of this call's.
         self.outside: list[Any] = []
+        #: By the ``id`` of each, what to read of it: of an Objective, only the terms in question.
+        self.held: dict[int, list[Any]] = {}
         if self.block is not survey.model:
             self.add_variables(list(self._recourse_outside(declaration)))
-            self._read_outside(survey.holders_of(self._leaves(declaration)))
+            self._read_outside(survey, list(self._leaves(declaration)))
         self.fingerprint += *declaration.generated.switches(), *declaration.twins.hidden()
 
     def _recourse_outside(self, declaration: Any) -> Iterator[Any]:
@@ -42,15 +44,16 @@ class Inputs(Contents):
         yield from listed if all(entry.ctype is Var for entry in listed) else self.variables
         yield from (x for x in self.variables if not self.is_active(x.parent_block()))
 
-    def _read_outside(self, entries: list[Any]) -> None:
+    def _read_outside(self, survey: Survey, leaves: list[Any]) -> None:
         own = set(map(id, self.variables))
-        for entry in entries:
+        for entry in survey.holders_of(leaves):
             if id(entry) not in own and self._is_outside(entry) and self._is_in_force(entry):
                 self.outside.append(entry)
-                held = (
-                    entry.args if entry.ctype is Objective else self.records.expressions_of(entry)
-                )
-                self.fingerprint += entry, *held
+                if entry.ctype is Objective:
+                    self.held[id(entry)] = survey.terms_with(entry, leaves)
+                else:
+                    self.held[id(entry)] = survey.expressions_of(entry)
+                self.fingerprint += entry, *self.held[id(entry)]
 
     def _is_outside(self, entry: Any) -> bool:
         return not lookup.is_inside(entry, self.block) and entry.model() is self.block.model()

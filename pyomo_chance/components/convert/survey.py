@@ -8,14 +8,14 @@ from __future__ import annotations
 import sys
 import weakref
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 from pyomo.core import Constraint, Objective
 from pyomo.core.expr.numvalue import native_types
 
 from .. import lookup
-from ..forms.nodes import is_mean
+from ..forms.nodes import is_mean, summands
 from ..random.mean_term import argument_of, term_of
 from .contents import GENERATED, Contents, Records
 
@@ -32,6 +32,8 @@ class Survey(Records):
         #: By ``id``: the place of each entry, and the entries that hold each leaf, by their places.
         self._places: dict[int, int] = {}
         self._holders: dict[int, dict[int, Any]] = defaultdict(dict)
+        #: By the ``id`` of an Objective and of a leaf: the terms of its sum that hold that leaf.
+        self._terms: dict[tuple[int, int], dict[int, Any]] = defaultdict(dict)
         #: By ``id``: components around converted Blocks, with their sizes and scalars' contents.
         self._met: dict[int, tuple[Any, int, Any]] = {}
         self._is_indexed = False
@@ -75,6 +77,11 @@ class Survey(Records):
         found = {k: x for leaf in leaves for k, x in self._holders.get(id(leaf), {}).items()}
         return [found[place] for place in sorted(found)]
 
+    def terms_with(self, objective: Any, leaves: Iterable[Any]) -> list[Any]:
+        """The terms of an Objective, which ``holders_of`` gave, that hold any of these."""
+        found = (self._terms.get((id(objective), id(leaf)), {}) for leaf in leaves)
+        return list({key: term for terms in found for key, term in terms.items()}.values())
+
     def _catch_up(self, block: Any) -> None:
         while (block := block.parent_block()) is not None:
             for component in block.component_map((Constraint, Objective)).values():
@@ -88,20 +95,29 @@ class Survey(Records):
                     self._index(component.values())
 
     def _index(self, entries: Iterable[Any]) -> None:
-        """A mean that a call has taken also counts as holding that call's guard."""
         for entry in entries:
             place = self._places.setdefault(id(entry), len(self._places))
-            pending = self.expressions_of(entry)
-            while pending:
-                if type(node := pending.pop()) in native_types:
-                    continue
-                if not node.is_expression_type():
-                    self._holders[id(node)][place] = entry
-                elif is_mean(node):
-                    self._holders[id(getattr(term_of(node), "owner", None))][place] = entry
-                    pending.append(argument_of(node))
-                else:
-                    pending += node.args
+            is_objective = entry.ctype is Objective
+            for root in summands(entry.expr) if is_objective else self.expressions_of(entry):
+                for leaf in _leaves(root):
+                    self._holders[id(leaf)][place] = entry
+                    if is_objective:
+                        self._terms[id(entry), id(leaf)][id(root)] = root
+
+
+def _leaves(root: Any) -> Iterator[Any]:
+    """A mean that a call has taken also counts as holding that call's guard."""
+    pending = [root]
+    while pending:
+        if type(node := pending.pop()) in native_types:
+            continue
+        if not node.is_expression_type():
+            yield node
+        elif is_mean(node):
+            yield getattr(term_of(node), "owner", None)
+            pending.append(argument_of(node))
+        else:
+            pending += node.args
 
 
 def _surveys_of_call() -> dict[int, Survey]:

@@ -68,7 +68,7 @@ class Uses:
         for entry in inputs.unsupported:
             self._check_unsupported(self._scan(entry, self.records.expressions_of(entry)))
         for entry in inputs.outside:
-            self._check_outside(self._scan(entry, self.records.expressions_of(entry)))
+            self._check_outside(self._scan(entry, inputs.held[id(entry)]))
         self.bounds = self._bounds()
 
     def all(self) -> list[Use]:
@@ -209,13 +209,14 @@ class Uses:
         entry = use.entry
         if not hasattr(entry, "sense") or isinstance(entry, QuantileObjective):
             return False
-        if use.has_slopes:
-            return True
         reacting = self.records.reacting.intersection(map(id, use.variables))
         moving = {*self.reacting, *reacting, *map(id, use.means)}
         if (other := self._other_restater(entry)) is not None:
             moving.update(map(id, other.twins.quantities))
-        return AffineReader(moving).difference(entry.expr, 0) is not None
+        reader = AffineReader(moving)
+        if all(reader.difference(term, 0) is not None for term in self.inputs.held[id(entry)]):
+            return True
+        return self._scan(entry, [entry.expr]).has_slopes
 
     def _check_nothing_is_added(self, use: Use) -> None:
         if use.culprit is not None:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from typing import Any
 
-from pyomo.core.expr import ProductExpression, replace_expressions
+from pyomo.core.expr import ProductExpression, SumExpression, replace_expressions
 from pyomo.core.expr.numvalue import NonNumericValue, native_types
 
 
@@ -18,6 +18,19 @@ def nodes_of(root: Any, into_means: bool = True) -> Iterator[Any]:
             yield node
             if node.is_expression_type() and (into_means or not is_mean(node)):
                 pending += node.args
+
+
+def summands(root: Any) -> Iterator[Any]:
+    """The terms of a sum, through inner sums and named Expressions."""
+    pending = [root]
+    while pending:
+        node = pending.pop()
+        if type(node) not in native_types and (
+            isinstance(node, SumExpression) or node.is_named_expression_type()
+        ):
+            pending += node.args
+        else:
+            yield node
 
 
 def is_mean(node: Any) -> bool:
