@@ -27,7 +27,9 @@ def run(loop: Refinement, *starts: Assessment) -> Stop:
         _solve(loop)
         if loop.cost < cost - loop.best.allowance(loop.setup.tol / 100):
             assert loop.seen is not None
+            gained = loop.cost
             stop, cost, seen = settle(loop, loop.seen)
+            cost = min(cost, gained)  # Else the same gain could be found again without end.
             candidates = _binding(loop)[:patience]
     return stop
 
