@@ -5,6 +5,8 @@ No decision then multiplies a random quantity, so that problem is far easier tha
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from ...arrays import Array
@@ -31,7 +33,7 @@ def run(problem: Problem, setup: Setup, best: Incumbent, solve: Solve) -> Outcom
     lower, upper = model.lower.copy(), model.upper.copy()
     lower[columns] = upper[columns] = slopes
     static, found = problem.within(lower, upper), best.within()
-    stop = solve(static, setup.without_proof(), found).stop
+    stop = solve(static, replace(setup.without_proof(), wants_global=False), found).stop
     return Outcome(stop if stop is Stop.UNBOUNDED else Stop.STALLED)
 
 
