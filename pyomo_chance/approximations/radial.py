@@ -57,6 +57,11 @@ def _beyond(inverse: Array, width: int, df: float) -> tuple[Array, Array]:
     return tuple(x[cells] + places * (x[cells + 1] - x[cells]) for x in (tails, densities))  # type: ignore[return-value]
 
 
+def _principal_axes(rows: Array) -> Array:
+    """A whole basis, as columns, with the most important first."""
+    return np.linalg.eigh(rows.T @ rows)[1][:, ::-1]
+
+
 class _Regime:
     """Rows under one elliptical law, as the rate at which each rises along each ray."""
 
@@ -69,7 +74,7 @@ class _Regime:
         else:
             # Sobol points are most even in their first coordinates. The axes stay as first found,
             # so that the probability is a smooth function of the rows.
-            axes = law.remember(("ray axes", len(rows)), lambda: np.linalg.svd(whitened)[2].T)
+            axes = law.remember(("ray axes", len(rows)), partial(_principal_axes, whitened))
         self.factor, self.width, self.rays = factor @ axes, axes.shape[1], rays(axes.shape[1])
         matters = law.cdf_of(at_centre - lowest_level, row_norms(whitened)) > _NEGLIGIBLE
         matters[np.argmax(at_centre)] = True

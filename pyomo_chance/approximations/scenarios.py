@@ -8,6 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..arrays import Array, Matrix, beside, dense, stacked
+from ..deadline import check_time
 from ..distributions.laws.atoms import Atoms
 from ..distributions.laws.derived import independent_pieces
 from ..distributions.numerics.order_statistics import padded
@@ -181,16 +182,20 @@ def independent_levels_plan(inequalities: Sequence[Inequality]) -> Plan | None:
     """Exact rows for right-hand sides on separate discrete laws, whose log-probabilities add up."""
     law, p, width = inequalities[0].law, inequalities[0].p, len(inequalities[0].fixed)
     pieces, levels, logs = independent_pieces([law]), [], []
+    piece_of, unused = np.empty(law.dimension, int), set(range(len(pieces)))
+    for number, (_, places) in enumerate(pieces):
+        piece_of[places] = number
     for inequality in inequalities:
+        check_time()
         direction = dense(inequality.random[[0]])[0]
-        own = [piece for piece in pieces if direction[piece[1]].any()]
-        if len(own) != 1 or own[0][0].atoms is None:
+        own = set(piece_of[direction != 0].tolist())
+        if len(own) != 1 or not own <= unused:
             return None
-        if np.count_nonzero(direction) > np.count_nonzero(direction[own[0][1]]):
-            return None  # It shares a law with an earlier row.
-        pieces = [piece for piece in pieces if piece is not own[0]]
-        atoms = own[0][0].atoms
-        values, owners = np.unique(atoms.points @ direction[own[0][1]], return_inverse=True)
+        unused -= own
+        part, places = pieces[own.pop()]
+        if (atoms := part.atoms) is None:
+            return None
+        values, owners = np.unique(atoms.points @ direction[places], return_inverse=True)
         below = np.cumsum(np.bincount(owners.ravel(), atoms.masses))
         kept = slice(
             np.searchsorted(below, p - 1e-12), np.searchsorted(below, 1 - _NEGLIGIBLE * (1 - p)) + 1
