@@ -19,6 +19,7 @@ MAX_SIMULATED_TESTS = 5_000_000_000
 MAX_SCENARIOS = 100_000
 MAX_SCENARIO_COEFFICIENTS = 10_000_000
 MAX_RULE_SLOPES = 500_000
+MAX_JOINT_COEFFICIENTS = 50_000_000
 MIN_TOL = 1e-8
 
 
@@ -114,4 +115,14 @@ def check_scenarios(count: int, width: int) -> None:
             f"{count:,} scenarios of {width:,} coefficients are past the limit of "
             f"{MAX_SCENARIOS:,} scenarios and {MAX_SCENARIO_COEFFICIENTS:,} coefficients. Lower "
             "samples, or use chance.kernel_polyhedral or the chance solver."
+        )
+
+
+def check_joint_size(count: int) -> None:
+    """Refuse a joint constraint whose inequalities times its quantities would not fit in memory."""
+    if count > MAX_JOINT_COEFFICIENTS:
+        raise ChanceError(
+            f"its inequalities times its random quantities make {count:,} coefficients, past the "
+            f"limit of {MAX_JOINT_COEFFICIENTS:,}. Only one-sided limits on independent continuous "
+            "right-hand sides may have more. Split it, and share the risk among the parts."
         )

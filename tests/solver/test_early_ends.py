@@ -222,3 +222,28 @@ def test_dependent_rows_in_unlike_units_have_one_optimum_and_their_own_prices(un
         m, pyo.SolverFactory("chance").configuration({}), None, True
     )
     assert multipliers[id(m.all)] * units == pytest.approx([-1, -1, -1], rel=1e-3)
+
+
+@pytest.mark.parametrize("p", [0.95, 0.99999])
+def test_hours_that_do_not_vary_keep_a_long_joint_constraint_sparse(p, monkeypatch):
+    m, is_day = pyo.ConcreteModel(), np.arange(300) % 3 > 0
+    m.sun = pyo.Param(range(300), initialize=lambda m, t: 10.0 * is_day[t], mutable=True)
+    m.gas = pyo.Var(range(300))
+    m.met = pyo.Constraint(range(300), rule=lambda m, t: m.gas[t] + m.sun[t] >= 20)
+    m.cost = pyo.Objective(expr=sum(m.gas.values()))
+    pc.make_chance(m, p, [(m.sun, pc.Around(stats.norm(0, 0.1), relative=True))], joint=True)
+    monkeypatch.delattr(Problem, "shape")
+    right = 100 * 20 + 200 * (10 + stats.norm.ppf(p ** (1 / 200)))
+    assert refined(m) == pytest.approx(right, rel=1e-4)
+    assert values(m.gas)[~is_day] == pytest.approx(20)
+
+
+@pytest.mark.parametrize("turns", [True, False])
+def test_a_joint_constraint_that_would_not_fit_in_memory_is_refused(turns, monkeypatch):
+    monkeypatch.setattr("pyomo_chance.limits.MAX_JOINT_COEFFICIENTS", 100)
+    m = pyo.ConcreteModel()
+    m.x, m.wind = pyo.Var(range(10)), pc.RandomParam(range(10), distribution=stats.poisson(3))
+    rows = [m.wind[t] * (m.x[0] if turns else 1) <= m.x[t] + 1 for t in m.x]
+    m.all, m.cost = pc.ChanceConstraint(expr=rows, p=0.9), pyo.Objective(expr=sum(m.x.values()))
+    with pytest.raises(pc.ChanceError, match="'all'.* 110 coefficients, past the limit of 100"):
+        refined(m)

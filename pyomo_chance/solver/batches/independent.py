@@ -13,7 +13,7 @@ from ..reading.requirement import Assessment
 from .batch import Batch, Compiled, Cuts, Pattern
 
 # With less than this many times the least risk for each sum, what is left out would show.
-_RESOLUTION = 1e4
+_RESOLUTION = 100
 # In spreads: the step of a difference.
 _STEP = 1e-3
 

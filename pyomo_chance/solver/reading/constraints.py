@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -12,8 +13,10 @@ from ...components.chance.chance_data import ChanceConstraintData
 from ...components.chance.enforcement import Enforcement, enforcement
 from ...components.forms.form import Entries, Form
 from ...distributions.laws.law import Law
+from ...distributions.laws.product import independent
 from ...errors import blaming
 from ...lazy import scipy
+from ...limits import check_joint_size
 from .deterministic import Deterministic
 from .requirement import Requirement
 from .shared_laws import wider_laws, with_standard_laws
@@ -37,7 +40,15 @@ def read_constraints(model: Deterministic, constraints: Sequence[ChanceConstrain
     wider = wider_laws([form for form, each in zip(forms, enforced) if _can_widen(form, each.law)])
     for constraint, form, (law, level, confidence, divergence) in zip(constraints, forms, enforced):
         rows = feature_rows[id(constraint)] = features.of(form, constraint)
+        certain = features.certain(rows, form, law)
+        for number, inequality in certain.items():
+            requirements.append(Requirement(constraint, independent([]), level, [number], height))
+            entries.append(inequality)
+            offsets.append((rows.start, height))
+            height += 1
         for chosen, share in _parts(form, law, level):
+            if not (chosen := [number for number in chosen if number not in certain]):
+                continue
             inequalities, stored = [form.inequalities[number] for number in chosen], None
             if id(form) in wider and _can_widen(form, law):
                 (law, moved), (which, places, numbers) = wider[id(form)], inequalities[0]
@@ -45,6 +56,8 @@ def read_constraints(model: Deterministic, constraints: Sequence[ChanceConstrain
             heights = [law.dimension + 1] * len(chosen)
             if len(chosen) > 1 and not law.observations and features.are_fixed(rows, inequalities):
                 inequalities, heights, stored = _packed(inequalities)
+            with blaming(constraint):
+                check_joint_size(sum(heights))
             p = level if share is None else 1 - share * (1 - level)
             requirements.append(
                 Requirement(
@@ -101,6 +114,26 @@ class _Features:
         features, places, _ = map(np.concatenate, zip(*inequalities))
         random = (rows.start + np.unique(features[places > 0])).tolist()
         return not any(any(self._columns[self._starts[k] : self._starts[k + 1]]) for k in random)
+
+    def certain(self, rows: slice, form: Form, law: Law) -> dict[int, Entries]:
+        """Of joint right-hand sides, those that do not vary, as plain inequalities by number.
+
+        Such are the nights in a year of sunshine.
+        """
+        is_known = not (law.observations or law.is_sampled or law.is_worst_case or law.is_support)
+        if len(form.inequalities) < 2 or not (is_known and self.are_fixed(rows, form.inequalities)):
+            return {}
+        ends = self._starts[rows.start : rows.stop + 1]
+        sizes = np.array([sum(self._values[a:b]) for a, b in itertools.pairwise(ends)])
+        features, places, values = map(np.concatenate, zip(*form.inequalities))
+        numbers = np.repeat(range(len(form.inequalities)), [len(x[0]) for x in form.inequalities])
+        shape = len(form.inequalities), law.dimension + 1
+        both = scipy.sparse.csr_array((values * sizes[features], (numbers, places)), shape)
+        centre, found = np.r_[1, law.frame.centre], {}
+        for number in np.flatnonzero(~law.frame.varies(both[:, 1:])).tolist():
+            features, places, values = form.inequalities[number]
+            found[number] = Entries(features, 0 * places, values * centre[places])
+        return found
 
     def matrix(self) -> Matrix:
         entries = np.array(self._values, float), np.array(self._columns, int), self._starts

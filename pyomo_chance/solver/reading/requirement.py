@@ -13,7 +13,9 @@ from ...approximations.inequality import Inequality, PlainColumns
 from ...arrays import Array, Matrix, dense, row_norms
 from ...components.chance.enforcement import nominal_level
 from ...distributions.laws.law import Law
+from ...errors import blaming
 from ...lazy import scipy
+from ...limits import check_joint_size
 
 #: A constraint within this many spreads of its limit counts as nearly violated.
 NEAR = 0.5
@@ -141,6 +143,8 @@ class Shape:
         bounds = matrix.indptr[requirement.start : requirement.stop + 1]
         entries, starts = slice(bounds[0], bounds[-1]), bounds - bounds[0]
         if requirement.stored is not None:  # The rows that are not stored are empty.
+            with blaming(requirement.constraint):
+                check_joint_size(self.count * (self.law.dimension + 1))
             lengths = np.zeros((self.count, self.law.dimension + 1), int)
             lengths[np.cumsum(requirement.stored == 0) - 1, requirement.stored] = np.diff(bounds)
             bounds = starts = np.r_[0, np.cumsum(lengths)]
