@@ -198,7 +198,7 @@ def test_confidence_pins_nothing_to_a_point_that_is_no_optimum():
     ],
 )
 def test_the_box_of_a_copula_holds_a_tail_that_ends_far_away(first, monkeypatch):
-    monkeypatch.setattr(budget, "ROWS", 0)
+    monkeypatch.setattr(budget, "ROWS", 10)
     law = pc.GaussianCopula([first, stats.expon(0.8, 0.2)], [[1, 0.3], [0.3, 1]])
     m = pyo.ConcreteModel()
     m.x, m.content = pyo.Var([0, 1], bounds=(0, 10)), pc.RandomParam([0, 1], distribution=law)
