@@ -135,7 +135,7 @@ class Fourier:
         # An error in the gradient costs the optimum only its square.
         for chosen, spreads, t, function in self._sums(directions, min(10 * _risk([p]), 0.5)):
             scores, weights = _solved(t, function, p), self._standard(directions[chosen])[1]
-            waves = function * np.exp(-1j * t * scores[:, None])
+            waves = _waves(t, function, scores)
             densities = waves.real.sum(axis=1)
             waves /= np.where(densities > 0, densities, 1)[:, None]
             ratios = self._each(weights, t, slope=True) / (self._each(weights, t) + 1e-150)
@@ -153,9 +153,17 @@ def _risk(levels: Sequence[float]) -> float:
     return max(min(1 - max(levels), min(levels)), 1e-12)
 
 
+def _waves(t: Array, function: Array, scores: Array) -> Array:
+    """φ(t) exp(-itx). The frequencies are odd multiples of the first, so these are its powers."""
+    first = np.exp(-1j * t[0] * scores)[:, None]
+    factors = np.repeat(first**2, len(t), axis=1)
+    factors[:, :1] = first
+    return function * np.cumprod(factors, axis=1)
+
+
 def _cdf(t: Array, function: Array, scores: Array) -> tuple[Array, Array]:
     """Gil-Pelaez's formula, and the density."""
-    waves = function * np.exp(-1j * scores[:, None] * t)
+    waves = _waves(t, function, scores)
     step = 2 / _PERIOD
     return 0.5 - step * (waves.imag @ (1 / t)), step * waves.real.sum(axis=1)
 
