@@ -174,7 +174,7 @@ class Product(Law):
     def coarse(self) -> Law:
         rougher = copy.copy(self)
         vars(rougher)["_fourier"] = self._fourier
-        rougher.fineness = 64.0
+        rougher.fineness = 24.0
         return rougher
 
     def _select(self, positions: list[int]) -> Law:
