@@ -6,13 +6,33 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array, chunks
+from ..arrays import Array, chunks, row_norms, unit_rows
 from ..lazy import scipy
-from .nets import axes
+from .nets import axes, cube_net
+
+# From this many vertices and directions, it pays to sort the directions into so many sectors.
+_MANY, _SECTORS = 2000, 218
 
 
 def support(vertices: Array, directions: Array) -> tuple[Array, Array]:
     """The largest cᵀv for each direction c, and the vertex that gives it."""
+    if min(len(vertices), len(directions)) < _MANY or vertices.shape[1] > 3:
+        return _among_all(vertices, directions)
+    values, owners = np.empty(len(directions)), np.empty(len(directions), int)
+    middles = cube_net(vertices.shape[1], _SECTORS)
+    sectors, columns = _among_all(middles, directions)[1], np.ascontiguousarray(vertices.T)
+    for sector in np.unique(sectors).tolist():
+        inside, middle = np.flatnonzero(sectors == sector), middles[sector]
+        # If w is best for the middle m, v beats it for a unit c only if mᵀ(w - v) ≤ ‖c - m‖‖w - v‖.
+        gaps = columns[:, [np.argmax(middle @ columns)]] - columns
+        reach = row_norms(unit_rows(directions[inside]) - middle).max() + 1e-9
+        rivals = np.flatnonzero(middle @ gaps <= reach * np.sqrt((gaps * gaps).sum(axis=0)))
+        values[inside], best = _among_all(vertices[rivals], directions[inside])
+        owners[inside] = rivals[best]
+    return values, owners
+
+
+def _among_all(vertices: Array, directions: Array) -> tuple[Array, Array]:
     values, owners = np.empty(len(directions)), np.empty(len(directions), int)
     for part in chunks(len(directions), len(vertices), 200_000):
         products = directions[part] @ vertices.T
