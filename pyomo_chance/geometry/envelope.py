@@ -17,6 +17,7 @@ from ..limits import MAX_VERTEX_RANK, MAX_VERTICES
 from ..stored import Stored, stored_as
 from . import nets, outer, repair
 from .certificate import certified
+from .interpolated import Interpolated
 from .probes import Probes
 
 _PILOT = 30_000
@@ -156,33 +157,63 @@ def _paper_polytope(
 ) -> outer.Outer:
     law, rank, axes = probes.law, probes.law.dimension, probes.axes
     most = options.max_vertices or _affordable_vertices(law, probes.p)
-    if options.directions is not None:
-        directions = nets.cube_net(rank, options.directions)
-        if (np.abs(directions).max(axis=1) == 1).any():
-            directions = nets.snapped(directions, axes)
-    else:
-        roomy = 3**rank * nets.vertices_per_direction(rank) <= most
-        directions = nets.snapped(nets.compass(rank) if roomy else nets.axes(rank), axes)
-        extra = axes[(axes @ directions.T).max(axis=1) < 1 - 1e-14]
-        directions = np.vstack([directions, extra]) if roomy else directions
-        if probes.touch is not None and (directions @ probes.touch).max() < 1 - 1e-10:
-            directions = np.vstack([directions, probes.touch])
+    first = _first_net(probes, options.directions, most)
     if options.directions is None and isinstance(law, Atoms) and len(law.points) > 2 * _PILOT:
         # A pilot on some of the points chooses the net, so all of them are searched only once.
-        pilot = Probes(Atoms(law.sample(_PILOT, rng)), probes.p, probes.tol, probes.focus, axes)
-        grown = outer.grow(pilot, pilot.add(directions), most)
+        pilot = probes.under(Atoms(law.sample(_PILOT, rng)))
+        grown = outer.grow(pilot, pilot.add(first), most)
         others = [nets.scattered(rank, effort, rng), nets.beside_axes(axes, effort // 2, rng)]
         net = probes.add(np.vstack([pilot.directions[grown.net], *others]))
         return outer.intersect(probes, net[: most // 2] if rank > 2 else net[:most])
-    net = probes.add(directions)
+    net = probes.add(first)
     if probes.p == 0.5 and probes.law.is_known_regular(0.5) and probes.quantiles.max() < 1e-4:
         return outer.Outer(net, np.zeros((1, rank)))  # The centre of a symmetric law.
+    is_dear = law.continuous and not law.has_formula
+    if rank == 3 and is_dear and options.directions is None and probes.touch is None:
+        return _grown_on_splines(probes, net, most, rng)
     probes.add(nets.scattered(rank, effort, rng))
     if effort and not _can_certify(law):
         probes.add(nets.beside_axes(axes, effort, rng))
     if options.directions is not None:
         return outer.intersect(probes, net)
     return outer.grow(probes, net, most)
+
+
+def _first_net(probes: Probes, count: int | None, most: int) -> Array:
+    """The paper's net of ``count`` directions, or else the one that is grown from."""
+    rank, axes = probes.law.dimension, probes.axes
+    if count is not None:
+        directions = nets.cube_net(rank, count)
+        has_axes = (np.abs(directions).max(axis=1) == 1).any()
+        return nets.snapped(directions, axes) if has_axes else directions
+    roomy = 3**rank * nets.vertices_per_direction(rank) <= most
+    directions = nets.snapped(nets.compass(rank) if roomy else nets.axes(rank), axes)
+    extra = axes[(axes @ directions.T).max(axis=1) < 1 - 1e-14]
+    directions = np.vstack([directions, extra]) if roomy else directions
+    if probes.touch is not None and (directions @ probes.touch).max() < 1 - 1e-10:
+        directions = np.vstack([directions, probes.touch])
+    return directions
+
+
+def _grown_on_splines(
+    probes: Probes, first: Array, most: int, rng: np.random.Generator
+) -> outer.Outer:
+    """Growing a net tries several directions for each that it keeps.
+
+    So it is grown on interpolated quantiles, and the law is asked about the whole net together.
+    """
+    octants = probes.axes[:3] if len(probes.axes) == 6 else np.eye(3)
+    pilot = probes.under(Interpolated(probes.law, octants, probes.focus))
+    start = pilot.add(probes.directions[first])
+    pilot.add(np.vstack([nets.scattered(3, 800, rng), nets.beside_axes(probes.axes, 800, rng)]))
+    grown = outer.grow(pilot, start, most)
+    found = outer.intersect(
+        probes, np.r_[first, probes.add(pilot.directions[grown.net[len(start) :]])]
+    )
+    if len(found.vertices):  # The accuracy is measured where the pilot expects it to be worst.
+        excesses = -repair.shortfalls(pilot, found.vertices) / pilot.spreads * pilot.in_focus
+        probes.add(pilot.directions[np.argsort(-excesses.round(9), kind="stable")[:100]])
+    return found
 
 
 def _affordable_vertices(law: Law, p: float) -> int:
@@ -204,7 +235,7 @@ def _made_safe(
     is_regular, is_finite = len(vertices) > 0, isinstance(law, Atoms)
     if is_finite:
         is_regular = is_regular and repair.shortfalls(probes, vertices).max() <= 1e-7
-    for _ in range(law.dimension - 1):
+    for _ in range(1 if law.continuous else law.dimension - 1):
         if is_regular and not _can_certify(law):
             repair.search(probes, vertices, rng, effort)
             noticed = repair.shortfalls(probes, vertices) > probes.share_of_risk(repair.NOTICEABLE)

@@ -33,6 +33,10 @@ class Probes:
         #: How far the quantile moves if the risk falls by a tenth.
         self.strides = np.empty(0)
 
+    def under(self, law: Law) -> Probes:
+        """Blank ones with the same aims, for a law that stands in for this one."""
+        return Probes(law, self.p, self.tol, self.focus, self.axes)
+
     def add(self, directions: Array) -> Array:
         """Ask the law about more directions, and return their positions."""
         first = len(self.directions)

@@ -4,9 +4,11 @@ import numpy as np
 import pyomo.environ as pyo
 import pytest
 from scipy import stats
-from support import directions, one_pass, values
+from support import directions, one_pass, portfolio, transform, values
 
 from pyomo_chance import ChanceConstraint, RandomParam, kernel
+from pyomo_chance.arrays import unit_rows
+from pyomo_chance.geometry.polytope import support
 
 UNIFORM = stats.uniform(0, 1)
 EXAMPLES = pytest.mark.parametrize("limit, best", [(1, 20 / 21), (0.5, 5 / 9)])
@@ -88,3 +90,24 @@ def test_cauchy_kernel_is_a_square():
     vertices, rows = kernel(stats.cauchy(), 0.9, dimension=2).vertices, directions(2, 50)
     exact = stats.cauchy.ppf(0.9) * np.abs(rows).sum(axis=1)
     assert (rows @ vertices.T).max(axis=1) == pytest.approx(exact, rel=1e-6)
+
+
+@pytest.mark.parametrize("stretch", [[1, 1, 1], [30, 1, 0.01]])
+def test_sorting_directions_into_sectors_finds_the_same_support(stretch):
+    rng = np.random.default_rng(0)
+    vertices, rows = unit_rows(rng.normal(size=(2, 3000, 3))) * stretch + [[[5]], [[0]]]
+    assert support(vertices, rows)[0] == pytest.approx((rows @ vertices.T).max(axis=1), abs=1e-12)
+
+
+def test_a_net_that_is_grown_on_splines_has_true_quantiles_and_keeps_tol():
+    """A sum of exponentials with unlike positive weights has a formula."""
+    m = transform(portfolio(stats.expon(), 3), formulation="vertices", preliminary_solve=False)
+    rows = unit_rows(np.random.default_rng(0).uniform(0.05, 1, (500, 3)))
+    others = np.stack([np.roll(rows, k, axis=1) for k in (1, 2)])
+    weights = (rows / (rows - others)).prod(axis=0)
+
+    def risks(limits):
+        return (weights * np.exp(-limits[:, None] / rows)).sum(axis=1)
+
+    limits = (rows @ m.risk.expansion.vertices.T).max(axis=1)
+    assert risks(limits).max() <= 0.05 * 1.001 and risks(limits - 1.2e-3).min() >= 0.05
