@@ -65,7 +65,9 @@ def frozen(plan: Plan, optimum: Array) -> Plan:
     terms, along = definitions[:, :count] @ optimum, dense(definitions[:, [count]]).ravel()
     stretch = float(np.linalg.norm(terms) / (np.linalg.norm(along) or 1))
     bounds = np.array([[stretch, stretch]])
-    return replace(plan, formulation="frozen", rows=rows, definitions=definitions, bounds=bounds)
+    changes = {"rows": rows, "definitions": definitions, "bounds": bounds}
+    # They leave the optimum no room for rounding, so only a solve can show that they allow it.
+    return replace(plan, formulation="frozen", overshoot=np.inf, **changes)
 
 
 def _around_ball(inequality: Inequality, law: Elliptical, direction: Array) -> _Outcomes:

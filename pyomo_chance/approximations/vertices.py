@@ -3,16 +3,31 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
+from typing import NamedTuple
 
 import numpy as np
 
 from ..arrays import Array, dense, unit_rows
 from ..geometry import nets
-from ..geometry.envelope import Envelope, NetOptions, check_size, envelope
+from ..geometry.envelope import (
+    Envelope,
+    NetOptions,
+    check_size,
+    envelope,
+    expected_vertices,
+    seems_regular,
+)
 from ..geometry.span import Span, whitened
 from .big_m import largest
 from .inequality import Inequality
 from .plan import Plan
+
+
+class _Request(NamedTuple):
+    key: Hashable
+    span: Span
+    axes: Array
+    focus: Array
 
 
 class Kernels:
@@ -23,36 +38,52 @@ class Kernels:
         self.spans: dict[Hashable, tuple[Span, Array]] = {}
         self.envelopes: dict[Hashable, Envelope] = {}
 
-    def _key(self, inequality: Inequality) -> Hashable:
-        if inequality.basis is None:
+    def _request(self, inequality: Inequality) -> _Request:
+        basis, law = inequality.basis, inequality.law
+        if basis is None:
             check_size(inequality.rank, self.options)
-        digits, exponents = np.frexp(inequality.basis)  # type: ignore[arg-type]
-        return inequality.law, (digits.round(13) + 0.0).tobytes(), exponents.tobytes()
-
-    def has(self, inequality: Inequality) -> bool:
-        """Whether a kernel of its reduced law has been built."""
-        return self._key(inequality) in self.spans
-
-    def of(self, inequality: Inequality, features: Array | None = None) -> tuple[Span, Envelope]:
-        """The kernel, which is fine only near the direction at ``features`` if those are given."""
-        key, basis, law = self._key(inequality), inequality.basis, inequality.law
         assert basis is not None
+        digits, exponents = np.frexp(basis)
+        key = law, (digits.round(13) + 0.0).tobytes(), exponents.tobytes()
         if key not in self.spans:
             self.spans[key] = whitened(law, basis)
         span, whitening = self.spans[key]
         axes, focus = span.axes, np.zeros((0, span.rank))
-        is_ball = law.is_elliptical
-        if len(basis) > span.rank + 3 or (is_ball and self.share_balls):
+        is_shared = law.is_elliptical and self.share_balls
+        if len(basis) > span.rank + 3 or is_shared:
             axes = nets.axes(span.rank)
-        if span.rank > 2 and not (is_ball and self.share_balls):
+        if span.rank > 2 and not is_shared:
             focus = _focus(inequality, whitening)
+        return _Request((key, inequality.p, focus.tobytes()), span, axes, focus)
+
+    def of(self, inequality: Inequality, features: Array | None = None) -> tuple[Span, Envelope]:
+        """The kernel, which is fine only near the direction at ``features`` if those are given."""
+        key, span, axes, focus = self._request(inequality)
         touch = inequality.direction_at(span, features) if span.rank > 1 else None
-        wanted = key, inequality.p, focus.tobytes(), touch is not None and touch.tobytes()
-        if wanted not in self.envelopes:
-            self.envelopes[wanted] = envelope(
-                span.law, inequality.p, self.options, axes, focus, touch
-            )
-        return span, self.envelopes[wanted]
+        key = key if touch is None else (key, touch.tobytes())
+        if key not in self.envelopes:
+            self.envelopes[key] = envelope(span.law, inequality.p, self.options, axes, focus, touch)
+        return span, self.envelopes[key]
+
+    def key(self, inequality: Inequality) -> Hashable:
+        """Equal for the inequalities that have one whole kernel."""
+        return self._request(inequality).key
+
+    def has(self, inequality: Inequality) -> bool:
+        """Whether its whole kernel has been built."""
+        return self.key(inequality) in self.envelopes
+
+    def size(self, inequality: Inequality) -> float:
+        """About how many vertices its whole kernel has."""
+        _, span, _, focus = self._request(inequality)
+        return expected_vertices(span.law, inequality.p, self.options, focus)
+
+    def seems_regular(self, inequality: Inequality) -> bool:
+        """False if a coarse net shows its kernel to be irregular or empty."""
+        key, span, axes, _ = self._request(inequality)
+        if key in self.envelopes:
+            return self.envelopes[key].is_regular
+        return seems_regular(span.law, inequality.p, axes)
 
 
 def vertex_plan(

@@ -88,6 +88,27 @@ def check_size(rank: int, options: NetOptions) -> None:
         )
 
 
+def expected_vertices(law: Law, p: float, options: NetOptions, focus: Array) -> float:
+    """About how many :func:`envelope` would give. Each row of ``focus`` halves the fine part."""
+    rank = law.dimension
+    if rank < 2:
+        return rank + 1
+    fine, coarse = (nets.vertices_needed(rank, options.tol * x) for x in (0.5, 15))
+    most = options.max_vertices or _affordable_vertices(law, p)
+    return min(coarse + 1.3 * fine / 2 ** min(len(focus), rank), most)
+
+
+def seems_regular(law: Law, p: float, axes: Array) -> bool:
+    """Whether the polytope of a coarse net meets all its quantiles, as a regular kernel's does."""
+    if law.is_known_regular(p) or p < 0.5 or law.dimension < 2:
+        return p >= 0.5
+    rank, rng = law.dimension, np.random.default_rng(0)
+    probes = Probes(law.coarse(), p, NetOptions.tol, np.zeros((0, rank)), axes)
+    net = np.vstack([axes, nets.scattered(rank, 12 ** (rank - 1), rng)])
+    vertices = outer.intersect(probes, probes.add(net)).vertices
+    return len(vertices) > 0 and not repair.is_missed(probes, vertices)
+
+
 @lru_cache(maxsize=64)
 def _ball(rank: int, radius: float, options: NetOptions, axes: bytes, focus: bytes) -> Envelope:
     unit = np.zeros(rank), np.eye(rank)
@@ -238,8 +259,7 @@ def _made_safe(
     for _ in range(1 if law.continuous else law.dimension - 1):
         if is_regular and not _can_certify(law):
             repair.search(probes, vertices, rng, effort)
-            noticed = repair.shortfalls(probes, vertices) > probes.share_of_risk(repair.NOTICEABLE)
-            is_regular = not noticed.any()
+            is_regular = not repair.is_missed(probes, vertices)
     if not is_regular:
         ladder = repair.Ladder(probes, paper.net)
         vertices = vertices if len(vertices) else ladder.inside[None]

@@ -14,8 +14,7 @@ from .polytope import corners, deepest_point, extreme, facets, support
 from .probes import Probes
 
 # As shares of the risk: a shortfall beyond numerical error, and the room left by a repair.
-NOTICEABLE = 5e-4
-_ROOM = 6e-3
+_NOTICEABLE, _ROOM = 5e-4, 6e-3
 
 
 class Ladder:
@@ -57,6 +56,11 @@ class Ladder:
 def shortfalls(probes: Probes, vertices: Array, chosen: Array | slice = slice(None)) -> Array:
     """How far each quantile lies beyond the polytope."""
     return probes.quantiles[chosen] - support(vertices, probes.directions[chosen])[0]
+
+
+def is_missed(probes: Probes, vertices: Array) -> bool:
+    """Whether some quantile lies beyond the polytope by more than numerical error."""
+    return bool((shortfalls(probes, vertices) > probes.share_of_risk(_NOTICEABLE)).any())
 
 
 def search(probes: Probes, vertices: Array, rng: np.random.Generator, effort: int) -> None:
@@ -114,13 +118,9 @@ def repair_by_probing(
             # Where a repaired hull was still missed, the quantile is rough and more may hide.
             suspects = probes.directions[rng.choice(missed[-effort // 8 :], effort // 2)]
             probes.add(around(suspects, rng, 5e-3, 0.2))
-        bearable = probes.share_of_risk(0 if margin else 2 * NOTICEABLE)[fresh]
-        is_missed = shortfalls(probes, vertices, fresh) > bearable
-        missed, was_safe = (
-            np.r_[missed, fresh.start + np.flatnonzero(is_missed)],
-            not is_missed.any(),
-        )
-        vertices = mended()
-        if was_safe:
+        bearable = probes.share_of_risk(0 if margin else 2 * _NOTICEABLE)[fresh]
+        newly_missed = np.flatnonzero(shortfalls(probes, vertices, fresh) > bearable)
+        vertices, missed = mended(), np.r_[missed, fresh.start + newly_missed]
+        if not len(newly_missed):
             break
     return vertices

@@ -1,83 +1,107 @@
-"""``formulation="auto"``: one budget of rows, spent first where constraints bind."""
+"""One budget of rows and of work, spent down the list of formulations."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 
-from pyomo.common.config import ConfigDict
-
-from ..approximations.vertices import Kernels
 from ..errors import blaming
-from ..progress import report_progress
-from .formulations import FORMULATIONS, Formulation
+from ..progress import counted
+from .formulations import Cost, Formulation
 from .pending import Pending
 
-#: The rows that a model gets, unless it takes more to keep its optimum. Solvers take far longer
-#: to receive rows than we take to write them: about a second for these.
-ROWS = 12_000
+#: The rows that a model gets, unless it takes more to keep its optimum, and the work of building
+#: them. A solver takes about a second to receive these rows, and the work takes about as long.
+ROWS, WORK = 12_000, 12_000
 # Branch and bound solves its rows many times over, so it gets this share of them.
 _FOR_INTEGERS = 0.15
-# The most of them that go to constraints with slack, which only a later change can make bind.
+# The most that goes to constraints with slack, which only a later change can make bind.
 _FOR_SLACK = 0.2
-# In tolerances: the share of its premium by which rows may overshoot, if the model is then tested.
+# The work of solving over one row, to test it.
+_TEST_WORK = 5
+# In tolerances: the share of its premium by which rows may overshoot, if they will be tested.
 _OVERSHOOT = 10
 
 
-class RowBudget:
-    def __init__(self, config: ConfigDict, kernels: Kernels) -> None:
-        self.tol = config.tol
-        self.formulations = [kind(config, kernels) for kind in FORMULATIONS]
+class Budget:
+    def __init__(self, formulations: Sequence[Formulation], tol: float) -> None:
+        self.formulations, self.tol = formulations, tol
+        #: What is left. Work is spent for good, even on rows that are not kept.
+        self.work = float(WORK)
 
     def options(self, pending: Pending) -> list[Formulation]:
-        """Those that apply, down to the first that needs no budget."""
+        """Those that apply, down to the first last resort."""
         found: list[Formulation] = []
         for each in self.formulations:
             if (each.is_joint or not pending.together) and each.applies(pending):
                 found.append(each)
-                if each.is_floor:
+                if each.is_last_resort:
                     break
         return found
 
-    def fewest_rows(self, pendings: Sequence[Pending]) -> float:
-        return sum(self.options(pending)[-1].cost(pending) for pending in pendings)
+    def spend_on_whole(self, pendings: Sequence[Pending]) -> bool:
+        """Try for rows that lose nothing wherever the optimum lies. False if some would."""
+        chosen, rows = [], 0.0
+        for pending in pendings:
+            whole = [each for each in self.options(pending) if each.is_whole]
+            if not (whole and pending.may_be_lossless):
+                return False
+            chosen.append(whole[0])
+            if (rows := rows + whole[0].cost(pending).rows) > ROWS:
+                return False
+        # Inequalities that share a kernel share the work on it.
+        works = {each.work_key(x): each.cost(x).work for x, each in zip(pendings, chosen)}
+        if sum(works.values()) > self.work:
+            return False
+        for pending, formulation in zip(counted(pendings, "kernel of inequality"), chosen):
+            with blaming(pending.constraint):
+                if not formulation.is_promising(pending):
+                    return False
+                self.work -= formulation.cost(pending).work
+                pending.take(formulation)
+            if not pending.is_lossless:
+                return False
+        return True
 
-    def spend(self, pendings: Sequence[Pending], must_keep: bool, has_integers: bool) -> None:
+    def affords_test(self, pendings: Sequence[Pending]) -> bool:
+        """Whether a solve over the fewest rows that keep the optimum is quick."""
+        resorts = ((self.options(pending)[-1], pending) for pending in pendings)
+        rows = sum(each.cost(pending).rows for each, pending in resorts if not each.is_presolved)
+        return _TEST_WORK * rows <= WORK
+
+    def spend(self, pendings: Sequence[Pending], has_integers: bool) -> None:
         """Give each inequality the first plan that it can afford, and that keeps the optimum.
 
-        Without ``must_keep`` it is enough to come very near.
+        Those that bind come first, and each may use an equal share of what is left.
         """
-        binding = [pending for pending in pendings if pending.is_binding]
-        left, done = ROWS * (_FOR_INTEGERS if has_integers else 1) - self.fewest_rows(pendings), 0
-        for group in (binding, [pending for pending in pendings if not pending.is_binding]):
-            if group is not binding:
-                left = min(left, ROWS * _FOR_SLACK)
-            for number, pending in enumerate(group):
-                done += 1
-                report_progress(
-                    f"choosing constraints for inequality {done:,} of {len(pendings):,}"
-                )
+        options = {pending: self.options(pending) for pending in pendings}
+        fewest = sum(each[-1].cost(pending).rows for pending, each in options.items())
+        rows = ROWS * (_FOR_INTEGERS if has_integers else 1) - fewest
+        binding, slack = ([x for x in pendings if x.is_binding is kind] for kind in (True, False))
+        for group in (binding, slack):
+            for number, pending in enumerate(counted(group, "choosing for inequality")):
+                count = len(group) - number
+                share = Cost(max(rows, 0) / count, max(self.work, 0) / count)
                 with blaming(pending.constraint):
-                    left -= self._choose(pending, max(left, 0) / (len(group) - number), must_keep)
+                    rows -= self._choose(pending, options[pending], share)
+            rows, self.work = min(rows, ROWS * _FOR_SLACK), min(self.work, WORK * _FOR_SLACK)
 
-    def _choose(self, pending: Pending, share: float, must_keep: bool) -> float:
-        """Returns what was spent, on plans that failed too."""
-        *better, floor = self.options(pending)
-        if (
-            pending.optimum is None or not pending.may_fit
-        ):  # Nothing shows where rows can be spared.
-            pending.plan = pending.plan or [*better, floor][0].plan(pending)
+    def _choose(self, pending: Pending, options: list[Formulation], share: Cost) -> float:
+        """Returns how many more rows it has taken than its last resort has."""
+        if pending.focus is None:  # Nothing shows where rows can be spared.
+            pending.take(options[0])
             return 0.0
-        allowed = pending.noise + (0 if must_keep else _OVERSHOOT * self.tol * pending.premium)
-        if pending.plan is not None and pending.overshoot(pending.plan) <= allowed:
-            return 0.0
-        spent, least, at = 0.0, floor.cost(pending), pending.optimum
+        *better, resort = options
+        at, least, work_left = pending.optimum, resort.cost(pending).rows, share.work
+        assert at is not None
+        allowed = pending.noise + pending.will_be_tested * _OVERSHOOT * self.tol * pending.premium
         for formulation in better:
-            cost = formulation.cost(pending) - least
-            is_hopeless = formulation.room_needed(pending) * at.spread > at.room + allowed
-            if spent + cost > share or is_hopeless:
-                continue
-            pending.plan, spent = formulation.plan(pending), spent + max(cost, 0)
-            if pending.overshoot(pending.plan) <= allowed:
-                return spent
-        pending.plan = floor.plan(pending)
-        return spent
+            rows, work = formulation.cost(pending)
+            work *= not pending.has_built(formulation)
+            is_affordable = rows - least <= share.rows and work <= work_left
+            has_room = formulation.room_needed(pending) * at.spread <= at.room + allowed
+            if is_affordable and has_room and formulation.is_promising(pending):
+                work_left, self.work = work_left - work, self.work - work
+                if pending.overshoot(pending.take(formulation)) <= allowed:
+                    return max(rows - least, 0)
+        pending.take(resort)
+        return 0.0

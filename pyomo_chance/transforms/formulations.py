@@ -1,27 +1,32 @@
-"""The ways to write an inequality. Each says whether it applies, and what it costs in rows."""
+"""The ways to write an inequality. Each says whether it applies, and what it costs."""
 
 from __future__ import annotations
+
+import math
+from collections.abc import Hashable, Sequence
+from functools import cached_property
+from typing import NamedTuple
 
 from pyomo.common.config import ConfigDict
 
 from ..approximations.cvar import cvar_plan
 from ..approximations.ellipsoid import lifted_plan
-from ..approximations.half_spaces import half_space_plan
+from ..approximations.half_spaces import frozen, half_space_plan
 from ..approximations.pinned import pinned_plan
 from ..approximations.plan import Plan
 from ..approximations.touching import kept_plan, square_plan, tangent_plan, touching_plan
 from ..approximations.vertices import Kernels, vertex_plan
 from ..distributions.laws.elliptical import Elliptical
-from ..distributions.laws.law import Law
-from ..distributions.laws.wasserstein import Wasserstein
+from ..distributions.laws.law import Law, default_sample_size
 from ..geometry.tail_average import affordable_scenarios
 from .pending import Pending
 
 #: Up to this rank, a polytope is written by its vertices.
 LOW_RANK = 3
+FITTED = "The linear constraints keep the point found, and are conservative away from it"
 # Rows for each coordinate of a norm: within tol everywhere, and exact in one direction.
 _LIFTED_ROWS, _GRADED_ROWS = 11, 8
-# In spreads: about how far beyond the quantile of their draws the rows of a sampled law lie.
+# In spreads: about how far beyond the true quantile the rows lie that are built on draws.
 _SAMPLING_MARGIN = 0.03
 # In spreads: the most of the optimum's room that half-spaces leave it. With none they might allow
 # a single point, which a solver's rounding would miss.
@@ -31,34 +36,54 @@ _USUAL_LENGTH = 10
 # From these ranks up, the first of those costs a solver too much time. A touching ellipsoid has
 # slack of its own away from the optimum, so it keeps that one for longer.
 _HIGH_RANK, _HUGE_RANK = 30, 300
+#: Past so many rows of half-spaces, a simplex method takes many minutes.
+MOST_HALF_SPACES = 24_000
+
+
+class Cost(NamedTuple):
+    #: About how many rows it writes.
+    rows: float
+    #: The work of building them, in units of a ten-thousandth of a second or so.
+    work: float = 0.0
 
 
 class Formulation:
-    #: Whether its rows allow an optimum that lies on the limit.
-    is_exact_at_optimum = False
+    #: Whether it may lose nothing wherever the optimum lies, and so spare the preliminary solve.
+    is_whole = False
     #: Whether it can hold a row of a joint constraint, on the outcomes that all rows keep.
     is_joint = False
-    #: Whether it is so small that it is written whatever the budget, if nothing better is.
-    is_floor = False
+    #: Whether it is written whatever the budget, if nothing before it in the list is.
+    is_last_resort = False
+    #: Whether a solver's presolve takes out nearly all of its rows.
+    is_presolved = False
 
-    def __init__(self, config: ConfigDict, kernels: Kernels) -> None:
-        self.config, self.kernels = config, kernels
+    def __init__(self, config: ConfigDict, kernels: Kernels, pendings: Sequence[Pending]) -> None:
+        self.config, self.kernels, self.pendings = config, kernels, pendings
 
     def applies(self, pending: Pending) -> bool:
         raise NotImplementedError
 
-    def cost(self, pending: Pending) -> float:
-        """About how many rows it writes, with a search for them counted as more."""
+    def cost(self, pending: Pending) -> Cost:
         raise NotImplementedError
+
+    def work_key(self, pending: Pending) -> Hashable:
+        """Equal for the inequalities whose work is done once for all."""
+        return pending
+
+    def room_needed(self, pending: Pending) -> float:
+        """In spreads: about how far inside its limit an optimum must be for the rows to keep it."""
+        return -math.inf
+
+    def is_promising(self, pending: Pending) -> bool:
+        """A cheap test, which comes before the work of :meth:`plan`."""
+        return True
 
     def plan(self, pending: Pending) -> Plan:
         raise NotImplementedError
 
-    def room_needed(self, pending: Pending) -> float:
-        """In spreads: about how far inside its limit an optimum must be for the rows to keep it."""
-        if self.is_exact_at_optimum:
-            return -1.0
-        return _SAMPLING_MARGIN if pending.inequality.law.is_sampled else self.config.tol / 2
+    def caveat(self, pending: Pending) -> str:
+        """Why its rows may lose some of an optimum that is not known."""
+        return FITTED
 
 
 def is_smooth(law: Law) -> bool:
@@ -66,9 +91,20 @@ def is_smooth(law: Law) -> bool:
     return law.continuous and not law.is_sampled
 
 
-def is_dear(law: Law) -> bool:
-    """Whether each of its quantiles takes dozens of a convolution's, or a pass over many draws."""
-    return law.is_worst_case and (law.method == "convolution" or law.rests_on_draws)
+def _quantile_work(pending: Pending) -> float:
+    """For one direction among many."""
+    law, p = pending.inequality.law, pending.inequality.p
+    if law.is_elliptical:
+        return 0.0
+    if law.atoms is not None:
+        work = len(law.atoms.points) * law.dimension / 60_000
+    elif law.rests_on_draws:
+        work = 1 + default_sample_size(law, p, 6000) / 100_000
+    else:  # Heavy tails need a lattice, whose length grows with the number of terms.
+        is_quick = law.has_formula or law.has_light_tails
+        work = 0.6 + law.dimension / 100 if is_quick else law.dimension / 2
+    # The worst of a set of laws is found from dozens of the nominal one's quantiles.
+    return 30 * work if law.is_worst_case else work
 
 
 def _ellipsoid_radius(pending: Pending) -> float | None:
@@ -88,30 +124,60 @@ def _has_few_points(pending: Pending) -> bool:
     )
 
 
+class Vertices(Formulation):
+    """Base of those that write the vertices of a polytope around the kernel."""
+
+    def caveat(self, pending: Pending) -> str:
+        if pending.inequality.p < 0.5:
+            return (
+                "The linear constraints are conservative below p=0.5, and may give the answer for "
+                "p=0.5"
+            )
+        return "The linear constraints cover a repaired kernel, which is conservative"
+
+
+class Interval(Vertices):
+    """In rank one the kernel has two ends. If they cross, the optimum's side is kept."""
+
+    is_whole = True
+
+    def applies(self, pending: Pending) -> bool:
+        return pending.inequality.rank <= 1
+
+    def cost(self, pending: Pending) -> Cost:
+        return Cost(0)  # No last resort has fewer rows.
+
+    def plan(self, pending: Pending) -> Plan:
+        return vertex_plan(pending.inequality, self.kernels, True, pending.focus)
+
+
 class Tangent(Formulation):
     """Below one half an elliptical quantile is concave, so one tangent is safe."""
 
-    is_exact_at_optimum = is_floor = True
+    is_last_resort = True
 
     def applies(self, pending: Pending) -> bool:
         return pending.focus is not None and (_ellipsoid_radius(pending) or 0) < 0
 
-    def cost(self, pending: Pending) -> float:
-        return 1
+    def cost(self, pending: Pending) -> Cost:
+        return Cost(1)
 
     def plan(self, pending: Pending) -> Plan:
         return tangent_plan(pending.inequality, _ellipsoid(pending), pending.features)
 
 
-class Lifted(Formulation):
+class Lifted(Vertices):
     """An ellipsoid, to within ``tol`` in every direction."""
 
     def applies(self, pending: Pending) -> bool:
         is_wanted = pending.focus is None or pending.inequality.rank < _HIGH_RANK
         return _ellipsoid_radius(pending) is not None and pending.inequality.rank > 1 and is_wanted
 
-    def cost(self, pending: Pending) -> float:
-        return _LIFTED_ROWS * pending.inequality.rank
+    def cost(self, pending: Pending) -> Cost:
+        return Cost(_LIFTED_ROWS * pending.inequality.rank)
+
+    def room_needed(self, pending: Pending) -> float:
+        return self.config.tol / 2
 
     def plan(self, pending: Pending) -> Plan:
         return lifted_plan(pending.inequality, _ellipsoid(pending), self.config.tol)
@@ -120,19 +186,14 @@ class Lifted(Formulation):
 class Graded(Formulation):
     """An ellipsoid, ever more coarsely away from the optimum."""
 
-    is_exact_at_optimum = True
-
     def applies(self, pending: Pending) -> bool:
-        if (
-            pending.focus is None
-            or _ellipsoid_radius(pending) is None
-            or pending.inequality.rank < 2
-        ):
+        is_ellipsoid = _ellipsoid_radius(pending) is not None and pending.inequality.rank > 1
+        if pending.focus is None or not is_ellipsoid:
             return False
         return bool((pending.focus @ pending.inequality.factor).any())
 
-    def cost(self, pending: Pending) -> float:
-        return _GRADED_ROWS * pending.inequality.rank
+    def cost(self, pending: Pending) -> Cost:
+        return Cost(_GRADED_ROWS * pending.inequality.rank)
 
     def plan(self, pending: Pending) -> Plan:
         return lifted_plan(
@@ -140,56 +201,90 @@ class Graded(Formulation):
         )
 
 
-class KernelVertices(Formulation):
-    """The paper's vertices, repaired if need be. In rank 3 they are fine only near the optimum."""
+class WholeKernel(Vertices):
+    """The paper's rows: the vertices of a polytope within ``tol`` of the kernel, or its repair."""
+
+    is_whole = True
 
     def applies(self, pending: Pending) -> bool:
-        rank, law = pending.inequality.rank, pending.inequality.law
-        # Thousands of quantiles from draws, or of a sum that has atoms, take up to a minute.
-        is_quick = (rank == 2 or is_smooth(law) or law.atoms is not None) and not is_dear(law)
-        is_quick |= pending.focus is None
-        return rank <= 1 or (rank <= LOW_RANK and is_quick and _ellipsoid_radius(pending) is None)
+        is_lifted = pending.focus is not None and pending.inequality.law.is_elliptical
+        return 1 < pending.inequality.rank <= LOW_RANK and not is_lifted
 
-    def cost(self, pending: Pending) -> float:
-        return (1, 2, 400, 1500)[pending.inequality.rank]
+    def cost(self, pending: Pending) -> Cost:
+        rows = self.kernels.size(pending.inequality)
+        # Besides its net it takes the audit, which in rank 3 asks for thousands of quantiles.
+        quantiles = rows + (3000 if pending.inequality.rank == 3 else 400)
+        work = rows / 2 + quantiles * _quantile_work(pending)
+        return Cost(rows, 0 if self.kernels.has(pending.inequality) else work)
+
+    def work_key(self, pending: Pending) -> Hashable:
+        return self.kernels.key(pending.inequality)
+
+    def room_needed(self, pending: Pending) -> float:
+        law = pending.inequality.law
+        return self.config.tol / 2 if is_smooth(law) or law.atoms else _SAMPLING_MARGIN
+
+    def is_promising(self, pending: Pending) -> bool:
+        """A repair takes long in rank 3, and is no use where it would only spare a solve."""
+        inequality = pending.inequality
+        if inequality.rank == 2 and pending.optimum is not None:
+            return True
+        return is_smooth(inequality.law) and self.kernels.seems_regular(inequality)
 
     def plan(self, pending: Pending) -> Plan:
-        rank = pending.inequality.rank
-        may_fit = rank == 1 or (rank == LOW_RANK and is_smooth(pending.inequality.law))
-        return vertex_plan(
-            pending.inequality, self.kernels, True, pending.focus if may_fit else None
-        )
+        return vertex_plan(pending.inequality, self.kernels)
+
+
+class GradedKernel(Vertices):
+    """The same in rank 3, within ``tol`` only near the optimum."""
+
+    def applies(self, pending: Pending) -> bool:
+        law, rank = pending.inequality.law, pending.inequality.rank
+        is_curved = rank == 3 and is_smooth(law) and pending.inequality.p >= 0.5
+        return pending.focus is not None and is_curved and not law.is_elliptical
+
+    def cost(self, pending: Pending) -> Cost:
+        return Cost(1000, 1000 + 3000 * _quantile_work(pending))
+
+    def room_needed(self, pending: Pending) -> float:
+        return self.config.tol / 2
+
+    def plan(self, pending: Pending) -> Plan:
+        return vertex_plan(pending.inequality, self.kernels, True, pending.focus)
 
 
 class KeptPoints(Formulation):
     """The points of a finite law that hold at the optimum, or their hull."""
 
-    is_exact_at_optimum = is_joint = True
+    is_joint = True
 
     def applies(self, pending: Pending) -> bool:
         return pending.focus is not None and _has_few_points(pending)
 
-    def cost(self, pending: Pending) -> float:
+    def cost(self, pending: Pending) -> Cost:
         count, rank = len(pending.inequality.law.atoms.points), pending.inequality.rank
         if rank <= LOW_RANK:
-            return min(count, (1, 2, 20, 100)[rank])
-        return count * max(1, rank / _USUAL_LENGTH)
+            return Cost(min(count, (1, 2, 20, 100)[rank]))
+        return Cost(count * max(1, rank / _USUAL_LENGTH))
 
     def plan(self, pending: Pending) -> Plan:
         return kept_plan(pending.inequality, pending.kept_points)
 
 
 class TailAverage(Formulation):
-    """With no optimum. On few points the quantile is too jagged to be covered by a search."""
+    """CVaR, with no optimum. On few points the quantile is too jagged for a search to cover."""
 
     def applies(self, pending: Pending) -> bool:
         return pending.focus is None and _has_few_points(pending)
 
-    def cost(self, pending: Pending) -> float:
-        return len(pending.inequality.law.atoms.points)
+    def cost(self, pending: Pending) -> Cost:
+        return Cost(len(pending.inequality.law.atoms.points))
 
     def plan(self, pending: Pending) -> Plan:
         return cvar_plan(pending.inequality, self.config.samples, self.config.seed)
+
+    def caveat(self, pending: Pending) -> str:
+        return "The linear constraints are the CVaR polytope, which is conservative"
 
 
 class Touching(Formulation):
@@ -199,10 +294,13 @@ class Touching(Formulation):
         is_other = _ellipsoid_radius(pending) is None and not _has_few_points(pending)
         return is_other and pending.inequality.rank > 1
 
-    def cost(self, pending: Pending) -> float:
+    def cost(self, pending: Pending) -> Cost:
         rank = pending.inequality.rank
-        search = 100 * min(rank - 1, 5) * (10 if is_dear(pending.inequality.law) else 1)
-        return _LIFTED_ROWS * rank + search
+        quantiles = 2 * rank + (40 if rank == 2 else 300)
+        return Cost(_LIFTED_ROWS * rank, 100 + 3 * quantiles * _quantile_work(pending))
+
+    def room_needed(self, pending: Pending) -> float:
+        return self.config.tol / 2 if is_smooth(pending.inequality.law) else _SAMPLING_MARGIN
 
     def plan(self, pending: Pending) -> Plan:
         config, inequality = self.config, pending.inequality
@@ -211,18 +309,21 @@ class Touching(Formulation):
             inequality, pending.focus, config.tol, few_rows, config.samples, config.seed
         )
 
+    def caveat(self, pending: Pending) -> str:
+        return "The linear constraints are an ellipsoid, which is conservative"
+
 
 class Square(Formulation):
     """An ellipse by four vertices. With no auxiliary variables, it suits branch and bound."""
 
-    is_exact_at_optimum = is_floor = True
+    is_last_resort = True
 
     def applies(self, pending: Pending) -> bool:
         is_ellipse = (_ellipsoid_radius(pending) or 0) > 0 and pending.inequality.rank == 2
         return pending.focus is not None and is_ellipse and pending.inequality.span.rank == 2
 
-    def cost(self, pending: Pending) -> float:
-        return 4
+    def cost(self, pending: Pending) -> Cost:
+        return Cost(4)
 
     def plan(self, pending: Pending) -> Plan:
         return square_plan(pending.inequality, _ellipsoid(pending), pending.features)
@@ -231,13 +332,15 @@ class Square(Formulation):
 class HalfSpaces(Formulation):
     """The outcomes in a box that hold at the optimum. It keeps the optimum under any law."""
 
-    is_exact_at_optimum = is_joint = is_floor = True
+    is_joint = is_last_resort = True
 
     def applies(self, pending: Pending) -> bool:
-        return pending.focus is not None and not isinstance(pending.inequality.law, Wasserstein)
+        law = pending.inequality.law
+        has_outcomes = law.has_only_moments or not law.is_worst_case
+        return pending.focus is not None and has_outcomes
 
-    def cost(self, pending: Pending) -> float:
-        return 1 if pending.inequality.is_right_hand_side else pending.inequality.rank + 1
+    def cost(self, pending: Pending) -> Cost:
+        return Cost(1 if pending.inequality.is_right_hand_side else pending.inequality.rank + 1)
 
     def plan(self, pending: Pending) -> Plan:
         assert pending.optimum is not None
@@ -248,31 +351,54 @@ class HalfSpaces(Formulation):
         return half_space_plan(inequality, features, room, len(pending.together) or 1)
 
 
+class Frozen(HalfSpaces):
+    """The same with the random terms fixed, in a model that would have too many half-spaces.
+
+    Rounding may then lose the optimum, so these rows must be tested.
+    """
+
+    is_presolved = True
+
+    @cached_property
+    def _is_needed(self) -> bool:
+        turning = (each for each in self.pendings if each.inequality.rank > 1)
+        return sum(self.cost(each).rows for each in turning) > MOST_HALF_SPACES
+
+    def applies(self, pending: Pending) -> bool:
+        return pending.will_be_tested and self._is_needed and super().applies(pending)
+
+    def plan(self, pending: Pending) -> Plan:
+        return frozen(super().plan(pending), pending.features)
+
+
 class Pinned(Formulation):
     """The optimum's own random term, or a multiple. It needs no set of outcomes that hold."""
 
-    is_exact_at_optimum = is_joint = is_floor = True
+    is_joint = is_last_resort = True
 
     def applies(self, pending: Pending) -> bool:
         return pending.focus is not None
 
-    def cost(self, pending: Pending) -> float:
-        return 2 * pending.inequality.rank
+    def cost(self, pending: Pending) -> Cost:
+        return Cost(2 * pending.inequality.rank)
 
     def plan(self, pending: Pending) -> Plan:
         return pinned_plan(pending.inequality, pending.features)
 
 
 #: Those that lose least away from the optimum come first.
-FORMULATIONS = (
+FORMULATIONS: tuple[type[Formulation], ...] = (
+    Interval,
     Tangent,
     Lifted,
     Graded,
-    KernelVertices,
+    WholeKernel,
+    GradedKernel,
     KeptPoints,
     TailAverage,
     Touching,
     Square,
+    Frozen,
     HalfSpaces,
     Pinned,
 )

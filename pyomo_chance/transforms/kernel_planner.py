@@ -8,39 +8,27 @@ from typing import Any
 
 from pyomo.common.config import ConfigDict
 
-from ..approximations.cvar import cvar_plan
-from ..approximations.ellipsoid import lifted_plan
-from ..approximations.half_spaces import frozen
-from ..approximations.inequality import Inequality
 from ..approximations.pinned import pinned_plan
 from ..approximations.plan import Plan
-from ..approximations.vertices import Kernels, vertex_plan
+from ..approximations.vertices import Kernels
 from ..components.chance.chance_data import ChanceConstraintData
 from ..components.chance.enforcement import enforcement
 from ..components.chance.observations import sample_of
-from ..distributions.laws.elliptical import Elliptical
 from ..distributions.laws.law import Law
-from ..errors import ChanceError, IrregularKernelError, blaming
+from ..errors import IrregularKernelError, blaming
 from ..geometry.envelope import NetOptions
-from ..geometry.nets import vertices_needed
-from ..limits import MAX_VERTEX_RANK
-from ..progress import counted
-from . import budget, joint, loss
-from .base import Planner, levels_of, owned, refuse_worst_case
+from . import joint, loss
+from .asked import asked_for
+from .base import Planner, levels_of, owned
+from .budget import Budget
 from .confident import enclosing_plans
-from .formulations import LOW_RANK, is_dear, is_smooth
+from .formulations import FITTED, FORMULATIONS
 from .one_quantity import one_quantity_plan
 from .pending import Pending
 from .preliminary import NOTABLE_LOSS, USE_THE_SOLVER, Optimum
 
 # With no optimum to show where rows can be spared, the kernels of a model share this many.
 _UNFITTED_ROWS = 200_000
-# So many kernels are written whole whatever their size, and more if they fit the budget.
-_FEW = 3
-# In budgets, for the fewest rows that keep the optimum: up to the first they are cheap to test, and
-# past the second a simplex method takes many minutes unless the random terms are fixed.
-_TESTED, _FROZEN = 0.2, 2
-_FITTED = "The linear constraints keep the point found, and are conservative away from it"
 
 
 class KernelPlanner(Planner):
@@ -48,41 +36,23 @@ class KernelPlanner(Planner):
         self, model: Any, config: ConfigDict, constraints: Sequence[ChanceConstraintData]
     ) -> None:
         super().__init__(model, config, constraints)
-        if config.directions is not None and config.formulation in ("lifted", "cvar"):
-            raise ChanceError(
-                f"directions applies to vertices, not to formulation='{config.formulation}'. "
-                "Leave out one of the two."
-            )
-        count = max(sum(len(c.form.inequalities) for c in constraints), 1)
-        share, most = max(_UNFITTED_ROWS // count, 1), config.max_vertices
-        if most is None and config.directions is None and share < 2000:
-            most = max(share, 300)
-        options = NetOptions(config.tol, config.directions, most, config.samples, config.seed)
-        self.kernels = Kernels(options, share_balls=count > 10)
-        self.budget = budget.RowBudget(config, self.kernels)
         self.is_auto = config.formulation == "auto" and config.directions is None
-        #: The inequalities whose rows are not known at once to be exact.
+        #: The inequalities whose rows are chosen from the list of formulations.
         self.pendings: list[Pending] = []
         #: By the ``id`` of each constraint, its plans. Some may be ``Pending``.
         self._plans: dict[int, list[Any]] = {}
+        kernels = _kernels(config, sum(len(each.form.inequalities) for each in constraints))
+        kinds = *asked_for(config), *FORMULATIONS
+        self.budget = Budget([kind(config, kernels, self.pendings) for kind in kinds], config.tol)
 
     def plan_all(self) -> list[list[Plan]]:
         for constraint in self.each_constraint():
             with blaming(constraint):
                 self._plans[id(constraint)] = self._first_plans(constraint)
-        asked = self._plan_as_asked()
-        doubtful = [
-            pending
-            for pending in self.pendings
-            if pending.plan is None or not self._is_lossless(pending)
-        ]
-        if doubtful or self.preliminary.has_run:
-            # Rows that are fitted to the optimum leave the others no room to miss it by a hair.
-            doubtful = [pending for pending in self.pendings if not self._is_exact(pending)]
-        for pending in doubtful:
-            pending.optimum = self.preliminary.at(pending.constraint)
-        self._fit(doubtful, [pending for pending in doubtful if pending not in asked])
-        self._tell_losses(doubtful)
+        # Rows that are fitted to the optimum leave the others no room to miss it by a hair.
+        if self.preliminary.has_run or not self.budget.spend_on_whole(self.pendings):
+            self._fit()
+            self._tell_losses()
         for pending in self.pendings:
             with blaming(pending.constraint):
                 self._apply_on_irregular(pending)
@@ -96,26 +66,29 @@ class KernelPlanner(Planner):
         if is_plain and (plan := one_quantity_plan(constraint)) is not None:
             self.risks[id(constraint)] = (1 - constraint.p,)
             return [plan]
-        (law, p, confidence, _), count = enforcement(constraint), len(constraint.form.inequalities)
+        law, p, confidence, _ = enforcement(constraint)
         if confidence:
             return self._confident(constraint, law, p, confidence)
-        risks: tuple[float, ...] | None = constraint.form.equal_risks(p)
-        together: list[Inequality] = []
-        can_fit = self.is_auto and not law.has_only_moments
-        if can_fit and sum(map(bool, risks or ())) > 1 and (at := self.preliminary.at(constraint)):
-            together = self.inequalities(constraint, law, [p] * count)
-            risks = None if law.is_worst_case else joint.split(together, at.features)
-        if risks is None:
-            shared: dict[str, Any] = {}
-            pendings = [
-                Pending(constraint, k, x, together, shared=shared) for k, x in enumerate(together)
-            ]
-        else:
-            self.risks[id(constraint)] = risks
-            inequalities = self.inequalities(constraint, law, levels_of(risks, p))
-            pendings = [Pending(constraint, k, each) for k, each in enumerate(inequalities)]
-        self.pendings += pendings
+        self.pendings += (pendings := self._pendings_of(constraint, law, p))
         return pendings
+
+    def _pendings_of(self, constraint: ChanceConstraintData, law: Law, p: float) -> list[Pending]:
+        """Several inequalities split the risk, unless no split would keep the optimum."""
+        risks = constraint.form.equal_risks(p)
+        # Moments say too little of the dependence to improve on an equal split.
+        is_split = sum(map(bool, risks)) > 1 and not law.has_only_moments
+        if is_split and self.is_auto and (at := self.preliminary.at(constraint)):
+            together, shared = (
+                self.inequalities(constraint, law, [p] * len(risks)),
+                dict[str, Any](),
+            )
+            found = None if law.is_worst_case else joint.split(together, at.features)
+            if found is None:
+                return [Pending(constraint, k, x, together, shared) for k, x in enumerate(together)]
+            risks = found
+        self.risks[id(constraint)] = risks
+        inequalities = self.inequalities(constraint, law, levels_of(risks, p))
+        return [Pending(constraint, k, x, is_split=is_split) for k, x in enumerate(inequalities)]
 
     def _confident(
         self, constraint: ChanceConstraintData, law: Law, p: float, confidence: float
@@ -123,7 +96,7 @@ class KernelPlanner(Planner):
         together = self.inequalities(constraint, law, [p] * len(constraint.form.inequalities))
         at = self.preliminary.at(constraint) if self.preliminary.has_objective else None
         if at is not None:
-            self._tell_doubt(constraint, _FITTED)
+            self._tell_doubt(constraint, FITTED)
             return owned(together, lambda each: pinned_plan(each, at.features))
         self._tell_doubt(
             constraint,
@@ -134,125 +107,36 @@ class KernelPlanner(Planner):
         plans = iter(enclosing_plans(together, sample, confidence, config.tol, config.seed))
         return owned(together, lambda _: next(plans))
 
-    def _plan_as_asked(self) -> set[Pending]:
-        """Choose the rows that the options name, or else the paper's, where those are few.
-
-        Returns the pendings whose rows may not be replaced.
-        """
-        config, alone = self.config, [pending for pending in self.pendings if not pending.together]
-        # An option that describes the whole polytope asks for one that does not lean on a point.
-        is_described = config.max_vertices is not None or config.on_irregular != "repair"
-        curved = [pending for pending in alone if 1 < pending.inequality.rank <= LOW_RANK]
-        rows = sum(vertices_needed(pending.inequality.rank, config.tol / 2) for pending in curved)
-        are_few, asked = len(curved) <= _FEW or rows <= budget.ROWS, set()
-        must_solve = any(x.together or x.inequality.rank > LOW_RANK for x in self.pendings)
-        for pending in counted(alone, "kernel of inequality"):
-            inequality = pending.inequality
-            with blaming(pending.constraint):
-                if not self.is_auto or (is_described and self._can_list(inequality)):
-                    pending.plan = self.plan(inequality, pending.constraint)
-                    asked.add(pending)
-                elif inequality.rank <= 1 or (
-                    are_few and self._may_be_regular(inequality, must_solve)
-                ):
-                    pending.plan = vertex_plan(inequality, self.kernels)
-        return asked
-
-    def _can_list(self, inequality: Inequality) -> bool:
-        rank, most = inequality.rank, self.config.max_vertices or budget.ROWS
-        return rank <= LOW_RANK or (
-            rank <= MAX_VERTEX_RANK and vertices_needed(rank, self.config.tol / 2) <= most
-        )
-
-    def _may_be_regular(self, inequality: Inequality, must_solve: bool) -> bool:
-        """Whether its whole kernel is worth building on the chance that it needs no repair."""
-        law, p = inequality.law, inequality.p
-        # In rank 3 it takes seconds to find out, which pays only if that spares the solve.
-        is_worth_it = law.is_known_regular(p) or inequality.rank == 2 or not must_solve
-        is_worth_it &= not is_dear(law)
-        return p >= 0.5 and is_smooth(law) and is_worth_it and self._can_list(inequality)
-
-    def plan(self, inequality: Inequality, constraint: ChanceConstraintData) -> Plan:
-        config, law = self.config, inequality.law
-        if config.formulation == "cvar":
-            refuse_worst_case("formulation='cvar'", law)
-            return cvar_plan(inequality, config.samples, config.seed)
-        if config.formulation == "lifted" and inequality.rank:
-            if not isinstance(law, Elliptical):
-                raise ChanceError(
-                    "formulation='lifted' needs an elliptical distribution (normal, multivariate "
-                    f"t or Moments), but this is {law}. Use formulation='auto' or the chance "
-                    "solver."
-                )
-            return lifted_plan(inequality, law, config.tol)
-        return vertex_plan(inequality, self.kernels, config.on_irregular != "warn")
-
-    def _is_lossless(self, pending: Pending) -> bool:
-        """Whether its rows lose nothing beyond their accuracy, wherever the optimum lies."""
-        plan, inequality = pending.plan, pending.inequality
-        assert plan is not None
-        is_split = sum(map(bool, self.risks.get(id(pending.constraint), ()))) > 1
-        if is_split and not inequality.law.has_only_moments:
-            return False
-        # On points or with integers, a hair of room can be all that the optimum has.
-        has_no_ties = inequality.rank <= 1 or inequality.law.atoms is None
-        if self.is_auto and inequality.rank > 1 and pending.has_integers:
-            has_no_ties = False
-        is_regular = bool(plan.is_regular) and has_no_ties
-        return is_regular or not inequality.rank or plan.guarantee == "unsafe"
-
-    def _is_exact(self, pending: Pending) -> bool:
-        return (
-            pending.plan is not None
-            and pending.plan.guarantee == "exact"
-            and self._is_lossless(pending)
-        )
-
-    def _fit(self, doubtful: Sequence[Pending], free: Sequence[Pending]) -> None:
-        """Choose rows for those that are ``free`` to keep the optimum, and measure any loss."""
-        optimum = self.preliminary.optimum if doubtful or self.preliminary.has_run else None
-        if optimum is None:
-            self.budget.spend(free, must_keep=False, has_integers=False)
+    def _fit(self) -> None:
+        """Choose rows that keep the optimum, if one can be found, and measure any loss."""
+        if (optimum := self.preliminary.optimum) is None:
+            self.budget.spend(self.pendings, has_integers=False)
             return
-        can_test = loss.can_measure(optimum, self.constraints)
         has_integers = bool(optimum.problem.model.integer.any())
-        for pending in free:
-            pending.may_fit = self.preliminary.has_objective or not can_test
-        fewest, most = self.budget.fewest_rows(free), min(2 * self.config.tol, NOTABLE_LOSS)
-        # The test is a solve of its own, which only a small model can afford.
-        self.budget.spend(free, not can_test or fewest > _TESTED * budget.ROWS, has_integers)
-        if can_test and fewest > _FROZEN * budget.ROWS and self._freeze(optimum, free, most):
-            return
-        self.loss = self._measured(optimum, doubtful, can_test)
-        if (self.loss or 0) > most and _cutting(free):
-            for pending in free:
-                pending.may_fit = True
-            self.budget.spend(free, True, has_integers)
-            self.loss = self._measured(optimum, doubtful, can_test)
+        can_test = loss.can_measure(optimum, self.constraints)
+        for pending in self.pendings:
+            pending.optimum, pending.will_be_tested = self.preliminary.at(pending.constraint), True
+        if can_test and self.budget.affords_test(self.pendings):
+            # Rows that come very near will do, if they lose next to nothing. A model that has no
+            # objective needs them fitted only if they leave it no point.
+            self._spend(optimum, may_fit=self.preliminary.has_objective, will_be_tested=True)
+        if self.loss is None or self.loss > min(2 * self.config.tol, NOTABLE_LOSS):
+            self._spend(optimum, may_fit=True, will_be_tested=False)
         if has_integers and (self.loss or 0) > NOTABLE_LOSS:
             self.loss = loss.loss_with_any_integers(optimum, self._planned())
 
-    def _freeze(self, optimum: Optimum, pendings: Sequence[Pending], most: float) -> bool:
-        """Fix the random terms of half-spaces, unless rounding then loses the optimum."""
-        turning = {x: x.plan for x in pendings if x.plan and x.plan.formulation == "half-spaces"}
-        if not turning:
-            return False
-        for pending, plan in turning.items():
-            pending.plan = frozen(plan, pending.features)
-        self.loss = loss.loss_with_same_integers(optimum, self._planned())
-        if self.loss > most:
-            for pending, plan in turning.items():
-                pending.plan = plan
-        return self.loss <= most
+    def _spend(self, optimum: Optimum, may_fit: bool, will_be_tested: bool) -> None:
+        before = [pending.plan for pending in self.pendings]
+        for pending in self.pendings:
+            pending.may_fit, pending.will_be_tested = may_fit, will_be_tested
+        self.budget.spend(self.pendings, bool(optimum.problem.model.integer.any()))
+        is_new = any(pending.plan is not plan for pending, plan in zip(self.pendings, before))
+        if not any(pending.may_cut_off for pending in self.pendings):
+            self.loss = 0.0
+        elif (is_new or self.loss is None) and loss.can_measure(optimum, self.constraints):
+            self.loss = loss.loss_with_same_integers(optimum, self._planned())
 
-    def _measured(
-        self, optimum: Optimum, pendings: Sequence[Pending], can_test: bool
-    ) -> float | None:
-        if not _cutting(pendings):
-            return 0.0
-        return loss.loss_with_same_integers(optimum, self._planned()) if can_test else None
-
-    def _tell_losses(self, doubtful: Sequence[Pending]) -> None:
+    def _tell_losses(self) -> None:
         if self.loss is None or self.loss > NOTABLE_LOSS:
             if self.loss is None:
                 lost = "cut off the optimum by an amount that is not known"
@@ -260,17 +144,15 @@ class KernelPlanner(Planner):
                 lost = "leave no feasible point"
             else:
                 lost = f"lose {self.loss:.1%} of the optimum"
-            for pending in _cutting(doubtful):
+            for pending in (each for each in self.pendings if each.may_cut_off):
                 self.tell(
                     pending.constraint,
                     f"the linear constraints are conservative, and {lost}. {USE_THE_SOLVER}",
                 )
         if self.preliminary.doubt:
             self.loss = None
-            for pending in doubtful:
-                self._tell_doubt(
-                    pending.constraint, _cause_of_loss(pending, self._is_lossless(pending))
-                )
+            for pending in self.pendings:
+                self._tell_doubt(pending.constraint, _caveat(pending))
 
     def _tell_doubt(self, constraint: ChanceConstraintData, cause: str | None) -> None:
         doubt, remedy = self.preliminary.doubt, self.preliminary.remedy
@@ -307,31 +189,22 @@ class KernelPlanner(Planner):
         return self.preliminary.values(constraint)
 
 
-def _cutting(pendings: Sequence[Pending]) -> list[Pending]:
-    """Those whose rows do not allow the optimum."""
-    return [
-        pending
-        for pending in pendings
-        if pending.plan and pending.overshoot(pending.plan) > pending.noise
-    ]
+def _kernels(config: ConfigDict, count: int) -> Kernels:
+    """For a model of ``count`` inequalities."""
+    share, most = max(_UNFITTED_ROWS // max(count, 1), 1), config.max_vertices
+    if most is None and config.directions is None and share < 2000:
+        most = max(share, 300)
+    options = NetOptions(config.tol, config.directions, most, config.samples, config.seed)
+    return Kernels(options, share_balls=count > 10)
 
 
-def _cause_of_loss(pending: Pending, is_lossless: bool) -> str | None:
-    """Why rows that were not fitted to an optimum may lose some of it."""
-    plan = pending.plan
-    assert plan is not None
-    if is_lossless and not plan.is_focused:
+def _caveat(pending: Pending) -> str | None:
+    """Why its rows may lose some of an optimum that is not known, if they may."""
+    assert pending.plan is not None
+    if pending.plan.is_focused:
+        return FITTED
+    if pending.is_lossless:
         return None
-    if plan.is_focused:
-        return _FITTED
-    if plan.formulation in ("touching", "cvar"):
-        shape = "the CVaR polytope" if plan.formulation == "cvar" else "an ellipsoid"
-        return f"The linear constraints are {shape}, which is conservative"
-    if plan.is_regular:
-        is_alone = len(pending.constraint.form.inequalities) == 1
-        return None if is_alone else "The risk is split equally, which is conservative"
-    if pending.inequality.p < 0.5:
-        return (
-            "The linear constraints are conservative below p=0.5, and may give the answer for p=0.5"
-        )
-    return "The linear constraints cover a repaired kernel, which is conservative"
+    if pending.plan.is_regular:
+        return "The risk is split equally, which is conservative" if pending.is_split else None
+    return pending.formulation.caveat(pending)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, NamedTuple
 
 from ..approximations.inequality import VANISHED, Inequality
@@ -34,12 +35,51 @@ class Pending:
     inequality: Inequality
     #: All the inequalities, if they keep the same outcomes instead of splitting the risk.
     together: Sequence[Inequality] = ()
-    optimum: AtOptimum | None = None
-    #: Whether the rows may be fitted to the optimum.
-    may_fit: bool = True
-    plan: Plan | None = None
     #: What the inequalities of one constraint work out only once.
     shared: dict[str, Any] = field(default_factory=dict)
+    #: Whether it has a share of the risk, where holding the inequalities together might cost less.
+    is_split: bool = False
+    optimum: AtOptimum | None = None
+    #: Whether the rows may be fitted to the optimum, and whether a solve over them will follow.
+    may_fit: bool = True
+    will_be_tested: bool = False
+    #: The present choice, and its rows.
+    formulation: Any = None
+    plan: Plan | None = None
+    _built: dict[tuple[Any, bool], Plan] = field(default_factory=dict)
+
+    def take(self, formulation: Any) -> Plan:
+        """Choose a formulation. Its rows are built once."""
+        if not self.has_built(formulation):
+            self._built[self._key(formulation)] = formulation.plan(self)
+        self.formulation, self.plan = formulation, self._built[self._key(formulation)]
+        return self.plan
+
+    def has_built(self, formulation: Any) -> bool:
+        return self._key(formulation) in self._built
+
+    def _key(self, formulation: Any) -> tuple[Any, bool]:
+        return formulation, self.focus is not None and not formulation.is_last_resort
+
+    @property
+    def may_be_lossless(self) -> bool:
+        """On points or with integers, a hair of room can be all that the optimum has."""
+        inequality = self.inequality
+        has_ties = inequality.rank > 1 and (inequality.law.atoms is not None or self.has_integers)
+        return not (self.is_split or has_ties)
+
+    @property
+    def is_lossless(self) -> bool:
+        """Whether its rows lose nothing beyond their accuracy, wherever the optimum lies."""
+        assert self.plan is not None
+        is_tight = self.plan.is_regular or self.plan.guarantee == "unsafe"
+        return self.may_be_lossless and bool(is_tight or not self.inequality.rank)
+
+    @property
+    def may_cut_off(self) -> bool:
+        """Whether its rows are not sure to allow the optimum."""
+        assert self.plan is not None
+        return self.overshoot(self.plan) > self.noise
 
     @property
     def features(self) -> Array:
@@ -60,7 +100,7 @@ class Pending:
             self.shared["kept"] = kept_points(inequalities, self.features)
         return self.shared["kept"]
 
-    @property
+    @cached_property
     def has_integers(self) -> bool:
         return any(each.is_integer() and not each.fixed for each in self.constraint.form.variables)
 
@@ -74,7 +114,7 @@ class Pending:
     @property
     def is_binding(self) -> bool:
         at = self.optimum
-        return at is None or at.room <= NEAR * at.spread + 100 * self.noise
+        return at is None or bool(at.room <= NEAR * at.spread + 100 * self.noise)
 
     @property
     def premium(self) -> float:

@@ -11,7 +11,7 @@ from support import one_pass, optimum, portfolio, refined, sobol, transform, val
 
 import pyomo_chance as pc
 from pyomo_chance.components import lookup
-from pyomo_chance.transforms import budget
+from pyomo_chance.transforms import budget, formulations
 
 MARGINALS = [
     stats.norm(1, 0.3),
@@ -52,8 +52,6 @@ def test_the_fewest_rows_keep_the_optimum_and_are_safe_for_any_costs(seed, laws,
     best, rng = refined(m), np.random.default_rng(seed + 1)
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(budget, "ROWS", 200 * (seed % 2))
-        patch.setattr("pyomo_chance.transforms.kernel_planner._FEW", 0)
-        patch.setattr("pyomo_chance.transforms.kernel_planner._FROZEN", np.inf)
         assert one_pass(m) <= best + 5e-3 * abs(best) + 1e-6
     outcomes = np.column_stack([np.ones(2**16), sobol(laws, 16)])
     for _ in range(6):
@@ -163,6 +161,7 @@ def storage(periods, law):
 @pytest.mark.parametrize("rows, formulation", [(400, "half-spaces"), (50, "frozen")])
 def test_a_model_past_its_budget_keeps_its_optimum(law, rows, formulation, monkeypatch):
     monkeypatch.setattr(budget, "ROWS", rows)
+    monkeypatch.setattr(formulations, "MOST_HALF_SPACES", 2 * rows)
     m = storage(24, law)
     assert one_pass(m) == pytest.approx(refined(storage(24, law)), rel=1e-5)
     written = [x.expansion for x in lookup.enforced(m)]

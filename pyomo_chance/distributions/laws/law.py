@@ -225,6 +225,11 @@ class Law(Stored, Distribution):
         """Whether its density is known to be log-concave."""
         return False
 
+    @property
+    def has_light_tails(self) -> bool:
+        """Whether its components are known to have fourth moments."""
+        return False
+
     def is_exact_along(self, direction: Array) -> bool:
         """Whether the quantile in this direction is exact, and not a bound or an estimate."""
         return self.method != "sampling"

@@ -305,13 +305,17 @@ class Product(Law):
 
     def quantile_bound(self, directions: Array, p: float) -> Array:
         bound = super().quantile_bound(directions, p)
-        if self.moments is None or not np.isfinite(self._fourth_cumulants).all():
+        if self.moments is None or not self.has_light_tails:
             return bound
         # Cantelli's inequality for the square of the sum is far tighter in the tail.
         variance = self.moments.spread(directions) ** 2
         fourth = np.maximum(directions**4 @ self._fourth_cumulants + 2 * variance**2, 0)
         reach = np.sqrt(variance + np.sqrt(fourth * p / (1 - p)))
         return np.minimum(bound, directions @ self.moments.centre + reach)
+
+    @property
+    def has_light_tails(self) -> bool:
+        return bool(np.isfinite(self._fourth_cumulants).all())
 
     @cached_property
     def _fourth_cumulants(self) -> Array:
