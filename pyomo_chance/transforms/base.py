@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
-from functools import cached_property
 from typing import Any
 
 from pyomo.common.collections import ComponentSet
@@ -59,6 +58,7 @@ class Planner:
     ) -> None:
         self.model, self.config, self.constraints = model, config, constraints
         self.notices, self.scales = Notices(self.overfits), VariableScales(model, constraints)
+        self.preliminary = Preliminary(model, config)
         #: By the ``id`` of each constraint whose risk was split, the share of each inequality.
         self.risks: dict[int, tuple[float, ...]] = {}
         #: The share of the optimum that all the rows lose, if that was measured.
@@ -120,22 +120,15 @@ class Planner:
     def plan(self, inequality: Inequality, constraint: ChanceConstraintData) -> Plan:
         raise NotImplementedError
 
-    @cached_property
-    def preliminary(self) -> Preliminary:
-        return Preliminary(self.model, self.config)
-
     def likeliest(self) -> float:
         """The greatest probability, at which rows with the most room give the likeliest plan."""
         optimum = self.preliminary.optimum
         if optimum is None or optimum.level is None:
             raise ChanceError(
                 "its linear constraints need the greatest probability, which no preliminary solve "
-                "has found. Use the chance solver."
+                f"has found, since {self.preliminary.doubt}. Use the chance solver."
             )
         return optimum.level
-
-    def touches_at(self, constraint: ChanceConstraintData) -> Any:
-        """The values of its Vars at which a focused plan is tight."""
 
 
 def levels_of(risks: Sequence[float], p: float) -> list[float]:
@@ -175,9 +168,13 @@ class ChanceTransformation(Transformation):
     CONFIG: ConfigDict
     PLANNER: type[Planner]
 
+    def configuration(self, given: dict[str, Any]) -> ConfigDict:
+        """The checked options. As elsewhere in Pyomo, they may come in one dict."""
+        return configured(self.CONFIG, {**given.pop("options", {}), **given})
+
     def _apply_to(self, model: Any, **options: Any) -> None:
         with blaming(self.NAME):
-            config = configured(self.CONFIG, {**options.pop("options", {}), **options})
+            config = self.configuration(options)
         timer = TicTocTimer(logger=timing_logger)
         with showing_progress(self.NAME, config.progress), PauseGC():
             constraints = _chosen(model, config.targets)
@@ -205,12 +202,15 @@ class ChanceTransformation(Transformation):
             expansion.risks = planner.risks.get(id(constraint))
             expansion.loss, expansion.warning = planner.loss, planner.told.get(id(constraint))
             if any(plan.is_focused for plan in plans):
-                expansion.touches_at = planner.touches_at(constraint)
+                expansion.touches_at = planner.preliminary.values(constraint)
+                expansion.termination_condition = planner.preliminary.termination_condition
                 expansion._forecasts = forecasts if forecasts.values else None
             write(expansion, plans)
             if lookup.enclosing_disjuncts(constraint):
                 constraint.parent_component().watch_from_outside()
             logger.debug("%s: %s", constraint, expansion)
+        if any(plan.is_focused for plans in planned for plan in plans):
+            planner.preliminary.start_from_optimum()
         for component in ComponentSet(each.parent_component() for each in constraints):
             component.settle()
 

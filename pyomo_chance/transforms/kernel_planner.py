@@ -112,7 +112,6 @@ class KernelPlanner(Planner):
         if (optimum := self.preliminary.optimum) is None:
             self.budget.spend(self.pendings, has_integers=False)
             return
-        has_integers = bool(optimum.problem.model.integer.any())
         can_test = loss.can_measure(optimum, self.constraints)
         for pending in self.pendings:
             pending.optimum, pending.will_be_tested = self.preliminary.at(pending.constraint), True
@@ -122,7 +121,7 @@ class KernelPlanner(Planner):
             self._spend(optimum, may_fit=self.preliminary.has_objective, will_be_tested=True)
         if self.loss is None or self.loss > min(2 * self.config.tol, NOTABLE_LOSS):
             self._spend(optimum, may_fit=True, will_be_tested=False)
-        if has_integers and (self.loss or 0) > NOTABLE_LOSS:
+        if optimum.problem.model.integer.any() and (self.loss or 0) > NOTABLE_LOSS:
             self.loss = loss.loss_with_any_integers(optimum, self._planned())
 
     def _spend(self, optimum: Optimum, may_fit: bool, will_be_tested: bool) -> None:
@@ -184,9 +183,6 @@ class KernelPlanner(Planner):
         self.notices.add(
             pending.constraint, f"its kernel {message}. on_irregular='repair' is safe."
         )
-
-    def touches_at(self, constraint: ChanceConstraintData) -> Any:
-        return self.preliminary.values(constraint)
 
 
 def _kernels(config: ConfigDict, count: int) -> Kernels:

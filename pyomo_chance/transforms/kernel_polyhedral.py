@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+from typing import Any
+
 from pyomo.common.config import Bool, ConfigDict
 from pyomo.core import TransformationFactory
 
 from .. import limits
-from ..options import one_of, option
+from ..options import configured, one_of, option
 from .base import ChanceTransformation, common_options
 from .kernel_planner import KernelPlanner
 
@@ -41,6 +44,8 @@ def _options() -> ConfigDict:
             "The seconds that the preliminary solve may take.",
         ),
         ("warmstart", False, Bool, "Whether the present values are that solve's point to beat."),
+        ("solver", None, None, "A Pyomo solver, or its name, for each round of that solve."),
+        ("options", None, None, "Options for that solver."),
     ):
         config.declare(name, option(default, domain, description))
     return config
@@ -55,3 +60,18 @@ class KernelPolyhedral(ChanceTransformation):
     NAME = "chance.kernel_polyhedral"
     CONFIG = _options()
     PLANNER = KernelPlanner
+
+    def configuration(self, given: dict[str, Any]) -> ConfigDict:
+        """Pyomo's transformations may take their own keywords in ``options``.
+
+        So those are ours, unless ``solver`` is given. The rest are the solver's.
+        """
+        options = given.get("options")
+        if given.get("solver") is None and isinstance(options, Mapping):
+            ours = {k: x for k, x in options.items() if k in self.CONFIG and k != "solver"}
+            given = {
+                **ours,
+                **given,
+                "options": {k: x for k, x in options.items() if k not in ours},
+            }
+        return configured(self.CONFIG, given)

@@ -11,12 +11,15 @@ from pyomo.common.collections import ComponentMap
 from pyomo.common.config import ConfigDict
 from pyomo.core import value
 from pyomo.core.expr import replace_expressions
+from pyomo.opt import TerminationCondition
 
 from ..arrays import Array
 from ..components import lookup
 from ..components.chance.chance_data import ChanceConstraintData
 from ..components.forms.form import feature_expression
-from ..options import configured, logger
+from ..errors import blaming
+from ..options import logger
+from ..solver.engines.choice import NeedsOtherSolver, Setup, check_solver
 from ..solver.loop.incumbent import Incumbent
 from ..solver.loop.journal import Journal
 from ..solver.loop.outcome import Stop
@@ -32,7 +35,7 @@ from .pending import AtOptimum
 NOTABLE_LOSS = 0.005
 USE_THE_SOLVER = 'SolverFactory("chance") gives a tighter answer.'
 # The options of a transformation that it passes on to the solver.
-_SHARED = "samples", "seed", "time_limit", "warmstart"
+_SHARED = "samples", "seed", "time_limit", "warmstart", "solver", "options"
 
 
 class Optimum(NamedTuple):
@@ -41,6 +44,7 @@ class Optimum(NamedTuple):
     #: For a ProbabilityObjective, the probability that it reaches.
     level: float | None
     back: Back
+    setup: Setup
 
 
 class Preliminary:
@@ -49,14 +53,18 @@ class Preliminary:
     def __init__(self, model: Any, config: ConfigDict) -> None:
         self.model, self.is_wanted = model, getattr(config, "preliminary_solve", True)
         given = {x: config[x] for x in _SHARED if x in config and config[x] is not None}
-        self.config = configured(ChanceSolver.CONFIG, given)
+        with blaming("The preliminary solve"):
+            self.config = ChanceSolver().configuration(given)
+            check_solver(self.config.solver, self.config.options)
+        #: How it ended, in Pyomo's words.
+        self.termination_condition: TerminationCondition | None = None
         #: Why there is no point, or why the point may not be an optimum.
         self.doubt: str | None = None if self.is_wanted else "preliminary_solve is off"
         self.remedy = USE_THE_SOLVER
 
     @cached_property
     def optimum(self) -> Optimum | None:
-        """None for a model that is nonlinear, infeasible, unbounded or not yet complete."""
+        """None for a model that is infeasible, unbounded, not yet complete or beyond the solver."""
         if not self.is_wanted:
             return None
         best = Incumbent(Journal(self.config.time_limit))
@@ -67,15 +75,25 @@ class Preliminary:
             if is_brief := is_endless and self.config.time_limit is None:
                 setup = setup.without_proof()
             ending = searched(problem, setup, best, self.config.warmstart)[1]
+        except NeedsOtherSolver as error:
+            self.doubt = error.cause
+            self.remedy = 'Give the transformation a solver that does, such as solver="ipopt".'
+            return None
         except ValueError as error:
+            if best.journal.tier and (self.config.solver is not None or self.config.options):
+                raise  # It is a failure of the solver that the user chose.
             logger.debug("No preliminary optimum: %s", error)
             self.doubt = "the chance solver cannot take the model as it stands"
             return None
         if ending is Ending.INTERRUPTED:
             raise KeyboardInterrupt
+        self.termination_condition = ending.value[1]
         if ending is Ending.OUT_OF_TIME:
             self.doubt = "the preliminary solve reached its time_limit"
             self.remedy = "Raise time_limit."
+        elif ending is Ending.AT_LIMIT:
+            self.doubt = "a limit among its options stopped the preliminary solve"
+            self.remedy = "Raise that limit."
         elif is_brief and best.journal.stops.get("exact") is Stop.OUT_OF_NODES:
             if not best.is_optimal(NOTABLE_LOSS):
                 self.doubt = "the preliminary solve used up its nodes"
@@ -88,7 +106,7 @@ class Preliminary:
             self.remedy = "Transform it once it has one."
         if best.x is None:
             return None
-        return Optimum(problem, best.x, likeliest.level_reached(problem, best), back)
+        return Optimum(problem, best.x, likeliest.level_reached(problem, best), back, setup)
 
     @property
     def has_run(self) -> bool:
@@ -126,7 +144,7 @@ class Preliminary:
     def _rooms(self) -> dict[int, list[tuple[float, float, float]]]:
         """By the ``id`` of each constraint, the room, spread and rounding of each of its parts."""
         assert self.optimum is not None
-        problem, x, _, back = self.optimum
+        problem, x, _, back, _ = self.optimum
         seen, found = problem.assess(x), defaultdict(list)
         figures = zip((-seen.excess).tolist(), seen.spread.tolist(), seen.rounding.tolist())
         for requirement, each in zip(problem.requirements, figures):
@@ -137,12 +155,23 @@ class Preliminary:
         """The values of a constraint's Vars at the optimum."""
         return ComponentMap((each, self._value_of(each)) for each in constraint.form.variables)
 
+    def start_from_optimum(self) -> None:
+        """In a nonlinear model, give the Vars their values there.
+
+        A local solver that starts elsewhere may find no point of the rows that were fitted to it.
+        """
+        assert self.optimum is not None
+        problem, _, _, back, _ = self.optimum
+        for _, compiled in problem.model.variables if problem.model.nonlinear else ():
+            if (variable := back(compiled)) is not None:
+                variable.set_value(self._value_of(variable), skip_validation=True)
+
     def _value_of(self, variable: Any) -> Any:
         return self._values.get(id(variable), variable.value)
 
     @cached_property
     def _values(self) -> dict[int, float]:
         assert self.optimum is not None
-        problem, x, _, back = self.optimum
+        problem, x, _, back, _ = self.optimum
         point = (x * problem.model.scales).tolist()
         return {id(back(variable)): point[k] for k, variable in problem.model.variables}

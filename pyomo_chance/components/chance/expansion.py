@@ -34,12 +34,15 @@ class Expansion(Stored):
         is_regular: Whether the kernel needed no repair. None if no kernel was built.
         touches_at: The values of the constraint's Vars, as a ComponentMap, at the preliminary
             optimum where the rows were made tight. None if they lean on no such point.
+        termination_condition: How the solve that found that point ended. Unless it is
+            ``optimal``, a better point may exist that the rows do not allow.
         loss: The most that all the rows of the transformation lose of that optimum, as a share of
             it. None if there was no need to solve, or no optimum was known.
         warning: The warning that was given if these rows may lose more than 0.5%, or None.
     """
 
     touches_at: Any = None
+    termination_condition: Any = None
     loss: float | None = None
     warning: str | None = None
     #: If the rows were fitted to an optimum, the forecasts that it was for.
@@ -129,7 +132,11 @@ class Expansion(Stored):
         split = ""
         if self.risks is not None and len(self.risks) > 1:
             split = f", Bonferroni risks=({', '.join(f'{risk:.3g}' for risk in self.risks)})"
+        fitted = ""
+        if self.termination_condition not in (None, "optimal"):
+            is_local = self.termination_condition == "locallyOptimal"
+            fitted = f", fitted to a {'locally optimal' if is_local else 'verified'} point"
         return (
             f"Expansion(formulation={self.formulation!r}, guarantee={self.guarantee!r}, "
-            f"rows={len(self.rows)}{accuracy}{split})"
+            f"rows={len(self.rows)}{accuracy}{split}{fitted})"
         )

@@ -15,7 +15,7 @@ from .. import budgets
 from ..reading.deterministic import Deterministic
 from . import interfaces
 from .clarabel import ClarabelEngine, has_clarabel
-from .highs import HighsEngine
+from .highs import HighsEngine, highs_with
 from .master import Engine, Master
 from .pyomo_solver import PyomoEngine
 from .settings import Gap, has_work_limit
@@ -24,6 +24,7 @@ from .settings import Gap, has_work_limit
 _GLOBAL = ("scip", "gurobi", "baron", "couenne", "maingo")
 _LINEAR = ("highs", "glpk", "cbc", "cplex", "xpress", "mosek", "copt")
 _NEEDING_CONVEXITY = ("highs", "mosek", "cbc", "glpk", "clarabel")
+_GIVE_ANOTHER = '. Give one that does, such as solver="scip_direct".'
 
 
 @dataclass(frozen=True)
@@ -81,7 +82,7 @@ class Setup:
 
 def choose(model: Deterministic, solver: Any, options: Mapping[str, Any], tol: float) -> Setup:
     """Linear and convex quadratic models go to the built-in engines, unless a solver is named."""
-    if solver is None or (isinstance(solver, str) and solver in ("highs", "appsi_highs")):
+    if _is_built_in(solver):
         _check_fits_highs(model)
         setup = Setup(partial(HighsEngine, options=options), False, tol, Gap.among(options))
         is_neutral = all(name == "threads" or name.startswith("mip_") for name in options)
@@ -89,11 +90,7 @@ def choose(model: Deterministic, solver: Any, options: Mapping[str, Any], tol: f
             setup, is_open=solver is None and is_neutral, has_work_limit=has_work_limit(options)
         )
         return setup if model.integer.any() else setup.for_continuous()
-    found = SolverFactory(solver) if isinstance(solver, str) else solver
-    if not interfaces.is_available(found):
-        raise ChanceError(
-            f"the solver {solver!r} is not available. Install it, or leave solver= out."
-        )
+    found = _available(solver)
     name = interfaces.name_of(found)
     if "highs" in name:
         _check_fits_highs(model)
@@ -107,6 +104,27 @@ def choose(model: Deterministic, solver: Any, options: Mapping[str, Any], tol: f
     return Setup(engine, False, tol, gap, is_global, has_work_limit=is_limited, solver_name=name)
 
 
+def check_solver(solver: Any, options: Mapping[str, Any]) -> None:
+    """Refuse a solver that is missing, or an option that HiGHS lacks, before any model is read."""
+    if not _is_built_in(solver):
+        _available(solver)
+    elif options:
+        highs_with(options)
+
+
+def _is_built_in(solver: Any) -> bool:
+    return solver is None or (isinstance(solver, str) and solver in ("highs", "appsi_highs"))
+
+
+def _available(solver: Any) -> Any:
+    found = SolverFactory(solver) if isinstance(solver, str) else solver
+    if not interfaces.is_available(found):
+        raise ChanceError(
+            f"the solver {solver!r} is not available. Install it, or leave solver= out."
+        )
+    return found
+
+
 def _check_fits_highs(model: Deterministic) -> None:
     for culprit in model.nonlinear.culprits:
         kind = "an SOSConstraint" if culprit.ctype is SOSConstraint else "nonlinear"
@@ -117,7 +135,13 @@ def _check_fits_highs(model: Deterministic) -> None:
         raise _beyond(f"the objective '{model.objective.name}' is quadratic in an integer model")
 
 
+class NeedsOtherSolver(ChanceError):
+    """The model has something that the solver of its rounds does not take."""
+
+    @property
+    def cause(self) -> str:
+        return str(self).removesuffix(_GIVE_ANOTHER)
+
+
 def _beyond(cause: str, solver: str = "HiGHS") -> ChanceError:
-    return ChanceError(
-        f'{cause}, which {solver} does not take. Give one that does, such as solver="scip_direct".'
-    )
+    return NeedsOtherSolver(f"{cause}, which {solver} does not take{_GIVE_ANOTHER}")

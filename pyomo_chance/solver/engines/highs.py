@@ -48,17 +48,25 @@ _QP_STEPS = 100
 _GAP, _ENDLESS_NODES = 1e-6, 2**31 - 1
 
 
+def highs_with(options: Mapping[str, Any]) -> Any:
+    """An empty HiGHS that has taken these options."""
+    import highspy
+
+    highs = highspy.Highs()
+    for name, value in {"output_flag": False, **options}.items():
+        if highs.setOptionValue(name, value) != highspy.HighsStatus.kOk:
+            raise ChanceError(
+                f"HiGHS refuses the option {name}={value!r}. Correct it or leave it out."
+            )
+    return highs
+
+
 class HighsEngine:
     def __init__(self, master: Master, options: Mapping[str, Any]) -> None:
         import highspy
 
-        self.master, self.highs, self.api = master, highspy.Highs(), highspy
+        self.master, self.highs, self.api = master, highs_with({**_OPTIONS, **options}), highspy
         self.options, self.was_interrupted = options, False
-        for name, value in {**_OPTIONS, **options}.items():
-            if self.highs.setOptionValue(name, value) != highspy.HighsStatus.kOk:
-                raise ChanceError(
-                    f"HiGHS refuses the option {name}={value!r}. Correct it or leave it out."
-                )
         self.lower = self.upper = self.cost = np.empty(0)
         #: The handle of each row after the program's own, and whether it has been made slack.
         self.handles, self.slack, self.next_handle = np.empty(0, int), np.empty(0, bool), 0

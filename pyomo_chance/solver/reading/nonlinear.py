@@ -98,20 +98,21 @@ class Nonlinear:
     def copied_objective(self) -> Any:
         return self._copied(self.objective.expr)
 
-    def _assign(self, x: Array) -> None:
+    def assign(self, x: Array) -> None:
+        """Give the copy's Vars the values of a point."""
         for k, variable in self.copy.x.items():
             variable.set_value(float(x[k]), skip_validation=True)
 
     def with_features(self, x: Array) -> Array:
         """The point with each nonlinear feature evaluated there."""
-        self._assign(x)
+        self.assign(x)
         x[list(self.features)] = [pyo.value(self.columns[k]) for k in self.features]
         return x
 
     def holds(self, x: Array) -> bool:
         if not (self.constraints or self.ordered_sets):
             return True
-        self._assign(x)
+        self.assign(x)
         ordered_sets = self.copy.component_data_objects(pyo.SOSConstraint)
         return all(map(_is_met, self.copy.constraints.values())) and all(
             map(_is_kept, ordered_sets)
@@ -121,11 +122,11 @@ class Nonlinear:
         """The room in each constraint."""
         if not self.constraints:
             return []
-        self._assign(x)
+        self.assign(x)
         return [row.slack() for row in self.copy.constraints.values()]
 
     def objective_at(self, x: Array) -> float:
-        self._assign(x)
+        self.assign(x)
         return pyo.value(self.copied_objective)
 
 
