@@ -33,18 +33,20 @@ def one_of(name: str, *choices: str) -> Callable[[Any], str]:
 
 def configured(declared: ConfigDict, given: dict[str, Any]) -> ConfigDict:
     """The options, checked one by one so that an error is short and names its option."""
-    config = declared()
-    for name, value in given.items():
+    for name in given:
         if name not in declared:
             close = difflib.get_close_matches(name, list(declared), 1)
             hint = f"Did you mean '{close[0]}'? " if close else ""
             raise ChanceError(
                 f"there is no option '{name}'. {hint}The options are {', '.join(declared)}."
             )
-        try:
+    try:
+        config = declared()
+        for name, value in given.items():
             config[name] = value
-        except ValueError as error:
-            cause = error.__context__
-            is_ours = isinstance(cause, (ChanceError, KeyboardInterrupt))  # Pyomo wraps even that.
-            raise (cause if cause and is_ours else ChanceError(str(error))) from None
+        config.value()  # Pyomo checks a default only when it is first read.
+    except ValueError as error:
+        cause = error.__context__
+        is_ours = isinstance(cause, (ChanceError, KeyboardInterrupt))  # Pyomo wraps even that.
+        raise (cause if cause and is_ours else ChanceError(str(error))) from None
     return config
