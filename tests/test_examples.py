@@ -54,9 +54,11 @@ def test_the_trials_and_the_comparison_on_data_run(monkeypatch):
     pytest.importorskip("cvxpy")
     monkeypatch.syspath_prepend(ROOT / "examples" / "benchmarks")
     import rough_data
+    from trials import moved
     from trials.__main__ import run
 
     assert {verdict for _, _, verdict in run(["cone", "finite"], [0])} <= {"ok", "slow"}
+    assert all(loss < 0.01 for pairs in moved.run([0], ["cone"]).values() for loss, _ in pairs)
     plain, confident, *_ = rough_data.rows(2, 400, 1)
     assert float(confident[2][:-1]) < float(plain[2][:-1])
 

@@ -19,7 +19,8 @@ from .problems import largest, sample
 SLOW, GIVE_UP = 5, 30  # Seconds. Most of the independent answers take about one.
 
 
-def build(q):
+def build(q, with_params=False):
+    """The Params are factors of 1: on each cost, and on each Var and the constant in the limits."""
     m = pyo.ConcreteModel()
     n, d = len(q.c), q.chance[0][1].shape[2] - 1
     m.x = pyo.Var(
@@ -28,7 +29,11 @@ def build(q):
         within=lambda m, j: pyo.Integers if q.integer[j] else pyo.Reals,
     )
     m.xi = pc.RandomParam(range(d), distribution=q.law.declared)
-    x, xi = [1, *m.x.values()], [1, *m.xi.values()]
+    x, xi, prices = [1, *m.x.values()], [1, *m.xi.values()], [1] * n
+    if with_params:
+        m.prices = prices = pyo.Param(range(n), initialize=1, mutable=True)
+        m.sizes = pyo.Param(range(n + 1), initialize=1, mutable=True)
+        x = [m.sizes[j] * each for j, each in enumerate(x)]
 
     def dot(a):
         return sum(float(a[j]) * m.x[j] for j in range(n))
@@ -36,7 +41,7 @@ def build(q):
     def body(M):
         return sum(float(M[j, k]) * x[j] * xi[k] for j, k in zip(*M.nonzero()))
 
-    m.cost = pyo.Objective(expr=dot(q.c))
+    m.cost = pyo.Objective(expr=sum(float(q.c[j]) * prices[j] * m.x[j] for j in range(n)))
     m.rows = pyo.Constraint(range(len(q.A)), rule=lambda m, i: dot(q.A[i]) <= q.b[i])
     m.sums = pyo.Constraint(range(len(q.E)), rule=lambda m, i: dot(q.E[i]) == q.e[i])
     for k, (p, M) in enumerate(q.chance):
