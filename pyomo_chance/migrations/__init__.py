@@ -1,7 +1,8 @@
 """Opening what earlier releases pickled. Format 1 is release 0.1.0, and format 2 is 0.2.0.
 
 Those formats name each class by the file that held it. None of those files is left, so each is
-imitated here by a module whose classes turn the old fields into today's.
+imitated here by a module whose classes turn the old fields into today's. Format 3, of 0.3.0, names
+kinds, and a kind that is gone has such a class too.
 """
 
 import sys

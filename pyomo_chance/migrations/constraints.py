@@ -14,11 +14,13 @@ from pyomo.core import Any as AnyIndex
 from pyomo.core import Constraint
 
 from ..components.chance.expansion import Expansion
+from ..components.chance.fitted_data import FittedData
 from ..components.convert.replacement import Copied, Replacement
 from ..components.convert.twins import Twins
 from ..components.host.construction import add_beside
 from ..components.host.statement import Statements
 from ..errors import warn
+from ..stored import stored_as
 from .former import Fields, Relic
 from .waiting import is_blank, when_model_is_filled
 
@@ -144,3 +146,13 @@ def fill_objective(objective: Any, fields: Fields) -> None:
     if len(fields["_declared"]) == 2:
         fields["_declared"] = *fields["_declared"], None
     objective.__setstate__(fields)
+
+
+@stored_as("forecasts")
+class Forecasts(FittedData):
+    """Format 3 had only the values, and those only of forecasts."""
+
+    def __setstate__(self, fields: Fields) -> None:
+        self.__class__ = FittedData  # type: ignore[assignment]
+        FittedData.__init__(self)
+        self.values = fields["values"]

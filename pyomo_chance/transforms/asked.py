@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 from pyomo.common.config import ConfigDict
 
 from ..approximations.ellipsoid import lifted_plan
@@ -25,6 +27,9 @@ class Asked(Formulation):
 
     def cost(self, pending: Pending) -> Cost:
         return Cost(0)  # The budget has no say.
+
+    def leeway(self, pending: Pending) -> float:
+        return math.inf  # Transforming again would give the same rows.
 
 
 class AskedVertices(Asked, Vertices):

@@ -25,11 +25,11 @@ from ..components.chance.probability_objective import ProbabilityBound
 from ..components.host.changing import changing
 from ..components.objective_uses import check_uses_of_objective
 from ..components.onlookers import warn_of_onlookers
-from ..components.random.forecasts import Forecasts
 from ..distributions.laws.law import Law
 from ..errors import ChanceError, blaming
 from ..options import configured, logger, option, timing_logger
 from ..progress import counted, showing_progress
+from .dependence import fitted_data
 from .features import ModelFeatures, VariableScales, inequalities_of
 from .preliminary import Preliminary
 from .writer import check_sizes, vanishing_variable, write
@@ -63,6 +63,9 @@ class Planner:
         self.risks: dict[int, tuple[float, ...]] = {}
         #: The share of the optimum that all the rows lose, if that was measured.
         self.loss: float | None = None
+        #: By the ``id`` of each constraint whose rows rest on the optimum: the share by which the
+        #: data may move before they lose notably.
+        self.leeways: dict[int, float] = {}
         #: By the ``id`` of each constraint, what the user was told of a loss.
         self.told: dict[int, str] = {}
 
@@ -189,14 +192,19 @@ class ChanceTransformation(Transformation):
             if planner.preliminary.has_run:
                 warn_of_onlookers(model, constraints)
             timer.toc("%s planned %d chance constraints", self.NAME, len(constraints))
+            data = (
+                fitted_data(model, planner.leeways, planner.preliminary)
+                if planner.leeways
+                else None
+            )
             with changing(model, self.NAME) as commit:
                 commit()
                 _remove_leftovers(model)
-                self._write(planner, planned)
+                self._write(planner, planned, data)
             timer.toc("%s wrote the constraints", self.NAME)
 
-    def _write(self, planner: Planner, planned: Sequence[Sequence[Plan]]) -> None:
-        constraints, forecasts = planner.constraints, Forecasts(planner.model.model())
+    def _write(self, planner: Planner, planned: Sequence[Sequence[Plan]], data: Any) -> None:
+        constraints = planner.constraints
         for constraint, plans in zip(counted(constraints, "writing constraint"), planned):
             expansion = constraint.begin_expansion(self.NAME, planner.config.targets is not None)
             expansion.risks = planner.risks.get(id(constraint))
@@ -204,7 +212,7 @@ class ChanceTransformation(Transformation):
             if any(plan.is_focused for plan in plans):
                 expansion.touches_at = planner.preliminary.values(constraint)
                 expansion.termination_condition = planner.preliminary.termination_condition
-                expansion._forecasts = forecasts if forecasts.values else None
+            expansion._fitted_data = data if id(constraint) in planner.leeways else None
             write(expansion, plans)
             if lookup.enclosing_disjuncts(constraint):
                 constraint.parent_component().watch_from_outside()

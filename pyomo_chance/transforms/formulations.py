@@ -36,6 +36,11 @@ _USUAL_LENGTH = 10
 # From these ranks up, the first of those costs a solver too much time. A touching ellipsoid has
 # slack of its own away from the optimum, so it keeps that one for longer.
 _HIGH_RANK, _HUGE_RANK = 30, 300
+# In spreads: rows that are this close to the quantile in all directions survive any change.
+_CLOSE = 0.02
+# Curved rows that touch a smooth quantile lose only the square of a move. After this one that is
+# typically 0.2% of the optimum.
+_SMOOTH_LEEWAY = 0.05
 #: Past so many rows of half-spaces, a simplex method takes many minutes.
 MOST_HALF_SPACES = 24_000
 
@@ -81,6 +86,16 @@ class Formulation:
     def plan(self, pending: Pending) -> Plan:
         raise NotImplementedError
 
+    def leeway(self, pending: Pending) -> float:
+        """The share by which the model's data may move before its rows lose notably."""
+        assert pending.plan is not None
+        accuracy = pending.plan.accuracy
+        is_close = accuracy is not None and accuracy <= max(_CLOSE, self.config.tol)
+        if is_close or not pending.plan.is_focused:
+            return 0.0 if pending.is_split else math.inf
+        is_curved = accuracy is not None and pending.inequality.rank > 1
+        return _SMOOTH_LEEWAY if is_curved and is_smooth(pending.inequality.law) else 0.0
+
     def caveat(self, pending: Pending) -> str:
         """Why its rows may lose some of an optimum that is not known."""
         return FITTED
@@ -98,8 +113,8 @@ def _quantile_work(pending: Pending) -> float:
         return 0.0
     if law.atoms is not None:
         work = len(law.atoms.points) * law.dimension / 60_000
-    elif law.rests_on_draws:
-        work = 1 + default_sample_size(law, p, 6000) / 100_000
+    elif law.rests_on_draws or not law.continuous:
+        work = 1 + default_sample_size(law, p, 6000) * law.dimension / 300_000
     else:  # Heavy tails need a lattice, whose length grows with the number of terms.
         is_quick = law.has_formula or law.has_light_tails
         work = 0.6 + law.dimension / 100 if is_quick else law.dimension / 2

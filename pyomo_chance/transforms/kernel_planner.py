@@ -53,6 +53,7 @@ class KernelPlanner(Planner):
         if self.preliminary.has_run or not self.budget.spend_on_whole(self.pendings):
             self._fit()
             self._tell_losses()
+            self._note_leeways()
         for pending in self.pendings:
             with blaming(pending.constraint):
                 self._apply_on_irregular(pending)
@@ -97,6 +98,8 @@ class KernelPlanner(Planner):
         at = self.preliminary.at(constraint) if self.preliminary.has_objective else None
         if at is not None:
             self._tell_doubt(constraint, FITTED)
+            if any(each.rank > 1 for each in together):
+                self.leeways[id(constraint)] = 0.0
             return owned(together, lambda each: pinned_plan(each, at.features))
         self._tell_doubt(
             constraint,
@@ -134,6 +137,17 @@ class KernelPlanner(Planner):
             self.loss = 0.0
         elif (is_new or self.loss is None) and loss.can_measure(optimum, self.constraints):
             self.loss = loss.loss_with_same_integers(optimum, self._planned())
+
+    def _note_leeways(self) -> None:
+        if (optimum := self.preliminary.optimum) is None:
+            return
+        for pending in self.pendings:
+            leeway = pending.formulation.leeway(pending) if pending.focus is not None else math.inf
+            if leeway < math.inf:
+                # The optimum of integers jumps, and so may the best split of a risk.
+                can_jump = pending.is_split or optimum.problem.model.integer.any()
+                known = self.leeways.get(id(pending.constraint), math.inf)
+                self.leeways[id(pending.constraint)] = min(known, 0.0 if can_jump else leeway)
 
     def _tell_losses(self) -> None:
         if self.loss is None or self.loss > NOTABLE_LOSS:

@@ -121,7 +121,7 @@ class Preliminary:
         if self.optimum is None or id(constraint) not in self._rooms:
             return None
         for disjunct in lookup.enclosing_disjuncts(constraint):
-            if self._value_of(disjunct.binary_indicator_var) < 0.5:
+            if self.value_of(disjunct.binary_indicator_var) < 0.5:
                 return None
         return AtOptimum(self._features_of(constraint), *min(self._rooms[id(constraint)]))
 
@@ -153,7 +153,7 @@ class Preliminary:
 
     def values(self, constraint: ChanceConstraintData) -> ComponentMap:
         """The values of a constraint's Vars at the optimum."""
-        return ComponentMap((each, self._value_of(each)) for each in constraint.form.variables)
+        return ComponentMap((each, self.value_of(each)) for each in constraint.form.variables)
 
     def start_from_optimum(self) -> None:
         """In a nonlinear model, give the Vars their values there.
@@ -164,9 +164,9 @@ class Preliminary:
         problem, _, _, back, _ = self.optimum
         for _, compiled in problem.model.variables if problem.model.nonlinear else ():
             if (variable := back(compiled)) is not None:
-                variable.set_value(self._value_of(variable), skip_validation=True)
+                variable.set_value(self.value_of(variable), skip_validation=True)
 
-    def _value_of(self, variable: Any) -> Any:
+    def value_of(self, variable: Any) -> Any:
         return self._values.get(id(variable), variable.value)
 
     @cached_property

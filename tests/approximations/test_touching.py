@@ -12,6 +12,9 @@ from support import Z95, cover, directions, one_pass, optimum, portfolio, refine
 import pyomo_chance as pc
 from pyomo_chance.geometry.lifted import graded_norm
 
+# To try other directions, these tests move the bounds that the rows were fitted to.
+pytestmark = pytest.mark.filterwarnings("ignore:.*has a new bound:pyomo_chance.ChanceWarning")
+
 
 def bound_in(m, direction):
     """The least t that the rows allow in a direction."""

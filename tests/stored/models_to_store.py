@@ -221,6 +221,17 @@ def whole_model():
     return m
 
 
+@model("0.3.0")
+def forecast():
+    m = pyo.ConcreteModel()
+    m.x, m.demand = pyo.Var([0, 1]), pyo.Param([0, 1], initialize=5, mutable=True)
+    m.enough = pyo.Constraint([0, 1], expr={k: m.x[k] >= m.demand[k] for k in (0, 1)})
+    m.cost = pyo.Objective(expr=m.x[0] + m.x[1])
+    error = pc.Around(pc.Empirical([[k, k] for k in range(20)]))
+    pc.make_chance(m, 0.8, [(m.demand, error)], joint=True)
+    return m
+
+
 def objective_of(m):
     (objective,) = m.component_data_objects(pyo.Objective, active=True)
     return pyo.value(objective)

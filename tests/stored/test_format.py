@@ -18,7 +18,7 @@ import pyomo.environ as pyo
 import pytest
 from models_to_store import by_rows, by_solver
 from scipy import stats
-from support import unstable_names
+from support import portfolio, transform, unstable_names
 
 import pyomo_chance as pc
 from pyomo_chance import stored as pickle_format
@@ -86,6 +86,7 @@ def stored_fields():
     for name in ("indexed", "functions", "whole_model"):
         models.append(stored.MODELS[name]())
         by_rows(models[-1])
+    models.append(transform(portfolio(stats.gamma(2), 4)))
     models += [*with_forecasts(), *known_roughly(), half_changed()]
     Listing(io.BytesIO()).dump(models)
     return {kind: " ".join(sorted(found[kind])) for kind in sorted(found)}

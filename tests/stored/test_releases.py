@@ -182,3 +182,11 @@ def test_results_open_too(opened, release):
     points, kernel = (opened(release, f"part {number}")[0] for number in (3, 4))
     assert points[0].achieved == pytest.approx(0.8, abs=1e-3) and "0.8" in str(points)
     assert kernel.plot(p=0.9).collections or kernel.plot().lines
+
+
+@pytest.mark.parametrize("release", ["0.3.0", "today"])
+def test_fitted_rows_still_know_their_forecast(opened, release):
+    m, optimum, _ = opened(release, "forecast, by_rows")
+    m.demand[0] = 6
+    with pytest.warns(pc.ChanceWarning, match="has a new forecast"):
+        assert stored.by_highs(m) == pytest.approx(optimum + 1)

@@ -70,6 +70,7 @@ def test_an_unknown_option_changes_nothing(name):
     assert printed(m) == before
 
 
+@pytest.mark.filterwarnings("ignore:'scale' has a new value")
 @every_transformation
 def test_a_mutable_param_stays_symbolic(name):
     m, _ = model_for(name)

@@ -257,8 +257,9 @@ class ChanceConstraint(private.Container, metaclass=Instructive):
             )
             if objection and _is_in_force(member):
                 return objection
-        for forecasts in {x.expansion._forecasts for x in self.values() if x.expansion} - {None}:
-            forecasts.warn_if_changed()
+        expansions = (x.expansion for x in self.values() if x.expansion)
+        for expansion in {id(each._fitted_data): each for each in expansions}.values():
+            expansion.warn_if_outdated()
         return None
 
     def settle(self) -> None:

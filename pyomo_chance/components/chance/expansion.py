@@ -45,8 +45,8 @@ class Expansion(Stored):
     termination_condition: Any = None
     loss: float | None = None
     warning: str | None = None
-    #: If the rows were fitted to an optimum, the forecasts that it was for.
-    _forecasts: Any = None
+    #: If the rows rest on an optimum, the data that it was for.
+    _fitted_data: Any = None
 
     def __init__(self, constraint: Any, block: Any, transformation: str, pinned: bool) -> None:
         self.formulation = self.guarantee = ""
@@ -62,6 +62,10 @@ class Expansion(Stored):
         self._origins: Sequence[tuple[int, Any, Any]] = ()
         #: Each row and definition with its expression as it was written.
         self._written: list[tuple[Any, Any]] = []
+
+    def __setstate__(self, fields: dict[str, Any]) -> None:
+        renamed = {"_forecasts": "_fitted_data"}  # Format 3 watched only those.
+        super().__setstate__({renamed.get(name, name): each for name, each in fields.items()})
 
     @property
     def rows(self) -> Any:
@@ -118,6 +122,13 @@ class Expansion(Stored):
             f"{self._constraint.title}: {changed} has changed since it was transformed. Apply "
             f'TransformationFactory("{self._transformation}") again.'
         )
+
+    def warn_if_outdated(self) -> None:
+        """If the data have moved so far that the rows may cost notably more than they need."""
+        if self._fitted_data is not None:
+            # A transformation that has rewritten the rows may have rescaled the bounds too.
+            is_as_written = all(row.expr is expr for row, expr in self._written[:1])
+            self._fitted_data.warn_if_changed(bounds_count=is_as_written)
 
     def undefined(self) -> str | None:
         """The objection to a NaN in the rows, which solvers take for no limit at all."""

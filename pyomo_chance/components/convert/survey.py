@@ -5,7 +5,6 @@ Each call reads its own Block afresh. It asks the survey only what lies outside 
 
 from __future__ import annotations
 
-import sys
 import weakref
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
@@ -16,12 +15,12 @@ from pyomo.core.expr.numvalue import native_types
 
 from .. import lookup
 from ..forms.nodes import is_mean, summands
+from ..host.calls import notes_of_call
 from ..random.mean_term import argument_of, term_of
 from .contents import GENERATED, Contents, Records
 
 # So many calls on one model each get a new survey.
 _FEW_CALLS = 8
-_NOTES = "_pyomo_chance_surveys"
 _latest: weakref.WeakKeyDictionary[Any, weakref.ref[Survey]] = weakref.WeakKeyDictionary()
 
 
@@ -41,7 +40,7 @@ class Survey(Records):
     @classmethod
     def of(cls, model: Any) -> Survey:
         """One for each of the user's calls, in which a solver may ask every guard in turn."""
-        known = _surveys_of_call()
+        known = notes_of_call("surveys")
         if id(model) not in known:
             known[id(model)] = cls(model)
             _latest[model] = weakref.ref(known[id(model)])
@@ -49,7 +48,7 @@ class Survey(Records):
 
     @staticmethod
     def forget(model: Any) -> None:
-        _surveys_of_call().pop(id(model), None)
+        notes_of_call("surveys").pop(id(model), None)
 
     @classmethod
     def prepare_for_call(cls, block: Any) -> None:
@@ -62,7 +61,7 @@ class Survey(Records):
         known = _latest[model]() if model in _latest else None
         is_new = known is not None and id(block) not in known.blocks
         if known and is_new and _FEW_CALLS <= len(known.blocks) < 2 * known._first_count:
-            _surveys_of_call()[id(model)] = known
+            notes_of_call("surveys")[id(model)] = known
             known._catch_up(block)
         else:
             cls.forget(model)
@@ -118,15 +117,3 @@ def _leaves(root: Any) -> Iterator[Any]:
             pending.append(argument_of(node))
         else:
             pending += node.args
-
-
-def _surveys_of_call() -> dict[int, Survey]:
-    """These last until Pyomo or this package returns to the user, who may then edit the model."""
-    frame: Any = sys._getframe()
-    while frame.f_back is not None and _is_library(frame.f_back):
-        frame = frame.f_back
-    return frame.f_locals.setdefault(_NOTES, {})
-
-
-def _is_library(frame: Any) -> bool:
-    return frame.f_globals.get("__name__", "").partition(".")[0] in ("pyomo", "pyomo_chance")

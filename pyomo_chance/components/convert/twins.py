@@ -12,7 +12,6 @@ from ...distributions.inputs.around import Around
 from ...errors import ChanceError, listing, warn
 from ...stored import Stored, stored_as
 from ..host.construction import add_named
-from ..random.forecasts import take_new_values
 from ..random.random_param import RandomParam
 from .data import Selection, check_is_fixed, noun_for
 
@@ -84,8 +83,10 @@ class Twins(Stored):
         return [quantity for entry, quantity in relative if value(entry, exception=False) == 0]
 
     def warn_of_new_values(self) -> None:
+        new = [(x, was) for x, was in self.values.items() if value(x, exception=False) != was]
+        self.values.update((entry, value(entry, exception=False)) for entry, _ in new)
         # A Param that had no value may well be given one for its other uses.
-        changed = [entry for entry, was in take_new_values(self.values) if was is not None]
+        changed = [entry for entry, was in new if was is not None]
         if changed:
             names = [entry.name for entry in changed]
             twin = self.quantities[changed[0]].parent_component().name
