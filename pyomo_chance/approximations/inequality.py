@@ -113,7 +113,7 @@ class Inequality:
     def random_rows(self) -> Array:
         return dense(self.random[np.unique(self.random.nonzero()[0])])
 
-    @property
+    @cached_property
     def rank(self) -> int:
         width = self.factor.shape[1]
         return width if self.basis is None else min(len(self.basis), width)

@@ -21,10 +21,11 @@ def spanning_rows(coefficients: Matrix, most: int) -> Array | None:
     rows, columns = coefficients.nonzero()
     used = np.unique(columns)
     alone = np.bincount(rows, minlength=1)[rows] == 1
-    if len(np.unique(columns[alone])) > most:
+    axes = len(set(columns[alone].tolist()))
+    if axes > most:
         return None
-    if not len(used):
-        return np.zeros((0, coefficients.shape[1]))
+    if axes == len(used):
+        return _axes(used, coefficients.shape[1])
     matrix = dense(coefficients[np.unique(rows)])
     scaled = matrix[:, used] / np.abs(matrix).max(axis=1, keepdims=True)
     residual = unit_rows(scaled / np.abs(scaled).max(axis=0))
@@ -36,10 +37,14 @@ def spanning_rows(coefficients: Matrix, most: int) -> Array | None:
         pivot = residual[chosen[-1]] / lengths[chosen[-1]]
         residual -= np.outer(residual @ pivot, pivot)
     if len(chosen) == len(used):
-        return (used[:, None] == np.arange(matrix.shape[1])).astype(float)
+        return _axes(used, matrix.shape[1])
     basis = matrix[chosen]
     # One sign and length for each row, so that equal spans are recognised.
     return basis / basis[np.arange(len(basis)), np.abs(basis).argmax(axis=1), None]
+
+
+def _axes(places: Array, width: int) -> Array:
+    return (places[:, None] == np.arange(width)).astype(float)
 
 
 class Span(NamedTuple):

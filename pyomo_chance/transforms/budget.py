@@ -11,7 +11,7 @@ from .pending import Pending
 
 #: The rows that a model gets, unless it takes more to keep its optimum, and the work of building
 #: them. A solver takes about a second to receive these rows, and the work takes about as long.
-ROWS, WORK = 12_000, 12_000
+ROWS, WORK = 9_000, 12_000
 # Branch and bound solves its rows many times over, so it gets this share of them.
 _FOR_INTEGERS = 0.15
 # The most that goes to constraints with slack, which only a later change can make bind.
@@ -76,7 +76,9 @@ class Budget:
         options = {pending: self.options(pending) for pending in pendings}
         fewest = sum(each[-1].cost(pending).rows for pending, each in options.items())
         rows = ROWS * (_FOR_INTEGERS if has_integers else 1) - fewest
-        binding, slack = ([x for x in pendings if x.is_binding is kind] for kind in (True, False))
+        binding, slack = list[Pending](), list[Pending]()
+        for pending in pendings:
+            (binding if pending.is_binding else slack).append(pending)
         for group in (binding, slack):
             for number, pending in enumerate(counted(group, "choosing for inequality")):
                 count = len(group) - number
