@@ -96,12 +96,18 @@ def _on_box(inequality: Inequality, direction: Array, room: float, count: int) -
 def _spared(law: Law, direction: Array, p: float, room: float) -> tuple[float, float]:
     """How much probability the optimum can spare, and the height that leaves that much."""
     spares, at_centre = (1 - p) * _FOR_THE_BOX, float(direction @ law.frame.centre)
+
+    def height_at(level: float) -> float:
+        return float(law.quantiles(direction[None], [level])[0, 0]) - at_centre
+
+    # Most constraints have slack, and one quantile shows that.
+    is_resolved = 1 - p - spares[0] >= law.least_risk
+    if is_resolved and (height := height_at(p + spares[0])) <= room:
+        return float(spares[0]), height
     surplus = law.probabilities(direction[None], np.array([at_centre + room]))[0] - p
-    if spares[-1] <= surplus < spares[0] or 1 - p - spares[0] < law.least_risk:
+    if surplus >= spares[-1] or not is_resolved:
         return float(spares[spares <= surplus].max(initial=spares[-1])), room
-    spare = float(spares[0]) if surplus >= spares[0] else 0.0
-    height = float(law.quantiles(direction[None], [p + spare])[0, 0]) - at_centre
-    return (spare, height) if spare else (float(spares[-1]), max(height, room))
+    return float(spares[-1]), max(height_at(p), room)
 
 
 def _coordinates(inequality: Inequality, within: Array, each: float) -> tuple[Matrix, Array]:

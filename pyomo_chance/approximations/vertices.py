@@ -75,8 +75,11 @@ class Kernels:
 
     def size(self, inequality: Inequality) -> float:
         """About how many vertices its whole kernel has."""
-        _, span, _, focus = self._request(inequality)
-        return expected_vertices(span.law, inequality.p, self.options, focus)
+        is_focused = inequality.rank > 2 and not (inequality.law.is_elliptical and self.share_balls)
+        signed = int(np.count_nonzero(_signs(inequality))) if is_focused else 0
+        return expected_vertices(
+            inequality.law, inequality.rank, inequality.p, self.options, signed
+        )
 
     def seems_regular(self, inequality: Inequality) -> bool:
         """False if a coarse net shows its kernel to be irregular or empty."""
@@ -115,8 +118,14 @@ def vertex_plan(
 
 def _focus(inequality: Inequality, whitening: Array) -> Array:
     """Rows f with f·c ≥ 0 for every whitened direction c that the variables' bounds allow."""
-    box = inequality.features.lasting_box
-    columns = dense(inequality.random).T
-    signs = (largest(-columns, *box) <= 0).astype(float) - (largest(columns, *box) <= 0)
-    rows = unit_rows((whitening * signs).T)
+    rows = unit_rows((whitening * _signs(inequality)).T)
     return rows[rows.any(axis=1)]
+
+
+def _signs(inequality: Inequality) -> Array:
+    """For each quantity: the sign that the bounds give its coefficient, or zero if none."""
+    columns = dense(inequality.random).T
+    below, above = np.split(
+        largest(np.vstack([-columns, columns]), *inequality.features.lasting_box), 2
+    )
+    return (below <= 0).astype(float) - (above <= 0)

@@ -88,14 +88,11 @@ def check_size(rank: int, options: NetOptions) -> None:
         )
 
 
-def expected_vertices(law: Law, p: float, options: NetOptions, focus: Array) -> float:
-    """About how many :func:`envelope` would give. Each row of ``focus`` halves the fine part."""
-    rank = law.dimension
-    if rank < 2:
-        return rank + 1
+def expected_vertices(law: Law, rank: int, p: float, options: NetOptions, signed: int) -> float:
+    """About how many :func:`envelope` gives. Each sign that is known halves the fine part."""
     fine, coarse = (nets.vertices_needed(rank, options.tol * x) for x in (0.5, 15))
     most = options.max_vertices or _affordable_vertices(law, p)
-    return min(coarse + 1.3 * fine / 2 ** min(len(focus), rank), most)
+    return min(coarse + 1.3 * fine / 2 ** min(signed, rank), most)
 
 
 def seems_regular(law: Law, p: float, axes: Array) -> bool:

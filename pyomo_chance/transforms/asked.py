@@ -15,7 +15,7 @@ from ..geometry.nets import vertices_needed
 from ..limits import MAX_VERTEX_RANK
 from . import budget
 from .base import refuse_worst_case
-from .formulations import LOW_RANK, Cost, Formulation, TailAverage, Vertices
+from .formulations import LOW_RANK, Formulation, TailAverage, Vertices
 from .pending import Pending
 
 
@@ -25,8 +25,8 @@ class Asked(Formulation):
     def applies(self, pending: Pending) -> bool:
         return True
 
-    def cost(self, pending: Pending) -> Cost:
-        return Cost(0)  # The budget has no say.
+    def rows(self, pending: Pending) -> float:
+        return 0  # The budget has no say.
 
     def leeway(self, pending: Pending) -> float:
         return math.inf  # Transforming again would give the same rows.

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 from ..errors import blaming
 from ..progress import counted
-from .formulations import Cost, Formulation
+from .formulations import Formulation
 from .pending import Pending
 
 #: The rows that a model gets, unless it takes more to keep its optimum, and the work of building
@@ -46,17 +46,17 @@ class Budget:
             if not (whole and pending.may_be_lossless):
                 return False
             chosen.append(whole[0])
-            if (rows := rows + whole[0].cost(pending).rows) > ROWS:
+            if (rows := rows + whole[0].rows(pending)) > ROWS:
                 return False
         # Inequalities that share a kernel share the work on it.
-        works = {each.work_key(x): each.cost(x).work for x, each in zip(pendings, chosen)}
+        works = {each.work_key(x): each.work(x) for x, each in zip(pendings, chosen)}
         if sum(works.values()) > self.work:
             return False
         for pending, formulation in zip(counted(pendings, "kernel of inequality"), chosen):
             with blaming(pending.constraint):
                 if not formulation.is_promising(pending):
                     return False
-                self.work -= formulation.cost(pending).work
+                self.work -= formulation.work(pending)
                 pending.take(formulation)
             if not pending.is_lossless:
                 return False
@@ -65,7 +65,7 @@ class Budget:
     def affords_test(self, pendings: Sequence[Pending]) -> bool:
         """Whether a solve over the fewest rows that keep the optimum is quick."""
         resorts = ((self.options(pending)[-1], pending) for pending in pendings)
-        rows = sum(each.cost(pending).rows for each, pending in resorts if not each.is_presolved)
+        rows = sum(each.rows(pending) for each, pending in resorts if not each.is_presolved)
         return _TEST_WORK * rows <= WORK
 
     def spend(self, pendings: Sequence[Pending], has_integers: bool) -> None:
@@ -74,7 +74,7 @@ class Budget:
         Those that bind come first, and each may use an equal share of what is left.
         """
         options = {pending: self.options(pending) for pending in pendings}
-        fewest = sum(each[-1].cost(pending).rows for pending, each in options.items())
+        fewest = sum(each[-1].rows(pending) for pending, each in options.items())
         rows = ROWS * (_FOR_INTEGERS if has_integers else 1) - fewest
         binding, slack = list[Pending](), list[Pending]()
         for pending in pendings:
@@ -82,28 +82,30 @@ class Budget:
         for group in (binding, slack):
             for number, pending in enumerate(counted(group, "choosing for inequality")):
                 count = len(group) - number
-                share = Cost(max(rows, 0) / count, max(self.work, 0) / count)
+                shares = max(rows, 0) / count, max(self.work, 0) / count
                 with blaming(pending.constraint):
-                    rows -= self._choose(pending, options[pending], share)
+                    rows -= self._choose(pending, options[pending], *shares)
             rows, self.work = min(rows, ROWS * _FOR_SLACK), min(self.work, WORK * _FOR_SLACK)
 
-    def _choose(self, pending: Pending, options: list[Formulation], share: Cost) -> float:
-        """Returns how many more rows it has taken than its last resort has."""
+    def _choose(
+        self, pending: Pending, options: list[Formulation], rows: float, work: float
+    ) -> float:
+        """With so many spare rows and so much work. Returns the spare rows that it has taken."""
         if pending.focus is None:  # Nothing shows where rows can be spared.
             pending.take(options[0])
             return 0.0
         *better, resort = options
-        at, least, work_left = pending.optimum, resort.cost(pending).rows, share.work
+        at, least = pending.optimum, resort.rows(pending)
         assert at is not None
         allowed = pending.noise + pending.will_be_tested * _OVERSHOOT * self.tol * pending.premium
         for formulation in better:
-            rows, work = formulation.cost(pending)
-            work *= not pending.has_built(formulation)
-            is_affordable = rows - least <= share.rows and work <= work_left
             has_room = formulation.room_needed(pending) * at.spread <= at.room + allowed
-            if is_affordable and has_room and formulation.is_promising(pending):
-                work_left, self.work = work_left - work, self.work - work
+            if not has_room or (extra := formulation.rows(pending) - least) > rows:
+                continue
+            needed = 0.0 if pending.has_built(formulation) else formulation.work(pending)
+            if needed <= work and formulation.is_promising(pending):
+                work, self.work = work - needed, self.work - needed
                 if pending.overshoot(pending.take(formulation)) <= allowed:
-                    return max(rows - least, 0)
+                    return max(extra, 0)
         pending.take(resort)
         return 0.0

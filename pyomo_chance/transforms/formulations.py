@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from collections.abc import Hashable, Sequence
 from functools import cached_property
-from typing import NamedTuple
 
 from pyomo.common.config import ConfigDict
 
@@ -16,6 +15,7 @@ from ..approximations.pinned import pinned_plan
 from ..approximations.plan import Plan
 from ..approximations.touching import kept_plan, square_plan, tangent_plan, touching_plan
 from ..approximations.vertices import Kernels, vertex_plan
+from ..arrays import Array
 from ..distributions.laws.elliptical import Elliptical
 from ..distributions.laws.law import Law, default_sample_size
 from ..geometry.tail_average import affordable_scenarios
@@ -45,13 +45,6 @@ _SMOOTH_LEEWAY = 0.05
 MOST_HALF_SPACES = 24_000
 
 
-class Cost(NamedTuple):
-    #: About how many rows it writes.
-    rows: float
-    #: The work of building them, in units of a ten-thousandth of a second or so.
-    work: float = 0.0
-
-
 class Formulation:
     #: Whether it may lose nothing wherever the optimum lies, and so spare the preliminary solve.
     is_whole = False
@@ -68,8 +61,13 @@ class Formulation:
     def applies(self, pending: Pending) -> bool:
         raise NotImplementedError
 
-    def cost(self, pending: Pending) -> Cost:
+    def rows(self, pending: Pending) -> float:
+        """About how many it writes."""
         raise NotImplementedError
+
+    def work(self, pending: Pending) -> float:
+        """What it takes to build them, in units of a ten-thousandth of a second or so."""
+        return 0.0
 
     def work_key(self, pending: Pending) -> Hashable:
         """Equal for the inequalities whose work is done once for all."""
@@ -159,8 +157,8 @@ class Interval(Vertices):
     def applies(self, pending: Pending) -> bool:
         return pending.inequality.rank <= 1
 
-    def cost(self, pending: Pending) -> Cost:
-        return Cost(0)  # No last resort has fewer rows.
+    def rows(self, pending: Pending) -> float:
+        return 0  # No last resort has fewer rows.
 
     def plan(self, pending: Pending) -> Plan:
         return vertex_plan(pending.inequality, self.kernels, True, pending.focus)
@@ -174,46 +172,32 @@ class Tangent(Formulation):
     def applies(self, pending: Pending) -> bool:
         return pending.focus is not None and (_ellipsoid_radius(pending) or 0) < 0
 
-    def cost(self, pending: Pending) -> Cost:
-        return Cost(1)
+    def rows(self, pending: Pending) -> float:
+        return 1
 
     def plan(self, pending: Pending) -> Plan:
         return tangent_plan(pending.inequality, _ellipsoid(pending), pending.features)
 
 
 class Lifted(Vertices):
-    """An ellipsoid, to within ``tol`` in every direction."""
+    """An ellipsoid, within ``tol`` everywhere; or in high rank, ever less so from the optimum."""
 
     def applies(self, pending: Pending) -> bool:
-        is_wanted = pending.focus is None or pending.inequality.rank < _HIGH_RANK
-        return _ellipsoid_radius(pending) is not None and pending.inequality.rank > 1 and is_wanted
+        return _ellipsoid_radius(pending) is not None and pending.inequality.rank > 1
 
-    def cost(self, pending: Pending) -> Cost:
-        return Cost(_LIFTED_ROWS * pending.inequality.rank)
+    def _touch(self, pending: Pending) -> Array | None:
+        return pending.focus if pending.inequality.rank >= _HIGH_RANK else None
+
+    def rows(self, pending: Pending) -> float:
+        each = _LIFTED_ROWS if self._touch(pending) is None else _GRADED_ROWS
+        return each * pending.inequality.rank
 
     def room_needed(self, pending: Pending) -> float:
-        return self.config.tol / 2
+        return self.config.tol / 2 if self._touch(pending) is None else -math.inf
 
     def plan(self, pending: Pending) -> Plan:
-        return lifted_plan(pending.inequality, _ellipsoid(pending), self.config.tol)
-
-
-class Graded(Formulation):
-    """An ellipsoid, ever more coarsely away from the optimum."""
-
-    def applies(self, pending: Pending) -> bool:
-        is_ellipsoid = _ellipsoid_radius(pending) is not None and pending.inequality.rank > 1
-        if pending.focus is None or not is_ellipsoid:
-            return False
-        return bool((pending.focus @ pending.inequality.factor).any())
-
-    def cost(self, pending: Pending) -> Cost:
-        return Cost(_GRADED_ROWS * pending.inequality.rank)
-
-    def plan(self, pending: Pending) -> Plan:
-        return lifted_plan(
-            pending.inequality, _ellipsoid(pending), self.config.tol, pending.features
-        )
+        law, tol = _ellipsoid(pending), self.config.tol
+        return lifted_plan(pending.inequality, law, tol, self._touch(pending))
 
 
 class WholeKernel(Vertices):
@@ -225,12 +209,14 @@ class WholeKernel(Vertices):
         is_lifted = pending.focus is not None and pending.inequality.law.is_elliptical
         return 1 < pending.inequality.rank <= LOW_RANK and not is_lifted
 
-    def cost(self, pending: Pending) -> Cost:
-        rows = self.kernels.size(pending.inequality)
-        # Besides its net it takes the audit, which in rank 3 asks for thousands of quantiles.
-        quantiles = rows + (3000 if pending.inequality.rank == 3 else 400)
-        work = rows / 2 + quantiles * _quantile_work(pending)
-        return Cost(rows, 0 if self.kernels.has(pending.inequality) else work)
+    def rows(self, pending: Pending) -> float:
+        return self.kernels.size(pending.inequality)
+
+    def work(self, pending: Pending) -> float:
+        if self.kernels.has(pending.inequality):
+            return 0.0
+        rows, audit = self.rows(pending), 3000 if pending.inequality.rank == 3 else 400
+        return rows / 2 + (rows + audit) * _quantile_work(pending)
 
     def work_key(self, pending: Pending) -> Hashable:
         return self.kernels.key(pending.inequality)
@@ -258,8 +244,11 @@ class GradedKernel(Vertices):
         is_curved = rank == 3 and is_smooth(law) and pending.inequality.p >= 0.5
         return pending.focus is not None and is_curved and not law.is_elliptical
 
-    def cost(self, pending: Pending) -> Cost:
-        return Cost(1000, 1000 + 3000 * _quantile_work(pending))
+    def rows(self, pending: Pending) -> float:
+        return 1000
+
+    def work(self, pending: Pending) -> float:
+        return 1000 + 3000 * _quantile_work(pending)
 
     def room_needed(self, pending: Pending) -> float:
         return self.config.tol / 2
@@ -276,11 +265,11 @@ class KeptPoints(Formulation):
     def applies(self, pending: Pending) -> bool:
         return pending.focus is not None and _has_few_points(pending)
 
-    def cost(self, pending: Pending) -> Cost:
+    def rows(self, pending: Pending) -> float:
         count, rank = len(pending.inequality.law.atoms.points), pending.inequality.rank
         if rank <= LOW_RANK:
-            return Cost(min(count, (1, 2, 20, 100)[rank]))
-        return Cost(count * max(1, rank / _USUAL_LENGTH))
+            return min(count, (1, 2, 20, 100)[rank])
+        return count * max(1, rank / _USUAL_LENGTH)
 
     def plan(self, pending: Pending) -> Plan:
         return kept_plan(pending.inequality, pending.kept_points)
@@ -292,8 +281,8 @@ class TailAverage(Formulation):
     def applies(self, pending: Pending) -> bool:
         return pending.focus is None and _has_few_points(pending)
 
-    def cost(self, pending: Pending) -> Cost:
-        return Cost(len(pending.inequality.law.atoms.points))
+    def rows(self, pending: Pending) -> float:
+        return len(pending.inequality.law.atoms.points)
 
     def plan(self, pending: Pending) -> Plan:
         return cvar_plan(pending.inequality, self.config.samples, self.config.seed)
@@ -309,10 +298,13 @@ class Touching(Formulation):
         is_other = _ellipsoid_radius(pending) is None and not _has_few_points(pending)
         return is_other and pending.inequality.rank > 1
 
-    def cost(self, pending: Pending) -> Cost:
+    def rows(self, pending: Pending) -> float:
+        return _LIFTED_ROWS * pending.inequality.rank
+
+    def work(self, pending: Pending) -> float:
+        """Its search asks for few directions at a time, and for gradients: both cost more."""
         rank = pending.inequality.rank
-        quantiles = 2 * rank + (40 if rank == 2 else 300)
-        return Cost(_LIFTED_ROWS * rank, 100 + 3 * quantiles * _quantile_work(pending))
+        return 100 + 3 * (2 * rank + (40 if rank == 2 else 300)) * _quantile_work(pending)
 
     def room_needed(self, pending: Pending) -> float:
         return self.config.tol / 2 if is_smooth(pending.inequality.law) else _SAMPLING_MARGIN
@@ -337,8 +329,8 @@ class Square(Formulation):
         is_ellipse = (_ellipsoid_radius(pending) or 0) > 0 and pending.inequality.rank == 2
         return pending.focus is not None and is_ellipse and pending.inequality.span.rank == 2
 
-    def cost(self, pending: Pending) -> Cost:
-        return Cost(4)
+    def rows(self, pending: Pending) -> float:
+        return 4
 
     def plan(self, pending: Pending) -> Plan:
         return square_plan(pending.inequality, _ellipsoid(pending), pending.features)
@@ -354,8 +346,8 @@ class HalfSpaces(Formulation):
         has_outcomes = law.has_only_moments or not law.is_worst_case
         return pending.focus is not None and has_outcomes
 
-    def cost(self, pending: Pending) -> Cost:
-        return Cost(1 if pending.inequality.is_right_hand_side else pending.inequality.rank + 1)
+    def rows(self, pending: Pending) -> float:
+        return 1 if pending.inequality.is_right_hand_side else pending.inequality.rank + 1
 
     def plan(self, pending: Pending) -> Plan:
         assert pending.optimum is not None
@@ -377,7 +369,7 @@ class Frozen(HalfSpaces):
     @cached_property
     def _is_needed(self) -> bool:
         turning = (each for each in self.pendings if each.inequality.rank > 1)
-        return sum(self.cost(each).rows for each in turning) > MOST_HALF_SPACES
+        return sum(self.rows(each) for each in turning) > MOST_HALF_SPACES
 
     def applies(self, pending: Pending) -> bool:
         return pending.will_be_tested and self._is_needed and super().applies(pending)
@@ -394,8 +386,8 @@ class Pinned(Formulation):
     def applies(self, pending: Pending) -> bool:
         return pending.focus is not None
 
-    def cost(self, pending: Pending) -> Cost:
-        return Cost(2 * pending.inequality.rank)
+    def rows(self, pending: Pending) -> float:
+        return 2 * pending.inequality.rank
 
     def plan(self, pending: Pending) -> Plan:
         return pinned_plan(pending.inequality, pending.features)
@@ -406,7 +398,6 @@ FORMULATIONS: tuple[type[Formulation], ...] = (
     Interval,
     Tangent,
     Lifted,
-    Graded,
     WholeKernel,
     GradedKernel,
     KeptPoints,

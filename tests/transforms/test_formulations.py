@@ -19,8 +19,7 @@ ASKED = [*asked.Asked.__subclasses__(), *asked.AskedVertices.__subclasses__()]
 CASES = {
     formulations.Interval: [(SKEWED, 1, 1, 0.9), (COUNTS, 1, 1, 0.3)],
     formulations.Tangent: [(NORMAL, 3, 1, 0.2)],
-    formulations.Lifted: [(NORMAL, 4, 1, 0.9)],
-    formulations.Graded: [(NORMAL, 4, 1, 0.9)],
+    formulations.Lifted: [(NORMAL, 4, 1, 0.9), (NORMAL, 30, 1, 0.9)],
     formulations.WholeKernel: [(SKEWED, 2, 1, 0.7), (stats.gamma(4), 3, 1, 0.9)],
     formulations.GradedKernel: [(stats.expon(), 3, 1, 0.7)],
     formulations.KeptPoints: [(COUNTS, 3, 1, 0.9), (COUNTS, 4, 2, 0.8)],
