@@ -7,7 +7,7 @@ import numpy as np
 import pyomo.environ as pyo
 import pytest
 from scipy import stats
-from support import one_pass, portfolio, refined, values
+from support import one_pass, portfolio, refined, solver, values
 
 import pyomo_chance as pc
 from pyomo_chance import deadline
@@ -247,3 +247,23 @@ def test_a_joint_constraint_that_would_not_fit_in_memory_is_refused(turns, monke
     m.all, m.cost = pc.ChanceConstraint(expr=rows, p=0.9), pyo.Objective(expr=sum(m.x.values()))
     with pytest.raises(pc.ChanceError, match="'all'.* 110 coefficients, past the limit of 100"):
         refined(m)
+
+
+def test_a_restart_holds_no_function_of_the_vars_at_a_value_that_it_does_not_have():
+    data = np.random.default_rng(0).lognormal(0, 0.3, (300, 3))
+    m = pyo.ConcreteModel()
+    m.x, m.load = pyo.Var(range(3), bounds=(0.1, 20)), pc.RandomParam(range(3), distribution=data)
+    m.bears = pc.ChanceConstraint(expr=sum(m.load[i] / m.x[i] for i in m.x) <= 3, p=0.9)
+    m.cost = pyo.Objective(expr=sum(m.x.values()))
+    refined(m, solver=solver("ipopt"))
+    assert np.mean(data @ (1 / values(m.x)) <= 3 + 1e-6) >= 0.9
+
+
+def test_integers_with_a_nonlinear_objective():
+    m, law = pyo.ConcreteModel(), stats.gamma(3)
+    m.x = pyo.Var([0, 1], within=pyo.Integers, bounds=(1, 9))
+    m.weight = pc.RandomParam([0, 1], distribution=law)
+    m.fits = pc.ChanceConstraint(expr=m.weight[0] * m.x[0] + m.weight[1] * m.x[1] <= 32, p=0.95)
+    m.use = pyo.Objective(expr=pyo.log(m.x[0]) + pyo.log(m.x[1]), sense=pyo.maximize)
+    # Three of each weigh 31.5 at that level, and no other plan with a product of 9 or more fits.
+    assert refined(m, solver=solver("scip_direct")) == pytest.approx(math.log(9))

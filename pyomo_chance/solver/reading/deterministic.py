@@ -239,6 +239,12 @@ class Deterministic:
                 self.integer[k] = True
 
     @property
+    def is_derived(self) -> Array:
+        """Marks the columns that :meth:`cleaned` works out from the others."""
+        derived = [*self.nonlinear.features, *self.squares, *self._sizes]
+        return np.isin(np.arange(len(self.cost)), derived)
+
+    @property
     def is_linear(self) -> bool:
         """Whether the constraints are linear, and the objective linear or convex and quadratic."""
         return not self.nonlinear and self.is_objective_convex

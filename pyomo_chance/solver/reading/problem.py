@@ -80,6 +80,10 @@ class Problem:
     def within(self, lower: Array, upper: Array) -> Problem:
         """The same problem with other bounds. The columns that they fix join the constant."""
         model, places = copy.copy(self.model), np.arange(len(lower))
+        # A function of the Vars has the value that they give it, whatever its column's bounds.
+        lower, upper = (
+            np.where(model.is_derived, *x) for x in ((model.lower, lower), (model.upper, upper))
+        )
         model.lower, model.upper, is_free = lower, upper, lower < upper
         entries = np.where(is_free, 1, lower), (places, places * is_free)
         matrix = self.matrix @ scipy.sparse.csr_array(entries, (len(lower), len(lower)))

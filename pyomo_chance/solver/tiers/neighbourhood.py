@@ -164,7 +164,8 @@ class Neighbourhood:
 
     def _write_cutoff(self) -> None:
         model = self.problem.model
-        if self.best.x is not None and model.hessian is None and not model.nonlinear.objective:
+        is_linear = model.hessian is None and model.nonlinear.objective is None
+        if self.best.x is not None and is_linear:
             self.master.confirms_infeasibility = False  # That is now how a walk should end.
             cost = model.cost.copy()
             cost[0] -= self.best.to_beat(self.tol / 5) - 1e-6 * model.cost_unit
