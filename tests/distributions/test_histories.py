@@ -145,3 +145,8 @@ def test_weights_whose_labels_are_the_scenarios_in_another_order_are_refused(wei
 
 def test_a_dict_of_weights_by_place_goes_by_its_keys():
     assert refined(cover(pc.Empirical([10, 20], {1: 0.3, 0: 0.7}), 0.6)) == pytest.approx(10)
+
+
+@pytest.mark.parametrize("weights", [{1: 0.95, 0: 0.05}, pd.Series([0.95, 0.05])])
+def test_weights_in_the_order_of_the_scenarios_stay_so(weights):
+    assert refined(cover(pc.Empirical([1, 0], weights), 0.9)) == pytest.approx(1)

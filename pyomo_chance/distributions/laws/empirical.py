@@ -6,8 +6,6 @@ from collections.abc import Hashable, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
-import numpy as np
-
 from ...arrays import Array, finite_array
 from ...errors import ChanceError
 from ...stored import stored_as
@@ -41,9 +39,11 @@ class Empirical(Atoms):
         self._unordered = (points.copy(), weights) if hasattr(points, "dims") else None
         self.labels, self.dimension = self._table.labels, len(self._table.columns)
         count, rows = len(self._table.columns[0]), self._table.row_labels
+        if weights is not None and rows is None:
+            weights = _in_order(
+                weights, list(self._table.columns[0]) if self.dimension == 1 else []
+            )
         self._weights = None if weights is None else as_weights(weights, count, "scenario", rows)
-        if weights is not None and rows is None and self.dimension == 1:
-            _check_in_order(weights, self._table.columns[0])
         if self.labels is None:
             self._all = self._read(None)
 
@@ -98,20 +98,24 @@ def as_weights(given: Any, count: int, noun: str, labels: Any) -> Array:
         raise ChanceError("weights are negative or all zero. Give probabilities or counts.")
     if own is not None and labels is not None and own != list(labels):
         weights = weights[match_labels(list(labels), own, "weight")]
-    elif isinstance(given, Mapping) and labels is None and set(given) == set(range(count)):
-        weights = weights[np.argsort(list(given))]
     return weights / weights.sum()
 
 
-def _check_in_order(weights: Any, scenarios: Any) -> None:
-    """Weights go by position, which is in doubt if their labels are the scenarios, reordered."""
-    labels = list(weights) if isinstance(weights, Mapping) else labels_of(weights)
-    scenarios = list(scenarios)
-    if labels is not None and list(labels) != scenarios and set(labels) == set(scenarios):
+def _in_order(weights: Any, scenarios: list) -> Any:
+    """For scenarios without labels, weights go by position, unless their own labels say otherwise."""
+    own = list(weights) if isinstance(weights, Mapping) else labels_of(weights)
+    if own is None or list(own) == scenarios:
+        return weights
+    places = list(range(len(own)))
+    if list(own) == places and not isinstance(weights, Mapping):  # A Series' default index.
+        return weights
+    if set(own) == set(scenarios):
         raise ChanceError(
             "the labels of weights are the scenarios in another order. Give those labels as the "
             "scenarios, or give the weights as a list to match them by position."
         )
+    is_by_place = isinstance(weights, Mapping) and set(own) == set(places)
+    return [weights[place] for place in places] if is_by_place else weights
 
 
 def too_few_observations(law: Law, p: float) -> str | None:
