@@ -267,3 +267,25 @@ def test_integers_with_a_nonlinear_objective():
     m.use = pyo.Objective(expr=pyo.log(m.x[0]) + pyo.log(m.x[1]), sense=pyo.maximize)
     # Three of each weigh 31.5 at that level, and no other plan with a product of 9 or more fits.
     assert refined(m, solver=solver("scip_direct")) == pytest.approx(math.log(9))
+
+
+def night_and_two_days(limits):
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(range(3), bounds=(0, 2))
+    m.need = pc.RandomParam(range(3), distribution=[1.0, stats.norm(), stats.norm()])
+    m.limits = limits([m.need[t] <= m.x[t] for t in m.x])
+    m.budget = pyo.Constraint(expr=sum(m.x.values()) <= 4.5)
+    return m
+
+
+def test_the_likeliest_plan_beside_a_row_that_does_not_vary():
+    m = night_and_two_days(lambda rows: pc.ProbabilityObjective(expr=rows))
+    assert refined(m) == pytest.approx(stats.norm.cdf(1.75) ** 2, rel=1e-4)
+
+
+def test_the_most_that_is_reached_beside_a_row_that_does_not_vary():
+    m = night_and_two_days(lambda rows: pc.ChanceConstraint(expr=rows, p=0.99))
+    m.cost = pyo.Objective(expr=sum(m.x.values()))
+    with pytest.warns(pc.ChanceWarning, match="infeasible"):
+        reached = pyo.SolverFactory("chance").solve(m).solver.blame["limits"]
+    assert reached == pytest.approx(stats.norm.cdf(1.75) ** 2, rel=0.01)

@@ -41,11 +41,6 @@ def read_constraints(model: Deterministic, constraints: Sequence[ChanceConstrain
     for constraint, form, (law, level, confidence, divergence) in zip(constraints, forms, enforced):
         rows = feature_rows[id(constraint)] = features.of(form, constraint)
         certain = features.certain(rows, form, law)
-        for number, inequality in certain.items():
-            requirements.append(Requirement(constraint, independent([]), level, [number], height))
-            entries.append(inequality)
-            offsets.append((rows.start, height))
-            height += 1
         for chosen, share in _parts(form, law, level):
             if not (chosen := [number for number in chosen if number not in certain]):
                 continue
@@ -69,6 +64,11 @@ def read_constraints(model: Deterministic, constraints: Sequence[ChanceConstrain
                 entries.append(inequality)
                 offsets.append((rows.start, height))
                 height += own_height
+        for number, inequality in certain.items():  # Last, since the first part has the law.
+            requirements.append(Requirement(constraint, independent([]), level, [number], height))
+            entries.append(inequality)
+            offsets.append((rows.start, height))
+            height += 1
     model.finish()
     matrix = features.matrix()
     which, places, numbers = map(np.concatenate, zip(np.empty((3, 0), int), *entries))

@@ -168,6 +168,9 @@ def _achieved(parts: list[Requirement], seen: Assessment) -> Achieved:
     law, eased = _true_law(parts[0]), seen.coefficients.copy()
     for each in parts:
         eased[each.start : each.stop] -= seen.rounding.min() * (each.places == 0)
-    rows = scipy.sparse.csr_array(scipy.sparse.vstack([each.sparse_rows(eased) for each in parts]))
+    blocks = [each.sparse_rows(eased) for each in parts]
+    for block in blocks:  # An inequality that does not vary has only its b.
+        block.resize((block.shape[0], law.dimension + 1))
+    rows = scipy.sparse.csr_array(scipy.sparse.vstack(blocks))
     exact = exact_joint_probability(law, rows)
     return exact or simulated_probabilities(law, [rows.toarray()], _DRAWS, 0)[0]
