@@ -38,9 +38,9 @@ _USUAL_LENGTH = 10
 _HIGH_RANK, _HUGE_RANK = 30, 300
 # In spreads: rows that are this close to the quantile in all directions survive any change.
 _CLOSE = 0.02
-# Curved rows that touch a smooth quantile lose only the square of a move. After this one that is
-# typically 0.2% of the optimum.
-_SMOOTH_LEEWAY = 0.05
+# Curved rows that touch a smooth quantile lose only the square of a move. After one of this
+# share, which shifts the terms by at most so many spreads, that is typically 0.2% of the optimum.
+_SMOOTH_LEEWAY, _SMOOTH_SHIFT = 0.05, 0.2
 #: Past so many rows of half-spaces, a simplex method takes many minutes.
 MOST_HALF_SPACES = 24_000
 
@@ -88,11 +88,12 @@ class Formulation:
         """The share by which the model's data may move before its rows lose notably."""
         assert pending.plan is not None
         accuracy = pending.plan.accuracy
-        is_close = accuracy is not None and accuracy <= max(_CLOSE, self.config.tol)
-        if is_close or not pending.plan.is_focused:
+        if accuracy is not None and accuracy <= max(_CLOSE, self.config.tol):
             return 0.0 if pending.is_split else math.inf
         is_curved = accuracy is not None and pending.inequality.rank > 1
-        return _SMOOTH_LEEWAY if is_curved and is_smooth(pending.inequality.law) else 0.0
+        if not (is_curved and pending.plan.is_focused and is_smooth(pending.inequality.law)):
+            return 0.0
+        return min(_SMOOTH_LEEWAY, _SMOOTH_SHIFT * pending.relative_spread)
 
     def caveat(self, pending: Pending) -> str:
         """Why its rows may lose some of an optimum that is not known."""

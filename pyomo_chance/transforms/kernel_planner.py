@@ -142,8 +142,9 @@ class KernelPlanner(Planner):
         if (optimum := self.preliminary.optimum) is None:
             return
         for pending in self.pendings:
-            leeway = pending.formulation.leeway(pending) if pending.focus is not None else math.inf
-            if leeway < math.inf:
+            if pending.focus is None and not self.preliminary.has_objective:
+                continue
+            if (leeway := pending.formulation.leeway(pending)) < math.inf:
                 # The optimum of integers jumps, and so may the best split of a risk.
                 can_jump = pending.is_split or optimum.problem.model.integer.any()
                 known = self.leeways.get(id(pending.constraint), math.inf)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from difflib import get_close_matches
 from typing import Any
 
 from pyomo.common.config import Bool, ConfigDict
@@ -68,7 +69,9 @@ class KernelPolyhedral(ChanceTransformation):
         """
         options = given.get("options")
         if given.get("solver") is None and isinstance(options, Mapping):
-            ours = {k: x for k, x in options.items() if k in self.CONFIG and k != "solver"}
+            # HiGHS has an option "solver". A misspelling of one of ours gets our own error.
+            names = set(self.CONFIG) - {"solver", "options"}
+            ours = {k: x for k, x in options.items() if get_close_matches(str(k), names, 1, 0.8)}
             given = {
                 **ours,
                 **given,

@@ -7,6 +7,8 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from ..approximations.inequality import VANISHED, Inequality
 from ..approximations.plan import Plan
 from ..approximations.touching import kept_points
@@ -90,7 +92,8 @@ class Pending:
     @property
     def focus(self) -> Array | None:
         """The features at which the rows should be tight, if there are any."""
-        return self.features if self.optimum is not None and self.may_fit else None
+        is_fitted = self.optimum is not None and (self.may_fit or self.together)
+        return self.features if is_fitted else None
 
     @property
     def kept_points(self) -> Atoms:
@@ -120,6 +123,14 @@ class Pending:
     def premium(self) -> float:
         """How far the inequality is from its limit at the optimum, with ξ at its centre."""
         return abs(self._value_at(self.inequality.law.frame.centre))
+
+    @property
+    def relative_spread(self) -> float:
+        """At the optimum: its spread, as a share of the terms on either of its sides."""
+        inequality, frame = self.inequality, self.inequality.law.frame
+        sizes = np.abs(inequality.fixed) + abs(inequality.random) @ np.abs(frame.centre)
+        spread = float(frame.spread(self.features @ inequality.random))
+        return spread / (np.abs(self.features) @ sizes / 2 or 1)
 
     def overshoot(self, plan: Plan) -> float:
         """By how much the optimum breaks these rows, or more. Not positive if they keep it."""

@@ -252,8 +252,8 @@ def test_a_joint_constraint_that_would_not_fit_in_memory_is_refused(turns, monke
 def test_a_restart_holds_no_function_of_the_vars_at_a_value_that_it_does_not_have():
     data = np.random.default_rng(0).lognormal(0, 0.3, (300, 3))
     m = pyo.ConcreteModel()
-    m.x, m.load = pyo.Var(range(3), bounds=(0.1, 20)), pc.RandomParam(range(3), distribution=data)
-    m.bears = pc.ChanceConstraint(expr=sum(m.load[i] / m.x[i] for i in m.x) <= 3, p=0.9)
+    m.x, m.force = pyo.Var(range(3), bounds=(0.1, 20)), pc.RandomParam(range(3), distribution=data)
+    m.bears = pc.ChanceConstraint(expr=sum(m.force[i] / m.x[i] for i in m.x) <= 3, p=0.9)
     m.cost = pyo.Objective(expr=sum(m.x.values()))
     refined(m, solver=solver("ipopt"))
     assert np.mean(data @ (1 / values(m.x)) <= 3 + 1e-6) >= 0.9

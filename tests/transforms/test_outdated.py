@@ -119,7 +119,7 @@ def test_rows_that_are_tight_everywhere_survive_a_loop_in_silence(law, count, op
 def test_an_ellipsoid_bears_a_small_move_and_tells_of_a_large_one():
     m, twin = transform(loading(stats.gamma(4))), loading(stats.gamma(4))
     assert m.fits.expansion.formulation == "touching"
-    m.room = twin.room = 96
+    m.room = twin.room = 97
     assert optimum(m) == pytest.approx(refined(twin), rel=3e-3)
     m.room = 60
     assert len(told(m)) == 1
@@ -145,3 +145,39 @@ def test_many_constraints_give_one_warning():
     m.cost = pyo.Objective(expr=-sum(b.x[0] + 1.1 * b.x[1] for b in m.part.values()))
     transform(m).size = 15
     assert len(told(m)) == 1
+
+
+def test_a_small_move_that_is_large_beside_the_spread_is_told():
+    m = pyo.ConcreteModel()
+    m.x, m.gain = pyo.Var(range(6), bounds=(0, 1)), pyo.Var()
+    m.gross = pyo.Param(range(6), initialize=lambda m, i: 1.05 + 0.002 * i, mutable=True)
+    m.spent = pyo.Constraint(expr=sum(m.x.values()) == 1)
+    m.enough = pyo.Constraint(expr=sum(m.gross[i] * m.x[i] for i in m.x) - 1 >= m.gain)
+    m.cost = pyo.Objective(expr=-m.gain)
+    pc.make_chance(m, 0.95, [(m.gross, pc.Around(stats.gamma(3, loc=-0.06, scale=0.02)))])
+    transform(m).gross[0] = 1.07
+    assert len(told(m)) == 1
+
+
+def test_a_repaired_kernel_that_had_slack_is_told_when_it_may_bind():
+    m = loading(stats.lognorm(2), 2)
+    m.room, m.fits.p = 10_000, 0.7
+    assert transform(m).fits.expansion.touches_at is None
+    m.room = 10
+    assert len(told(m)) == 1
+
+
+def test_rows_in_a_disjunct_that_was_not_chosen_are_told_of_too():
+    m = loading(stats.lognorm(1))
+    m.how = Disjunction(expr=[[m.apart <= 0], [m.x[1] <= 50]])
+    m.how.disjuncts[0].fits = pc.ChanceConstraint(expr=m.fits.expr, p=0.99)
+    m.fits.deactivate()
+    pyo.TransformationFactory("gdp.bigm").apply_to(transform(m), bigM=1e4)
+    m.other = -3
+    assert len(told(m)) == 1
+
+
+def test_rows_that_were_written_for_targets_say_so():
+    m = loading(stats.gamma(4), joint=True)
+    transform(m, targets=[m.fits]).room = 90
+    assert told(m)[0].endswith("with the same targets.")

@@ -80,6 +80,7 @@ def test_rows_that_are_fitted_to_a_proved_optimum_say_so():
     [
         ({"solver": "no such solver"}, "is not available"),
         ({"options": {"no_such_option": 1}}, "HiGHS refuses the option no_such_option"),
+        ({"options": {"direction": 8}}, "Did you mean 'directions'"),
         ({"solver": "highs", "options": {"tol": 0.01}}, "HiGHS refuses the option tol"),
     ],
 )
@@ -95,3 +96,15 @@ def test_options_go_to_the_transformation_if_they_are_its_own_and_else_to_the_so
     assert len(m.risk.expansion.rows) == 8
     with pytest.warns(pc.ChanceWarning, match="reached its time_limit"):
         transform(portfolio(stats.gamma(2), 5), solver="highs", options="time_limit=1e-9")
+
+
+def test_a_tight_joint_constraint_with_no_objective_keeps_a_point():
+    m = pyo.ConcreteModel()
+    m.x, m.demand = pyo.Var([0, 1]), pc.RandomParam([0, 1], distribution=stats.norm(10, 2))
+    m.cap = pyo.Constraint(expr=m.x[0] + m.x[1] <= 26.55)
+    m.both = pc.ChanceConstraint(expr=[m.x[i] >= m.demand[i] for i in m.x], p=0.9)
+    with pytest.warns(pc.ChanceWarning, match="no objective"):
+        transform(m)
+    m.cost = pyo.Objective(expr=m.x[0])
+    optimum(m)
+    assert stats.norm(10, 2).cdf(values(m.x)).prod() >= 0.9 - 1e-6

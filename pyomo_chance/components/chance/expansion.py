@@ -128,7 +128,7 @@ class Expansion(Stored):
         if self._fitted_data is not None:
             # A transformation that has rewritten the rows may have rescaled the bounds too.
             is_as_written = all(row.expr is expr for row, expr in self._written[:1])
-            self._fitted_data.warn_if_changed(bounds_count=is_as_written)
+            self._fitted_data.warn_if_changed(is_as_written, had_targets=self._pinned)
 
     def undefined(self) -> str | None:
         """The objection to a NaN in the rows, which solvers take for no limit at all."""

@@ -39,7 +39,7 @@ class FittedData(Stored):
             self.values[entry] = value(entry, exception=False)
         self.leeways[entry] = leeway
 
-    def warn_if_changed(self, bounds_count: bool = True) -> None:
+    def warn_if_changed(self, bounds_count: bool, had_targets: bool) -> None:
         """Once for each change. All the guards of a model ask, and the first is answered."""
         checked = notes_of_call("fitted data")
         if id(self) in checked:
@@ -54,7 +54,8 @@ class FittedData(Stored):
             warn(
                 f"'{changes[0][0].name}'{others} {_what_is_new(changes[0][0])}, but the linear "
                 "constraints were fitted to the optimum before that. They are still safe, but may "
-                "cost more than they need, or leave no solution. Apply the transformation again."
+                "cost more than they need, or leave no solution. Apply the transformation again"
+                f"{', with the same targets' * had_targets}."
             )
 
     def _moved_params(self) -> Iterator[tuple[Any, Any]]:

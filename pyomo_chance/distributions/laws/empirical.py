@@ -102,7 +102,7 @@ def as_weights(given: Any, count: int, noun: str, labels: Any) -> Array:
 
 
 def _in_order(weights: Any, scenarios: list) -> Any:
-    """For scenarios without labels, weights go by position, unless their own labels say otherwise."""
+    """Without labels on the scenarios, weights go by position, unless their own say otherwise."""
     own = list(weights) if isinstance(weights, Mapping) else labels_of(weights)
     if own is None or list(own) == scenarios:
         return weights
