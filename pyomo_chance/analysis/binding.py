@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..approximations.cuts import onto_quantile, sample_boundary
+from ..approximations.cuts import sample_boundary
 from ..approximations.shares import risk_shares, standardised
 from ..arrays import Array, largest_row, row_norms
 from ..components.chance.ambiguity import divergence_of, shifts_along, worst_law
@@ -15,7 +15,7 @@ from ..components.chance.enforcement import nominal_level
 from ..components.forms.form import Form
 from ..distributions.inference.joint_probability import exact_joint_probability
 from ..distributions.laws.atoms import Atoms
-from ..distributions.laws.law import Law, default_sample_size
+from ..distributions.laws.law import Law, default_sample_size, onto_values
 from ..distributions.laws.product import independent
 from ..distributions.numerics.divergence import nominal_risk, worst_probability
 from ..distributions.numerics.terms import evaluate_all
@@ -130,7 +130,7 @@ def _alone(
     if next_p is not None and law.atoms is not None:
         on_limit = np.isclose(law.atoms.points @ direction, quantile, rtol=1e-9, atol=1e-9)
         point = np.average(law.atoms.points[on_limit], 0, law.atoms.masses[on_limit])
-    return onto_quantile(law, point[None], direction[None], np.array([quantile]))[0], slope, next_p
+    return onto_values(law, point[None], direction[None], np.array([quantile]))[0], slope, next_p
 
 
 def _step(law: Law, direction: Array, p: float) -> tuple[float, float]:

@@ -9,7 +9,6 @@ import numpy as np
 
 from ..arrays import Array, Matrix, dense, largest_row
 from ..distributions.laws.atoms import Atoms
-from ..distributions.laws.law import Law
 from ..distributions.laws.wasserstein import Wasserstein
 from ..distributions.numerics.order_statistics import near_quantile
 
@@ -50,14 +49,6 @@ def lifted_boundary(law: Wasserstein, rows: Array, p: float) -> Boundary:
     decay = unit * (1 - p) * rises.max() / masses.sum()
     points = points + rises[:, None] * moves[owners]
     return Boundary(points, weights / weights.sum(), unit * height, decay)
-
-
-def onto_quantile(law: Law, points: Array, directions: Array, quantiles: Array) -> Array:
-    """Each point moved, by as few spreads as it takes, to where it gives its quantile."""
-    shortfalls = quantiles - np.einsum("ij,ij->i", points, directions)
-    spreads = law.frame.spread(directions)
-    steps = np.divide(shortfalls, spreads, out=np.zeros(len(points)), where=spreads > 0)
-    return points + steps[:, None] * law.frame.steepest(directions)
 
 
 def norm_slope(factor: Matrix, x: Array) -> Array:

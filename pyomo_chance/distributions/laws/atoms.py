@@ -76,6 +76,15 @@ class Atoms(Law):
             found[part] = self.mass_of(directions[part] @ self.points.T <= limits[part, None])
         return found
 
+    has_tail_moments = True
+
+    def tail_moments(self, directions: Array, limits: Array) -> Array:
+        found = np.empty((len(directions), 1 + self.dimension))
+        for part in chunks(len(directions), len(self.points)):
+            tails = (directions[part] @ self.points.T > limits[part, None]) * self.masses
+            found[part] = np.column_stack([tails.sum(axis=1), tails @ self.points])
+        return found
+
     def mass_of(self, chosen: Array) -> Array:
         """The probability of the points marked along the last axis."""
         if self.weights is None:

@@ -16,10 +16,14 @@ from ...lazy import scipy
 from ...stored import stored_as
 from ..inputs.foreign import as_labelled
 from ..inputs.labels import labels_of, match_labels
+from ..numerics.bisection import bisect
 from ..numerics.cdf_table import CdfTable
 from ..numerics.frame import Frame
-from ..numerics.moment_bounds import worst_radius, worst_risk
+from ..numerics.moment_bounds import worst_radius, worst_risk, worst_shortage
 from .law import Law, StandardForm
+
+# In spreads: no tail that counts reaches so far.
+_REMOTE = 1e8
 
 
 @stored_as("elliptical")
@@ -56,6 +60,23 @@ class Elliptical(Law):
 
     def _standard_cdf(self, scores: Array) -> Array:
         return _standard_cdf(self.df, scores)
+
+    has_tail_moments = True
+
+    def tail_moments(self, directions: Array, limits: Array) -> Array:
+        spreads, rooms = self.frame.spread(directions), limits - directions @ self.frame.centre
+        scores = np.divide(rooms, spreads, out=np.zeros(len(rooms)), where=spreads > 0)
+        risks, moments = self.standard_tail(scores.clip(-_REMOTE, _REMOTE))
+        risks = np.where(spreads > 0, risks, rooms < 0)[:, None]
+        shifts = moments[:, None] * self.frame.steepest(directions)
+        return np.hstack([risks, risks * self.frame.centre + shifts])
+
+    def standard_tail(self, scores: Array) -> tuple[Array, Array]:
+        """For a component z, and each score k: P(z > k) and E[z; z > k]."""
+        risks, df = _standard_cdf(self.df, -scores), self.df
+        if math.isinf(df):
+            return risks, np.exp(-(scores**2) / 2) / math.sqrt(2 * math.pi)
+        return risks, (df + scores**2) / (df - 1) * scipy.stats.t.pdf(scores, df)
 
     def _like(self, frame: Frame) -> Elliptical:
         return Elliptical(*frame, self.df)
@@ -184,6 +205,18 @@ class WorstCase(Elliptical):
 
     def _standard_cdf(self, scores: Array) -> Array:
         return 1 - worst_risk(scores, self.unimodal, self.symmetric)
+
+    def standard_tail(self, scores: Array) -> tuple[Array, Array]:
+        """Those of the law that has the largest shortage at each score."""
+        risks, shortages = worst_shortage(scores, self.unimodal, self.symmetric)
+        return risks, shortages + scores * risks
+
+    def tail_starts(self, directions: Array, p: float) -> Array:
+        def is_past(scores: Array) -> Array:
+            return self.standard_tail(scores)[0] < 1 - p
+
+        score = self.remember(("tail start", p), lambda: bisect(is_past, -_REMOTE, _REMOTE, 80)[1])
+        return directions @ self.frame.centre + score * self.frame.spread(directions)
 
     def _like(self, frame: Frame) -> WorstCase:
         return WorstCase(*frame, self.unimodal, self.symmetric)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import warnings
 from collections.abc import Hashable, Sequence
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,7 @@ from ...lazy import scipy
 from ...stored import Stored, mend_normal_pickling, stored_as
 from ..inputs.foreign import as_labelled
 from ..inputs.labels import labels_of, match_labels
+from ..numerics.tail_integrals import TAILS, TailIntegrals
 
 _NEW_NAMES = {"cdf": "cdf", "sf": "ccdf", "ppf": "icdf", "pmf": "pmf", "pdf": "pdf"}
 _NEW_TYPES = {"Normal": "norm", "Uniform": "uniform", "Logistic": "logistic"}
@@ -58,6 +59,16 @@ class Family(Stored):
     def kurtoses(self) -> Array:
         """The excess kurtosis of each; infinite where it does not exist or is not at hand."""
         return np.full(self.size, np.inf)
+
+    @cached_property
+    def tail_integrals(self) -> list[TailIntegrals]:
+        """Of the tails below the medians, and of those above them."""
+        entries, sides = np.arange(self.size)[:, None], (("cdf", TAILS, -1), ("sf", 1 - TAILS, 1))
+        with np.errstate(all="ignore"):
+            return [
+                TailIntegrals(partial(self.call, tail), self.call("ppf", levels, entries), sign)
+                for tail, levels, sign in sides
+            ]
 
     def support(self, entry: int) -> Array:
         """The least and the greatest value of one entry, which may be infinite."""

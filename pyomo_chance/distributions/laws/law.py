@@ -132,6 +132,23 @@ class Law(Stored, Distribution):
         """Whether :meth:`gradients` can be relied on. If not, cuts must follow a sample."""
         return self.continuous and self.method != "sampling"
 
+    @property
+    def has_tail_moments(self) -> bool:
+        """Whether :meth:`tail_moments` is available. If not, draws must stand in."""
+        return bool(self.elliptical_parts)
+
+    def tail_moments(self, directions: Array, limits: Array) -> Array:
+        """For each row c and its limit y: P(cᵀξ > y), and then E[ξ; cᵀξ > y].
+
+        That is the gradient of E max(cᵀξ - y, 0) in -y and in c.
+        """
+        parts = self.elliptical_parts
+        return sum(weight * law.tail_moments(directions, limits) for weight, law in parts)  # type: ignore[return-value]
+
+    def tail_starts(self, directions: Array, p: float) -> Array:
+        """The limits at which :meth:`tail_moments` gives the probability 1 - p."""
+        return self.quantiles(directions, [p])[0]
+
     def has_quick_quantiles(self, directions: Array) -> bool:
         """Whether it can work out all of these at little cost."""
         if self.method == "formula" or self.dimension == 1 or len(directions) <= _FEW_DIRECTIONS:
@@ -341,6 +358,16 @@ class Projected(Law):
     def gradients(self, directions: Array, p: float) -> Array:
         return self._image(self.source.gradients(self._lift(directions), p))
 
+    @property
+    def has_tail_moments(self) -> bool:
+        return self.source.has_tail_moments
+
+    def tail_moments(self, directions: Array, limits: Array) -> Array:
+        lifted = self._lift(directions)
+        found = self.source.tail_moments(lifted, limits + lifted @ self.origin)
+        moments = (found[:, 1:] - found[:, :1] * self.origin) @ self.matrix.T
+        return np.column_stack([found[:, 0], moments])
+
     def _lift(self, directions: Array) -> Array:
         lifted = directions @ self.matrix
         # Rounding must not turn an axis, whose quantile is exact, into a sum of terms.
@@ -372,6 +399,14 @@ class Projected(Law):
 
     def coarse(self) -> Law:
         return Projected(self.source.coarse(), self.matrix, self.origin)
+
+
+def onto_values(law: Law, points: Array, directions: Array, values: Array | float) -> Array:
+    """Each point x moved, by as few spreads as it takes, to where cᵀx has its value."""
+    shortfalls = values - np.einsum("ij,ij->i", points, directions)
+    spreads = law.frame.spread(directions)
+    steps = np.divide(shortfalls, spreads, out=np.zeros(len(points)), where=spreads > 0)
+    return points + steps[:, None] * law.frame.steepest(directions)
 
 
 def has_moment(quantile: Callable[[Array], Array], order: int, far: float) -> bool:

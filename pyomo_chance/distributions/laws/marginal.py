@@ -120,6 +120,12 @@ class Marginal(Law):
     def probabilities(self, directions: Array, limits: Array) -> Array:
         return family_probabilities(self.family, self.entry, directions[:, 0], limits)
 
+    has_tail_moments = True
+
+    def tail_moments(self, directions: Array, limits: Array) -> Array:
+        entries = np.full(len(limits), self.entry)
+        return family_tail_moments(self.family, entries, directions[:, 0], limits)
+
     def rough_quantiles(self, directions: Array, levels: Sequence[float]) -> Array:
         return self.table.scaled_quantiles(directions[:, 0], levels)
 
@@ -245,6 +251,26 @@ def family_probabilities(
     points = limits / np.where(scales == 0, 1, scales)
     below, above = (family.call(method, points, entries) for method in ("cdf", "sf"))
     return np.where(scales == 0, limits >= 0, np.clip(np.where(scales > 0, below, above), 0, 1))
+
+
+def family_tail_moments(family: Family, entries: Array, scales: Array, limits: Array) -> Array:
+    """P(scale × X > limit) and E[X; scale × X > limit], for entries of one continuous family.
+
+    E[X; X > s] is s P(X > s) plus the integral of the tail past s. Each is worked out for the
+    thinner side of s, and the other side has the rest.
+    """
+    lower, upper = family.tail_integrals
+    medians = upper.nodes[entries, 0]
+    means = medians + upper.beyond[entries, 0] - lower.beyond[entries, 0]
+    with np.errstate(over="ignore"):
+        points = np.clip(limits / np.where(scales == 0, 1, scales), -1e300, 1e300)
+    found, is_high = np.empty((len(points), 2)), points > medians
+    for side, chosen in ((lower, ~is_high), (upper, is_high)):
+        if chosen.any():
+            found[chosen] = side.moments(points[chosen], entries[chosen])
+    whole = np.column_stack([np.ones(len(points)), means])
+    found = np.where((is_high == (scales > 0))[:, None], found, whole - found)
+    return np.where((scales == 0)[:, None], whole * (limits < 0)[:, None], found)
 
 
 def _table(law: Marginal) -> CdfTable:

@@ -14,10 +14,10 @@ from ...errors import ChanceError
 from ...stored import stored_as
 from ..numerics.fourier import Fourier, Terms
 from ..numerics.frame import Frame
-from ..numerics.lattice import Term, sum_gradient, sum_probabilities, sum_quantiles
+from ..numerics.lattice import Term, sum_gradient, sum_probabilities, sum_quantiles, sum_shortage
 from .atoms import Atoms
 from .elliptical import Elliptical, WorstCase
-from .law import Law, StandardForm
+from .law import Law, StandardForm, onto_values
 from .marginal import Marginal
 
 _MAX_ATOMS = 300_000
@@ -287,6 +287,32 @@ class Product(Law):
             slopes = sum_gradient(self._terms(directions[[row]], unused=True), p, fineness)
             points[row] = self._assembled((slope[None] for slope in slopes), 1)[0]
         return points
+
+    @property
+    def has_tail_moments(self) -> bool:
+        return self.method != "sampling" and all(part.has_tail_moments for part in self.parts)
+
+    def tail_moments(self, directions: Array, limits: Array) -> Array:
+        return np.array([self._tail_moments(*each) for each in zip(directions, limits)])
+
+    def _tail_moments(self, direction: Array, limit: float) -> Array:
+        pairs = zip(self.parts, self.places)
+        active = [(x, place) for x, place in pairs if x.frame.varies(direction[None, place])[0]]
+        terms = [Term(part, direction[None, place]) for part, place in active]
+        places = np.concatenate([np.zeros(0, int), *(place for _, place in active)])
+        room = limit - np.delete(direction, places) @ np.delete(self.mean, places)
+        if len(terms) > 1:
+            value, risk, moments = sum_shortage(terms, room, 128.0 if len(terms) <= 8 else 48.0)
+            if (merged := _merged(terms)) is not None:
+                value = merged.masses @ np.maximum(merged.points[:, 0] - room, 0)
+        else:
+            law, rows = terms[0] if terms else (_NOTHING, np.zeros((1, 0)))
+            risk, *moments = law.tail_moments(rows, np.array([room]))[0]
+            value = rows[0] @ moments - room * risk
+        # A part that the sum does not depend on has its usual mean in the tail.
+        found = risk * self.mean
+        found[places] = moments
+        return np.r_[risk, onto_values(self, found[None], direction[None], value + limit * risk)[0]]
 
     @cached_property
     def standard_form(self) -> StandardForm | None:

@@ -9,7 +9,9 @@ import numpy as np
 from ...arrays import Array
 
 
-def bisect(is_past: Callable[[Array], Array], low: Array, high: Array, steps: int) -> Array:
+def bisect(
+    is_past: Callable[[Array], Array], low: Array | float, high: Array | float, steps: int
+) -> Array:
     """The last points found at which a condition is false, and the first at which it is true."""
     ends = np.array([low, high], float)
     for _ in range(steps):

@@ -113,10 +113,47 @@ def sum_gradient(terms: Sequence[Term], p: float, fineness: float) -> list[Array
     place = _place_of(np.cumsum(sums)[None], p)[0]
     density = np.interp(place + 0.5, np.arange(size), sums) / lattice.step[0]
     holds = np.roll(np.clip(place + 1 - np.arange(size), 0, 1), turn[0])
-    against = scipy.fft.rfft(holds) * np.conj(total[0])
-    gradient = []
+    slopes = _slopes(terms, lattice, masses, total[0], holds)
+    return [law.frame.centre - x / max(density, 1e-300) for (law, _), x in zip(terms, slopes)]
+
+
+def sum_shortage(
+    terms: Sequence[Term], limit: float, fineness: float
+) -> tuple[float, float, Array]:
+    """For one direction: E max(sum - limit, 0), P(sum > limit) and E[ξ; sum > limit].
+
+    The last is the gradient of the first. What is clipped off the top of a term counts in full.
+    """
+    limits = np.array([limit])
+    spread = math.hypot(*(law.frame.spread(rows)[0] for law, rows in terms))
+    lattice = _lattice(terms, limits, limits, 1e-2, fineness, spread / 32)
+    masses, step = _masses(terms, lattice), lattice.step[0]
+    size, turn = _circle(masses)
+    total = _total_spectrum(masses, size)[0]
+    cells = np.roll(np.arange(size) + turn[0] + (lattice.low.sum() - limit) / step, turn[0])
+    fails, shortages = np.clip(cells + 0.5, 0, 1), np.maximum(cells, 0)
+    if lattice.blur[0]:  # An atom on the kink is rounded off, so that its slopes agree.
+        fails = scipy.special.ndtr(cells / 3)
+        shortages = cells * fails + 3 * scipy.stats.norm.pdf(cells / 3)
+    value, risk = np.array([step * shortages, fails]) @ scipy.fft.irfft(total, size)
+    risk, moments = min(max(risk, 0), 1), []
+    slopes = _slopes(terms, lattice, masses, total, step * shortages)
+    for (law, rows), mass, low, slope in zip(terms, masses, lattice.low, slopes):
+        top = low + step * (mass.shape[1] - 1)
+        clipped = law.tail_moments(rows, top)[0]
+        value += clipped @ np.r_[-top, rows[0]]
+        moments.append(slope + clipped[1:] + (risk - clipped[0]) * law.frame.centre)
+    return max(value, 0), risk, np.concatenate(moments)
+
+
+def _slopes(
+    terms: Sequence[Term], lattice: Lattice, masses: Sequence[Array], total: Array, values: Array
+) -> Iterator[Array]:
+    """The derivative of E values[sum] in each term's coefficients, with the term centred."""
+    size = len(values)
+    against = scipy.fft.rfft(values) * np.conj(total)
     for (law, direction), mass, low in zip(terms, masses, lattice.low):
-        # The probability of holding, given where on the lattice this term falls.
+        # The mean of the values, given where on the lattice this term falls.
         given = scipy.fft.irfft(against / np.conj(_spectrum(mass, size)[0]), size)
         scales = row_norms(law.frame.factor)
         nudges = np.diag(lattice.step[0] / 4 / np.where(scales > 0, scales, 1))
@@ -124,9 +161,7 @@ def sum_gradient(terms: Sequence[Term], p: float, fineness: float) -> list[Array
         steps, count = np.full(len(nudges), lattice.step[0]), mass.shape[1] - 1
         means = law.cell_means(direction + nudges, low + nudges @ law.frame.centre, steps, count)
         ahead, behind = np.split(means @ -np.diff(given[: count + 1]), 2)
-        slope = (ahead - behind) / (2 * np.diag(nudges))
-        gradient.append(law.frame.centre - slope / max(density, 1e-300))
-    return gradient
+        yield (ahead - behind) / (2 * np.diag(nudges))
 
 
 def _bracket(terms: Sequence[Term], levels: Sequence[float]) -> tuple[Array, Array]:

@@ -38,3 +38,22 @@ def worst_risk(radius: Any, unimodal: bool, symmetric: bool) -> Any:
     else:
         risk = np.minimum(0.5 / square, 0.5) if symmetric else 1 / (1 + square)
     return np.where(np.less(radius, 0), 1.0, risk)
+
+
+def worst_shortage(scores: Any, unimodal: bool, symmetric: bool) -> tuple[Any, Any]:
+    """The most that E max(z - k, 0) can be, after minus its slope in k.
+
+    In general it is Scarf's bound, which also serves for a quantity that is only unimodal.
+    """
+    k = np.abs(scores)
+    if not symmetric:
+        root = np.hypot(1, k)
+        risks, shortages = 1 / (2 * root * (root + k)), 1 / (2 * (root + k))
+    elif unimodal:  # The worst is uniform, with an atom at zero from k = 1 / √3 on.
+        far, near = np.maximum(k, 1 / _ROOT_3), _ROOT_3 - k
+        risks = np.where(k < far, near / (2 * _ROOT_3), 1 / (9 * far**2))
+        shortages = np.where(k < far, near**2 / (4 * _ROOT_3), 1 / (9 * far))
+    else:  # The worst has two points, and one at zero from k = 1 / 2 on.
+        far = np.maximum(k, 0.5)
+        risks, shortages = 1 / (8 * far**2), np.where(k < far, (1 - k) / 2, 1 / (8 * far))
+    return np.where(scores < 0, 1 - risks, risks), shortages + k * (scores < 0)

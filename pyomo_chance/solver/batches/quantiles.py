@@ -8,9 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...approximations.cuts import onto_quantile
 from ...arrays import Array
-from ...distributions.laws.law import Law
+from ...distributions.laws.law import Law, onto_values
 from ...lazy import scipy
 from ..reading.requirement import NEAR, Assessment
 from .batch import Cuts
@@ -81,7 +80,7 @@ class Quantiles(Bilinear):
         points = np.tile(law.frame.centre, (len(rows), 1))
         if (turns := ~self.is_piecewise_linear[group.terms]).any():
             points[turns] = law.gradients(directions[turns], group.p)
-        return onto_quantile(law, points, directions, values - rows[:, 0])
+        return onto_values(law, points, directions, values - rows[:, 0])
 
     @cached_property
     def is_piecewise_linear(self) -> Array:
