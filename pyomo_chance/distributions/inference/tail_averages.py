@@ -13,14 +13,16 @@ from __future__ import annotations
 
 import math
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from functools import partial
+from typing import Any
 
 import numpy as np
 
-from ...arrays import Array, chunks, largest_row
+from ...arrays import Array, chunks, largest_row, row_norms
 from ...limits import check_draws
 from ..laws.atoms import Atoms
+from ..laws.elliptical import Elliptical
 from ..laws.law import Law, default_sample_size, onto_values
 from ..laws.marginal import Marginal, family_tail_moments
 
@@ -61,9 +63,8 @@ def largest_tail(table: Atoms, rows: Array, p: float) -> tuple[float, Array]:
     points, gradients = np.column_stack([np.ones(len(kept)), table.points[kept]]), 0 * rows
     for part in chunks(len(kept), len(rows)):
         owners = (rows @ points[part].T).argmax(axis=0)
-        gradients += ((owners == np.arange(len(rows))[:, None]) * weights[kept[part]]) @ points[
-            part
-        ]
+        shares = (owners == np.arange(len(rows))[:, None]) * weights[kept[part]]
+        gradients += shares @ points[part]
     return float(weights @ values), gradients
 
 
@@ -103,15 +104,15 @@ class ManyShortages:
     def __init__(self, laws: Sequence[Law]) -> None:
         members = defaultdict(list)
         for number, law in enumerate(laws):
-            members[law.family if isinstance(law, Marginal) else Atoms].append(number)
-        self._pieces: list[tuple[Array, Callable[[Array, Array], Array]]] = []
-        for kind, numbers in members.items():
-            own = [laws[number] for number in numbers]
-            self._pieces.append((np.array(numbers), _together(kind, own)))
+            members[_kind_of(law)].append(number)
+        self._pieces = [
+            (np.array(numbers), _together([laws[number] for number in numbers]))
+            for numbers in members.values()
+        ]
 
     @staticmethod
     def takes(law: Law) -> bool:
-        return law.dimension == 1 and isinstance(law, (Marginal, Atoms))
+        return law.dimension == 1 and _kind_of(law) is not None
 
     def gradients(self, rows: Array) -> Array:
         found = np.empty(rows.shape)
@@ -120,14 +121,38 @@ class ManyShortages:
         return found
 
 
-def _together(kind: object, laws: Sequence) -> Callable[[Array, Array], Array]:
-    if kind is not Atoms:
-        return partial(family_tail_moments, kind, np.array([law.entry for law in laws]))  # type: ignore[arg-type]
+def _kind_of(law: Law) -> Hashable:
+    if isinstance(law, Marginal):
+        return law.family
+    if type(law) is Elliptical:
+        return law.df
+    return Atoms if isinstance(law, Atoms) else None
+
+
+def _together(laws: Sequence[Any]) -> Callable[[Array, Array], Array]:
+    """``tail_moments`` of each law in turn, as a function of their scales and limits."""
+    if isinstance(laws[0], Marginal):
+        return partial(family_tail_moments, laws[0].family, np.array([law.entry for law in laws]))
+    return _of_tables(laws) if isinstance(laws[0], Atoms) else _of_one_shape(laws)
+
+
+def _of_tables(laws: Sequence[Atoms]) -> Callable[[Array, Array], Array]:
     owners = np.repeat(np.arange(len(laws)), [len(law.points) for law in laws])
     points, masses = (np.concatenate(x) for x in zip(*((x.points[:, 0], x.masses) for x in laws)))
 
     def moments(scales: Array, limits: Array) -> Array:
         tails = masses * (scales[owners] * points > limits[owners])
         return np.column_stack([np.bincount(owners, tails), np.bincount(owners, tails * points)])
+
+    return moments
+
+
+def _of_one_shape(laws: Sequence[Elliptical]) -> Callable[[Array, Array], Array]:
+    centres, spreads = np.array([(x.frame.centre[0], *row_norms(x.frame.factor)) for x in laws]).T
+
+    def moments(scales: Array, limits: Array) -> Array:
+        directions, rooms = (scales * spreads)[:, None], limits - scales * centres
+        risks, means = laws[0].standard.tail_moments(directions, rooms).T
+        return np.column_stack([risks, risks * centres + means * spreads])
 
     return moments

@@ -54,6 +54,16 @@ class Blurred(Law):
         low, high = values.min(axis=1) + shifts, values.max(axis=1) + shifts
         return bisect(holds, low, high, _BISECTIONS)[1]
 
+    has_tail_moments = True
+
+    def tail_moments(self, directions: Array, limits: Array) -> Array:
+        points, masses, found = self.centres.points, self.centres.masses, []
+        for direction, limit in zip(directions, limits):
+            blurs = np.tile(direction, (len(points), 1))
+            each = self.blur.tail_moments(blurs, limit - points @ direction)
+            found.append(masses @ np.column_stack([each[:, 0], each[:, 1:] + each[:, :1] * points]))
+        return np.array(found)
+
     def gradients(self, directions: Array, p: float) -> Array:
         spreads = self.blur.frame.spread(directions)[:, None]
         gaps = self.quantiles(directions, [p]).T - directions @ self.centres.points.T

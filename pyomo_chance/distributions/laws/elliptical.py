@@ -78,6 +78,11 @@ class Elliptical(Law):
             return risks, np.exp(-(scores**2) / 2) / math.sqrt(2 * math.pi)
         return risks, (df + scores**2) / (df - 1) * scipy.stats.t.pdf(scores, df)
 
+    @cached_property
+    def standard(self) -> Elliptical:
+        """The law of one component, with no location and a scale of one."""
+        return self._like(Frame(np.zeros(1), np.ones((1, 1))))
+
     def _like(self, frame: Frame) -> Elliptical:
         return Elliptical(*frame, self.df)
 
