@@ -16,8 +16,9 @@ from .components.chance.probability_objective import ProbabilityObjective
 from .components.chance.quantile_objective import QuantileObjective
 from .components.convert.make_chance import make_chance
 from .components.convert.respond import respond
-from .components.expected import expected
+from .components.expected import cvar, expected
 from .components.random.random_param import RandomParam
+from .components.tails.kinks import maximum, minimum
 from .distributions.base import Distribution
 from .distributions.inputs.around import Around
 from .distributions.inputs.near import Near
@@ -47,10 +48,13 @@ __all__ = [
     "RandomParam",
     "Sampler",
     "check",
+    "cvar",
     "expected",
     "frontier",
     "kernel",
     "make_chance",
+    "maximum",
+    "minimum",
     "prices",
     "respond",
     "risk_path",

@@ -12,7 +12,7 @@ from pyomo.gdp import Disjunct
 
 from ..errors import ChanceError, listing
 from .chance.always import Always, Balance
-from .chance.chance_constraint import ChanceConstraint
+from .chance.chance_constraint import ChanceConstraint, TailTerm
 from .chance.chance_data import ChanceConstraintData
 from .chance.quantile_objective import QuantileBound, QuantileObjective
 from .forms.nodes import nodes_of
@@ -37,14 +37,20 @@ def enforced(block: Any, include_absorbed: bool = False) -> list[ChanceConstrain
     if is_abstract(block):
         raise ChanceError("The model is abstract. Call create_instance() and use the instance.")
     _follow_edits(block)
-    return [
-        member
-        for part in _blocks(block, include_absorbed)
-        for component in part.component_objects(ChanceConstraint, descend_into=False)
-        if not is_orphan(component) and not component.is_reference()
-        for member in component.up_to_date().values()
-        if is_enforced(member)
-    ]
+    components = _containers(block, include_absorbed)
+    return [x for each in components for x in each.up_to_date().values() if is_enforced(x)]
+
+
+def declared(block: Any) -> list[ChanceConstraintData]:
+    """The same without following edits, and so without a change to the model."""
+    return [x for each in _containers(block, False) for x in each.values() if is_enforced(x)]
+
+
+def _containers(block: Any, include_absorbed: bool) -> Iterator[Any]:
+    for part in _blocks(block, include_absorbed):
+        for component in list(part.component_objects(ChanceConstraint, descend_into=False)):
+            if not is_orphan(component) and not component.is_reference():
+                yield component
 
 
 def declarations(model: Any) -> list[Any]:
@@ -114,7 +120,8 @@ def is_orphan(component: Any) -> bool:
 
 def _blocks(block: Any, include_absorbed: bool) -> Iterator[Any]:
     yield block
-    written = {id(part.expansion_blocks) for part in block.component_map(ChanceConstraint).values()}
+    containers = block.component_map((ChanceConstraint, TailTerm)).values()
+    written = {id(part.expansion_blocks) for part in containers}
     for component in block.component_map((Block, Disjunct)).values():
         for child in () if id(component) in written else component.values():
             absorbed = include_absorbed and getattr(child, "transformation_block", None) is not None
@@ -220,7 +227,7 @@ def active_types(model: Any) -> set[type]:
     found = set()
     for block in _blocks(model, include_absorbed=False):
         for component in block.component_map().values():
-            if component.ctype is Constraint or component.ctype in found:
+            if component.ctype in (Constraint, TailTerm) or component.ctype in found:
                 continue
             entries = component.values() if component.is_indexed() else [component]
             if component.active and any(getattr(each, "active", True) for each in entries):

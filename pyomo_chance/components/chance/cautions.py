@@ -14,7 +14,7 @@ from ...distributions.laws.empirical import too_few_observations
 from ...distributions.laws.law import Law
 from ...errors import warn
 from .ambiguity import is_ambiguous
-from .chance_constraint import unlikely
+from .chance_constraint import TailTerm, unlikely
 from .chance_data import ChanceConstraintData
 
 _MOST_TABLES = 30
@@ -35,7 +35,8 @@ def cautions(constraint: ChanceConstraintData, law: Law, p: float) -> Iterator[s
             "its Empirical scenarios are the distribution itself, not a sample, so confidence= "
             "changes nothing. If they are equally likely observations, give the bare table."
         )
-    if not (constraint.confidence and law.observations) and (few := too_few_observations(law, p)):
+    is_vouched_for = constraint.confidence and law.observations
+    if p and not is_vouched_for and (few := too_few_observations(law, p)):
         yield few
     tables = [x for x in constraint.form.parts() if isinstance(x, Atoms) and x.observations]
     if law.remember("split table", lambda: _move_together(tables[:_MOST_TABLES])):
@@ -58,6 +59,8 @@ def _is_time_series(table: Atoms) -> bool:
 
 def overfitting(constraint: ChanceConstraintData, law: Law, p: float) -> float:
     """About how many times the risk asked for an in-sample optimum truly has."""
+    if constraint.ctype is TailTerm:  # It is an average, which a few observations cannot sway.
+        return 1.0
     if constraint.confidence or not law.observations or p == 1 or too_few_observations(law, p):
         return 1.0
     if is_ambiguous(constraint.form):  # Its radius is the user's own allowance for that.

@@ -26,6 +26,10 @@ from ..host.statement import Statements, disguised, growth, is_continuous
 from .chance_data import ChanceConstraintData, printed_cells, stored_probability
 
 
+class TailTerm(metaclass=Instructive):
+    """The ctype of shortages and tail averages, which get rows as chance constraints do."""
+
+
 @ModelComponentFactory.register("Constraints that must hold with a given probability.")
 class ChanceConstraint(private.Container, metaclass=Instructive):
     """An inequality that must hold with probability at least ``p``.
@@ -44,6 +48,8 @@ class ChanceConstraint(private.Container, metaclass=Instructive):
             P{αᵀu + βᵀξ + uᵀΘξ + γ ≤ 0} ≥ p, as ``variables``, ``alpha``, ``beta``, ``theta``
             (dense or sparse), ``gamma`` and ``distribution``. Omitted parts are zero.
     """
+
+    _CTYPE: type | None = None
 
     def __new__(cls, *sets: Any, **kwargs: Any) -> Any:
         if cls is ChanceConstraint:
@@ -73,7 +79,7 @@ class ChanceConstraint(private.Container, metaclass=Instructive):
         self.replacement: Any = None
         self._guards: list[Guard] = []
         self._growing_sets = sets if any(map(is_continuous, sets)) else ()
-        kwargs["ctype"] = ChanceConstraint
+        kwargs["ctype"] = self._CTYPE or ChanceConstraint
         private.Container.__init__(self, *disguised(sets), **kwargs)
 
     def stored_fields(self) -> dict[str, Any]:

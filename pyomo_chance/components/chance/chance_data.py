@@ -110,6 +110,15 @@ class ChanceConstraintData(private.Member):
                 return self._with_margins(form)
         return form
 
+    @property
+    def latest_form(self) -> Form | None:
+        """The same as far as it is known without following edits, which may change the model."""
+        if self._restatement is not None:
+            return self._restatement.form
+        if self._expansion is not None:
+            return self._expansion._form
+        return None if self.is_generated else self.own_form
+
     def _with_margins(self, form: Form) -> Form:
         """The same object for as long as it says the same, since its features count by identity."""
         inputs = [form, *(source.radii for source, _ in form.quantities)]

@@ -12,7 +12,7 @@ from pyomo.network import Port
 
 from .. import lookup
 from ..chance.always import Always
-from ..chance.chance_constraint import ChanceConstraint
+from ..chance.chance_constraint import ChanceConstraint, TailTerm
 from ..host import pyomo_private as private
 from ..host.auxiliary import is_auxiliary
 from ..host.guard import Guard
@@ -116,14 +116,15 @@ class Contents:
         containers = list(block.component_map(ChanceConstraint).values())
         for container in containers if is_active else ():
             self._read_chance_constraint(container)
-        written = {id(container.expansion_blocks) for container in containers}
+        terms = block.component_map(TailTerm).values()
+        written = {id(container.expansion_blocks) for container in (*containers, *terms)}
         for component in list(block.component_map().values()):
             kind, key = component.ctype, id(component)
             if key in written or key in self._copies or key in self.records.expectations:
                 continue
             if isinstance(component, RandomParam):
                 self.fingerprint += component, component.source.laws
-            elif kind in _PASSIVE or kind is ChanceConstraint:
+            elif kind in _PASSIVE or kind in (ChanceConstraint, TailTerm):
                 self.fingerprint += [component] * (kind is pyo.Param)
             elif isinstance(component, GENERATED) or component.is_reference():
                 continue

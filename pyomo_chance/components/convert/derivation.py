@@ -26,7 +26,7 @@ from .balances import Information, held_by_curvature
 from .inputs import Inputs
 from .quantities import Quantities
 from .recourse import check_slope_count, recourse_variables
-from .refilling import mean_under, reported_means, undefined_mean
+from .refilling import mean_under, random_form, reported_means, undefined_mean
 from .rules import Rules, Substitution
 from .uses import Use, Uses, check_means
 
@@ -247,7 +247,9 @@ class Derivation:
             with blaming(Titled(entry)):
                 check_means(use, polynomials, self.rules)
                 if polynomials is None and (is_replaced or has_rules):
-                    yield entry, mean_form(self._form(use, pair, None, is_centred=False))
+                    form = random_form(entry.expr, None, self._substitution)
+                    self.named += form.named
+                    yield entry, mean_form(form)
                 elif is_replaced:
                     yield entry, _at_means(self._form(use, pair, polynomials, is_centred=True))
 

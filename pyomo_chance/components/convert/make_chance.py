@@ -10,7 +10,6 @@ from pyomo.core import Constraint
 from ... import limits
 from ...errors import ChanceError, blaming
 from ..chance.chance_constraint import ChanceConstraint
-from ..forms.nodes import nodes_of
 from ..host.changing import changing, check_is_complete
 from ..host.construction import add_named
 from ..pairs import as_pairs
@@ -20,7 +19,7 @@ from .data import Selection, check_is_used, data_entries
 from .declaration import Declaration
 from .derivation import Derivation
 from .recourse import declared_recourse
-from .replacement import JointReplacement, Replacement
+from .replacement import JointReplacement, Replacement, leaves_of
 from .settings import Settings, declared_settings
 from .survey import Survey
 from .twins import Twins
@@ -148,7 +147,7 @@ def _one_constraint(
             "it is deactivated or empty. If it was converted already, list all its random "
             "Params in one call."
         )
-    pairs, used = _pairs(random), {id(x) for each in members.values() for x in nodes_of(each.expr)}
+    pairs, used = _pairs(random), {id(x) for each in members.values() for x in leaves_of(each.expr)}
     for data, _ in pairs:
         check_is_used(data, used)
     twins, sets = _twins(pairs, home.parent_block()), []

@@ -16,8 +16,9 @@ from ...errors import ChanceError
 from ..forms.form import Entries, Form
 from ..forms.nodes import is_mean, nodes_of
 from ..forms.reader import read
-from ..random.mean_term import argument_of, term_of
+from ..random.mean_term import argument_of, level_of, term_of, with_terms
 from ..random.means import Means, mean_form
+from ..tails.uses import is_bound
 from .affine import AffineReader
 from .rules import Rules, Substitution
 from .twins import Twins
@@ -35,7 +36,15 @@ def mean_under(node: Any, twins: Twins, rules: Rules, owner: Any) -> Form | None
     if term is None and node.args[0].marks_mean.owner is not None:
         _check_shares_content(node)
         return None
-    is_affine = not reacting or AffineReader(reacting | coefficients).difference(argument, 0)
+    if term is None and any(_turns_random(x, twins, rules) for x in leaves if is_bound(x)):
+        raise ChanceError(
+            "expected() or cvar() was copied or rewritten with its data taken for numbers, so it "
+            "cannot be taken anew. Write that term again."
+        )
+    p = level_of(node)
+    is_affine = not reacting or (
+        p is None and AffineReader(reacting | coefficients).difference(argument, 0)
+    )
     if is_affine and not any(twins.of(leaf) is not None for leaf in leaves):
         return None
     if term is None and coefficients and not is_affine:
@@ -48,10 +57,22 @@ def mean_under(node: Any, twins: Twins, rules: Rules, owner: Any) -> Form | None
         raise ChanceError(
             "expected() holds what two make_chance calls make random. Make one call that does both."
         )
-    form = read([(Substitution(rules, twins, ComponentMap(), hidden=())(argument), 0)])
+    form = random_form(argument, p, Substitution(rules, twins, ComponentMap(), hidden=()))
     mean = mean_form(form)
     mean.named = form.named
     return mean
+
+
+def random_form(argument: Any, p: Any, substitution: Substitution) -> Form:
+    """One whose mean is the mean of the argument, or its CVaR, once it is random."""
+    return read([(with_terms(substitution(argument), p, follows_params=False), 0)])
+
+
+def _turns_random(bound: Any, twins: Twins, rules: Rules) -> bool:
+    leaves = (x for factor in bound.tail_term.form.factors for x in nodes_of(factor))
+    return any(
+        x in rules.slopes or twins.of(x) is not None for x in leaves if x.is_component_type()
+    )
 
 
 def _check_shares_content(copy: Any) -> None:

@@ -17,7 +17,7 @@ from ..forms.form import are_unchanged
 from ..forms.nodes import is_mean, nodes_of, replaced
 from ..forms.reader import read
 from ..forms.sides import sides
-from ..random.mean_term import argument_of, marked_mean
+from ..random.mean_term import argument_of, level_of, marked_mean, means_in
 from .twins import Twins
 
 
@@ -71,8 +71,8 @@ class Replacement(Stored):
         for node in nodes_of(expr, into_means=False):
             if is_mean(node):
                 argument = argument_of(node)
-                if any(self.twins.of(leaf) is not None for leaf in _leaves(argument)):
-                    random[id(node)] = marked_mean(self._made_random(argument))
+                if any(self.twins.of(leaf) is not None for leaf in leaves_of(argument)):
+                    random[id(node)] = marked_mean(self._made_random(argument), level_of(node))
             elif not node.is_expression_type() and (twin := self.twins.of(node)) is not None:
                 random[id(node)] = twin.outcome(twin, node)
         return replaced(expr, random)
@@ -140,8 +140,10 @@ class JointReplacement(Replacement):
         self.rows, self._owners = fresh.rows, fresh._owners
 
 
-def _leaves(expr: Any) -> Iterator[Any]:
-    return (node for node in nodes_of(expr) if not node.is_expression_type())
+def leaves_of(expr: Any) -> Iterator[Any]:
+    """With those that are only in the argument of a mean."""
+    arguments = expr, *map(argument_of, means_in(expr))
+    return (x for each in arguments for x in nodes_of(each) if not x.is_expression_type())
 
 
 def _was_rewritten_alike(member: Any, expr: Any) -> bool:

@@ -239,7 +239,7 @@ def feature_value(feature: Feature) -> float:
     """The feature at present values."""
     product = 1.0
     for factor in feature:
-        number = factor.value if factor.is_variable_type() else value(factor, exception=False)
+        number = factor(False) if factor.is_variable_type() else value(factor, exception=False)
         if number is None:
             unset = [var for var in identify_variables(factor) if var.value is None]
             raise ChanceError(

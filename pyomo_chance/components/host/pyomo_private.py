@@ -241,12 +241,13 @@ def restoring_bounds(variables: Sequence[Any]) -> Iterator[None]:
                 variable.domain = domain
 
 
-def introduce_to_scip(*kinds: type) -> None:
-    """Pyomo's SCIP interface looks nodes up by exact type, so it is told of Param subclasses."""
+def introduce_to_scip(*kinds: type, like: type = ParamData) -> None:
+    """Pyomo's SCIP interface looks nodes up by exact type, so it is told of our subclasses."""
     for name, module in list(sys.modules.items()):
         handlers = getattr(module, "_operator_map", None) if ".solvers.scip" in name else None
-        if handlers is not None and ParamData in handlers:
-            handlers.update(dict.fromkeys(kinds, lambda node, *_: node()))
+        if handlers is not None and like in handlers:
+            handler = (lambda node, *_: node()) if like is ParamData else handlers[like]
+            handlers.update(dict.fromkeys(kinds, handler))
 
 
 def reset_calling_solver() -> bool:

@@ -18,6 +18,8 @@ from ..forms.nodes import is_mean, nodes_of
 from ..host import pyomo_private as private
 from ..host.construction import add_named
 from ..host.units import units_of
+from ..tails.statistics import tail_average, with_mean_of_kinks
+from ..tails.uses import is_bound
 from .means import expression_of, mean_over_random_params
 from .random_param import RandomParamData
 
@@ -26,7 +28,11 @@ from .random_param import RandomParamData
 class MeanTerm(Stored):
     """What the mark of a term records."""
 
-    def __init__(self, product: Any, argument: Any) -> None:
+    #: If it is the mean of only the highest 1 - p of the outcomes.
+    p: Any = None
+
+    def __init__(self, product: Any, argument: Any, p: Any = None) -> None:
+        self.p = p
         #: What the mean is of, and that mean while each Var and Param is a number.
         self.product, self.argument, self.plain = product, argument, product.args[1]
         #: If a ``make_chance`` call has refilled it: the guard of that call, and what it wrote.
@@ -48,14 +54,21 @@ class MeanTerm(Stored):
             home = owner.parent_block() if mark.parent_block() is None else mark.parent_block()
             content = add_named(home, "_mean", Expression(expr=self.plain))
             private.set_arguments(self.product, (mark, content))
-        units = units_of(self.argument)
+        units = units_of(self.plain)
         self.expr.set_value(self.plain if form is None else expression_of(form, units))
         self.owner, self.form = (None if form is None else owner), form
 
 
-def marked_mean(argument: Any) -> Any:
+def with_terms(argument: Any, p: Any, follows_params: bool) -> Any:
+    """An expression whose mean is that of the argument, or its CVaR if there is a ``p``."""
+    if p is not None:
+        return tail_average(argument, p)
+    return with_mean_of_kinks(argument, follows_params)
+
+
+def marked_mean(argument: Any, p: Any = None) -> Any:
     """The term; or the bare mean, if nothing in it can turn random."""
-    plain = mean_over_random_params(argument)
+    plain = mean_over_random_params(with_terms(argument, p, follows_params=True))
     leaves = [node for node in nodes_of(argument) if not node.is_expression_type()]
     moving = [x for x in leaves if not isinstance(x, RandomParamData) and not x.is_constant()]
     if not moving:
@@ -63,8 +76,9 @@ def marked_mean(argument: Any) -> Any:
     variables = [leaf for leaf in moving if leaf.is_variable_type()]
     first = (variables or moving)[0]  # Beside that, the mark is cloned along with it.
     mark = _new_mark(first.parent_block() if first.is_component_type() else None)
-    product = (ProductExpression if variables else NPV_ProductExpression)((mark, plain))
-    mark.marks_mean = MeanTerm(product, argument)
+    is_variable = variables or p is not None or any(map(is_bound, nodes_of(plain)))
+    product = (ProductExpression if is_variable else NPV_ProductExpression)((mark, plain))
+    mark.marks_mean = MeanTerm(product, argument, p)
     return product
 
 
@@ -84,6 +98,11 @@ def term_of(node: Any) -> MeanTerm | None:
 def argument_of(node: Any) -> Any:
     term = term_of(node)
     return node.args[1] if term is None else term.argument
+
+
+def level_of(node: Any) -> Any:
+    """The ``p`` of a CVaR; None for a mean."""
+    return getattr(term_of(node), "p", None)
 
 
 def means_in(expr: Any) -> Iterator[Any]:

@@ -1,0 +1,1 @@
+"""Shortages and tail averages with Vars inside, as terms of ordinary expressions."""
