@@ -20,6 +20,7 @@ from ..components.chance.chance_data import ChanceConstraintData
 from ..components.host.changing import changing
 from ..components.objective_uses import check_uses_of_objective
 from ..components.onlookers import warn_of_onlookers
+from ..components.tails.uses import terms_of
 from ..deadline import OutOfTime, ending_at
 from ..errors import ChanceError, blaming, warn
 from ..options import logger, timing_logger
@@ -59,6 +60,7 @@ def prepare(
 ) -> tuple[Problem, Setup]:
     """Compile the model, and choose its engine."""
     check_components(model)
+    constraints = [*constraints, *terms_of(model)]
     for constraint in constraints:
         constraint.check_rows_can_change()
     problem = Problem(Deterministic(model), constraints, Verifier(config.samples, config.seed))
@@ -76,7 +78,7 @@ def prepared(model: Any, config: ConfigDict) -> tuple[Problem, Setup, Back]:
     check_uses_of_objective(model, constraints)
     if not has_disjuncts(model):
         return *prepare(model, constraints, config), lambda component: component
-    for constraint in constraints:
+    for constraint in (*constraints, *terms_of(model)):
         constraint.check_rows_can_change()
     flat = Flattened(model)
     return *prepare(flat.copy, lookup.enforced(flat.copy), config), flat.original_of
@@ -122,7 +124,8 @@ def solve(model: Any, config: ConfigDict) -> SolverResults:
         with PauseGC(), blaming("The chance solver"):
             (problem, setup, back), notices = prepared(model, config), Notices()
             for each in problem.requirements:
-                law = None if each.law.from_data or each.constraint.p == 1 else each.law
+                is_own = each.law.from_data or each.constraint.p == 1 or each.is_term
+                law = None if is_own else each.law
                 notices.add_cautions(back(each.constraint), each.constraint.p, law)
         notices.issue()
         warn_of_onlookers(model, [back(parts[0].constraint) for parts in problem.parts.values()])

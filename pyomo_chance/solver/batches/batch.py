@@ -119,6 +119,11 @@ class Batch:
         return ()
 
     @cached_property
+    def first_cuts(self) -> Sequence[tuple[Array, Array]]:
+        """Marks of terms, each with cuts that are valid and need no point. More will follow."""
+        return ()
+
+    @cached_property
     def centre_cuts(self) -> tuple[Array, Array] | None:
         """Cuts that need no point, and marks of those that exclude no point that holds."""
         return None
@@ -137,6 +142,10 @@ class Batch:
     def ranks(self) -> Array:
         """In how many directions each term can turn, counted up to four."""
         return np.zeros(self.size, int)
+
+    def norms(self, seen: Assessment) -> Array:
+        """‖Wx‖ for each term, if its spread is only a share of that. Its radius shrinks alike."""
+        return seen.spread
 
     def factors(self, is_chosen: Array) -> Factors:
         """Needed only for terms that have a radius."""

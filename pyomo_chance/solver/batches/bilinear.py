@@ -131,11 +131,15 @@ class Bilinear(Batch):
 
     @cached_property
     def ranks_of_maps(self) -> Array:
-        """The rank of each map x → a(x), from a sketch ΨAΩ with random Ψ and Ω of four columns.
+        """The rank of each map x → a(x)."""
+        return self.ranks_of(self.random_entries, slice(None))
+
+    def ranks_of(self, entries: _Entries, chosen: Array | slice) -> Array:
+        """Those of some entries A, from a sketch ΨAΩ with random Ψ and Ω of four columns.
 
         The columns and rows of A are equilibrated first, so that units do not count.
         """
-        (rows, places, values), height = self.random_entries, len(self.owners)
+        (rows, places, values), height = (x[chosen] for x in entries), len(self.owners)
         values = values / np.bincount(places, np.abs(values))[places]
         values /= np.bincount(rows, np.abs(values))[rows]
         rng = np.random.default_rng(0)

@@ -10,6 +10,7 @@ from .batch import Batch, Compiled
 from .independent import IndependentRows
 from .joint import JointQuantile
 from .quantiles import Quantiles
+from .tail_averages import TailAverages
 
 
 def batches_of(problem: Compiled) -> list[Batch]:
@@ -17,7 +18,9 @@ def batches_of(problem: Compiled) -> list[Batch]:
     single, joint = defaultdict(list), list[Batch]()
     for number, requirement in enumerate(problem.requirements):
         if requirement.count == 1:
-            single[requirement.statistic or Quantiles].append(number)
+            single[
+                requirement.statistic or (TailAverages if requirement.is_term else Quantiles)
+            ].append(number)
         else:
             joint.append(IndependentRows.of(problem, number) or JointQuantile(problem, number))
     return [*(kind(problem, np.array(numbers)) for kind, numbers in single.items()), *joint]

@@ -5,11 +5,13 @@ from __future__ import annotations
 from ..batches.batch import Batch
 from ..batches.independent import IndependentRows
 from ..batches.joint import JointQuantile
+from ..batches.tail_averages import TailAverages
 from .approximation import Approximation
 from .chance_rows import ChanceRows
 from .curvature import CurvatureModel
 from .held_points import HeldPoints
 from .norm_model import NormModel
+from .partition import Partition
 from .risk_model import RiskModel
 from .risk_shares import RiskShares
 from .support_rows import SupportRows
@@ -28,6 +30,8 @@ def special_rows(
     requirement = rows.problem.requirements[number]
     if requirement.law.is_support and not requirement.statistic:
         return SupportRows(rows, number)
+    if isinstance(batch, TailAverages) and batch.is_on_table[batch.numbers.searchsorted(number)]:
+        return Partition(rows, number)
     if holds_points and rows.problem.is_on_points[number]:
         return HeldPoints(rows, number)
     return None

@@ -46,6 +46,8 @@ class NormModel:
         self.is_matched, self._is_ellipsoid = np.zeros((2, count), bool)
         #: For each term: the handle of its row and the column of its norm, or -1; and its κ.
         self._handles, self._norm_columns = np.full((2, count), -1)
+        self._weights = np.zeros(count)
+        #: κ where the spread is the whole norm.
         self._curvatures = batch.radii.copy()
         self._tries = np.full(count, budgets.WAYS_OUT.at(len(self.pattern.terms)))
         #: On the pattern: g and e of the matched rows.
@@ -71,33 +73,41 @@ class NormModel:
     def predicted(self, seen: Assessment) -> Array:
         if not self.is_matched.any():
             return np.full(self.batch.size, -np.inf)
-        values = self.pattern.at(self._tangents, seen.x) + self._curvatures * self._bends(seen)
+        values = self.pattern.at(self._tangents, seen.x) + self._weights * self._bends(seen)
         return np.where(self.is_matched, values, -np.inf)
 
     def _bends(self, seen: Assessment) -> Array:
         """How far each norm lies above its tangent, which grows as the point turns."""
-        return seen.spread - self.pattern.at(self._slopes, seen.x)
+        return self.batch.norms(seen) - self.pattern.at(self._slopes, seen.x)
+
+    def _shares(self, seen: Assessment) -> Array:
+        norms = self.batch.norms(seen)
+        return np.divide(seen.spread, norms, out=np.ones(len(norms)), where=norms > 0)
 
     def hold(self, seen: Assessment, is_chosen: Array) -> tuple[Array, bool]:
         """A cone needs no cut. Nor does a term with no spread, which has no direction to learn.
 
         If that stays without spread under a small ellipsoid, no direction would have paid.
         """
-        spreads = seen.spread / self.batch.units
+        spreads = self.batch.norms(seen) / self.batch.units
         is_flat = spreads <= max(VANISHED, _FLAT * min(spreads.max(), 1))
         is_held = is_chosen & (self._is_conic | (self.is_curved & is_flat & (not self._is_relaxed)))
         is_new = is_held & ~self._is_ellipsoid
         if is_new.any():
             is_hopeful = is_new & ~self._is_conic & (self._tries > 0)
             self._tries -= is_hopeful
-            self.seed(is_new, self.batch.radii * np.where(is_hopeful, _HOPEFUL, 1))
+            self.seed(
+                is_new, self.batch.radii * self._shares(seen) * np.where(is_hopeful, _HOPEFUL, 1)
+            )
             self.rows.set_margins(self.batch.numbers[is_new], 0.0)
         return is_held, not is_new.any()
 
     def is_unturned(self, seen: Assessment, noise: Array) -> Array:
         if not self.is_matched.any():
             return self.is_matched
-        return self.is_matched & ~self.batch.is_sampled & (self._bends(seen) < 1e-3 * noise)
+        # A shortage also bends as its limit moves, which only its value shows.
+        is_met = np.abs(seen.excess - self.predicted(seen)) < noise / 10
+        return is_met & ~self.batch.is_sampled & (self._bends(seen) < 1e-3 * noise)
 
     def match(
         self, seen: Assessment, is_chosen: Array, cuts: Array, noise: Array, window: float | None
@@ -105,7 +115,7 @@ class NormModel:
         is_curved = is_chosen & self.is_curved & (not self._is_relaxed)
         if (was_matched := is_curved & self.is_matched).any():
             # A secant: the curvature with which the old row would have been right here.
-            bends, known = self._bends(seen), self._curvatures
+            bends, known = self._bends(seen) * self._shares(seen), self._curvatures
             rises = self.pattern.at(cuts - self._tangents, seen.x)
             measured = np.divide(
                 rises, bends, out=known.copy(), where=was_matched & (bends > noise)
@@ -117,8 +127,9 @@ class NormModel:
             self._add_norms(is_curved)
             own = is_curved[self.pattern.terms]
             self._tangents[own], self._slopes[own] = cuts[own], self._norm_slopes(seen.x)[own]
-            linear = self._tangents - self._curvatures[self.pattern.terms] * self._slopes
-            self._write(is_curved, linear, self._curvatures)
+            self._weights[is_curved] = (self._curvatures * self._shares(seen))[is_curved]
+            linear = self._tangents - self._weights[self.pattern.terms] * self._slopes
+            self._write(is_curved, linear, self._weights)
             self.is_matched |= is_curved
         return np.zeros(self.batch.size)
 

@@ -69,6 +69,8 @@ class Separation:
             self._tangents_of(batch).pool.add(is_chosen & is_wanted, cuts)
             self.is_linear[numbers[is_chosen & is_wanted]] = True
         self.is_active[numbers] = self.is_linear[numbers]
+        for is_chosen, cuts in batch.first_cuts:
+            self._tangents_of(batch).pool.add(is_chosen & is_wanted & ~self.is_linear[numbers], cuts)
         self._is_passive[numbers] = batch.is_piecewise_linear & batch.is_convex
         # Among integers, a wrong cut can exclude a plan without ever binding.
         is_rest = is_wanted & ~self.is_linear[numbers]

@@ -12,6 +12,7 @@ from ...arrays import Array, Matrix
 from ...components.chance.chance_data import ChanceConstraintData
 from ...components.chance.enforcement import Enforcement, enforcement
 from ...components.forms.form import Entries, Form
+from ...components.tails.term import TailTermData
 from ...distributions.laws.law import Law
 from ...distributions.laws.product import independent
 from ...errors import blaming
@@ -20,6 +21,7 @@ from ...limits import check_joint_size
 from .deterministic import Deterministic
 from .requirement import Requirement
 from .shared_laws import wider_laws, with_standard_laws
+from .verifier import Verifier
 
 
 class Read(NamedTuple):
@@ -31,8 +33,11 @@ class Read(NamedTuple):
     feature_rows: dict[int, slice]
 
 
-def read_constraints(model: Deterministic, constraints: Sequence[ChanceConstraintData]) -> Read:
-    """This adds the columns that they use to the model, and finishes it."""
+def read_constraints(
+    model: Deterministic, given: Sequence[ChanceConstraintData], verifier: Verifier
+) -> Read:
+    """This adds the columns that they use to the model, and finishes it. Terms come last."""
+    constraints = [each for each in given if not isinstance(each, TailTermData)]
     features, requirements, feature_rows = _Features(model), [], {}
     entries, offsets, height = [], [], 0
     enforced = [_enforcement_of(constraint) for constraint in constraints]
@@ -69,6 +74,14 @@ def read_constraints(model: Deterministic, constraints: Sequence[ChanceConstrain
             entries.append(inequality)
             offsets.append((rows.start, height))
             height += 1
+    for term in (each for each in given if isinstance(each, TailTermData)):
+        with blaming(term):
+            form, law = term.form_over_zonoid(), term.zonoid(verifier.samples, verifier.seed)
+        rows = feature_rows[id(term)] = features.of(form, term)
+        requirements.append(Requirement(term, law, law.LEVEL, [0], height))
+        entries += form.inequalities
+        offsets.append((rows.start, height))
+        height += 1 + law.dimension
     model.finish()
     matrix = features.matrix()
     which, places, numbers = map(np.concatenate, zip(np.empty((3, 0), int), *entries))

@@ -339,7 +339,10 @@ class Deterministic:
     def present_point(self) -> Array | None:
         """The values that the Vars have now, if all have one."""
         x = np.zeros(len(self.cost))
-        x[[0, *(k for k, _ in self.variables)]] = [1, *(v.value for _, v in self.variables)]
+        x[[0, *(k for k, _ in self.variables)]] = [
+            1,
+            *(_present_value(v) for _, v in self.variables),
+        ]
         return None if np.isnan(x).any() else self.cleaned(x / self.scales)
 
     def holds(self, x: Array) -> bool:
@@ -353,3 +356,8 @@ class Deterministic:
         if self.nonlinear.objective is not None:
             return self.sign * value(self.nonlinear.objective_at(x))
         return float(self.cost @ x + (0 if self.hessian is None else x @ (self.hessian @ x) / 2))
+
+
+def _present_value(variable: Any) -> float | None:
+    """A term's bound that no solver has set has the value of the term."""
+    return variable(exception=False) if variable.value is None else variable.value

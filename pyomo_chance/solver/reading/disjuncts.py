@@ -16,7 +16,7 @@ from pyomo.gdp import Disjunct, Disjunction, GDP_Error
 from ...approximations.big_m import largest
 from ...arrays import dense
 from ...components import lookup
-from ...components.chance.chance_constraint import ChanceConstraint
+from ...components.chance.chance_constraint import ChanceConstraint, TailTerm
 from ...components.chance.chance_data import ChanceConstraintData
 from ...components.chance.enforcement import enforcement
 from ...components.forms.form import feature_expression, variables_in
@@ -40,7 +40,7 @@ class Flattened:
     def __init__(self, model: Any) -> None:
         constraints, memo = lookup.enforced(model), dict[Any, Any]()
         self.copy = model.clone(memo)
-        kinds = Var, BooleanVar, Constraint, ChanceConstraint
+        kinds = Var, BooleanVar, Constraint, ChanceConstraint, TailTerm
         members = (x for kind in kinds for x in model.component_data_objects(kind, **_EVERYWHERE))
         self.originals = ComponentMap((memo[id(x)], x) for x in members if id(x) in memo)
         for declaration in lookup.declarations(self.copy):  # What is added below is not an edit.

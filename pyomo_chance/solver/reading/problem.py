@@ -31,7 +31,7 @@ class Problem:
         self, model: Deterministic, constraints: Sequence[ChanceConstraintData], verifier: Verifier
     ) -> None:
         self.model, self.verifier = model, verifier
-        read = read_constraints(model, constraints)
+        read = read_constraints(model, constraints, verifier)
         self.requirements, self.matrix, self.features, self.feature_rows = read
 
     def changed(self, **parts: Any) -> Problem:
@@ -341,13 +341,34 @@ class Problem:
                     found[int(number)] = int(column), float(weight)
         return found
 
+    @cached_property
+    def term_columns(self) -> dict[int, tuple[int, float]]:
+        """The same for each term whose bound is in no other requirement. Rows may limit it."""
+        numbers = [k for k, each in enumerate(self.requirements) if each.is_term]
+        if not numbers or self.model.nonlinear:
+            return {}
+        counts, own = np.bincount(self.matrix.indices), self.matrix[self.starts[numbers]].tocoo()
+        is_alone = (counts[own.col] == 1) & (self.model.lower < self.model.upper)[own.col]
+        found = zip(*(x[is_alone].tolist() for x in (own.row, own.col, own.data)))
+        return {numbers[row]: (column, weight) for row, column, weight in found}
+
     def tightened(self, seen: Assessment) -> Assessment:
-        """The point with each free variable moved to just meet its requirement."""
-        if not self.free_columns:
-            return seen
-        x, excess = seen.x.copy(), seen.excess.copy()
-        numbers = np.array(list(self.free_columns))
-        columns, weights = map(np.array, zip(*self.free_columns.values()))
+        """The point with each free variable moved to just meet its requirement.
+
+        So is each term's bound, unless that takes a row past its limit, even within a tolerance.
+        """
+        if self.term_columns:
+            moved, model = self._moved(seen, self.free_columns | self.term_columns), self.model
+            before, after = model.matrix @ seen.x, model.matrix @ moved.x
+            low, high = np.minimum(model.row_lower, before), np.maximum(model.row_upper, before)
+            hairs = 1e-11 * (abs(model.matrix) @ np.abs(seen.x))
+            if ((low - hairs <= after) & (after <= high + hairs)).all():
+                return moved
+        return self._moved(seen, self.free_columns) if self.free_columns else seen
+
+    def _moved(self, seen: Assessment, free: dict[int, tuple[int, float]]) -> Assessment:
+        x, excess, numbers = seen.x.copy(), seen.excess.copy(), np.array(list(free))
+        columns, weights = map(np.array, zip(*free.values()))
         # A hair of room, so that rounding cannot fail an observation at the limit.
         room = np.abs(weights * x[columns]) + np.abs(excess[numbers]) + seen.spread[numbers]
         moved = x[columns] - (excess[numbers] + 1e-12 * room) / weights

@@ -13,6 +13,7 @@ from ...approximations.inequality import Inequality, PlainColumns
 from ...arrays import Array, Matrix, dense, row_norms
 from ...components.chance.enforcement import nominal_level
 from ...distributions.laws.law import Law
+from ...distributions.laws.zonoid import Zonoid
 from ...errors import blaming
 from ...lazy import scipy
 from ...limits import check_joint_size
@@ -46,6 +47,11 @@ class Requirement:
     stored: Array | None = None
     #: By inequality, what it has been multiplied by, where that may not be one.
     scales: Mapping[int, float] = field(default_factory=dict)
+
+    @property
+    def is_term(self) -> bool:
+        """Whether it ties a shortage or a tail average to the Var that bounds it."""
+        return isinstance(self.law, Zonoid)
 
     @property
     def is_stricter(self) -> bool:

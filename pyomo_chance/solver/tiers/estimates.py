@@ -13,6 +13,7 @@ from ...distributions.laws.law import default_sample_size
 from ...distributions.numerics.order_statistics import graded_quantile, near_quantile
 from .. import budgets
 from ..batches.bilinear import Bilinear
+from ..batches.quantiles import Quantiles
 from ..reading.problem import Problem
 from ..reading.requirement import Shape
 
@@ -26,7 +27,7 @@ _LEAST_SCALE = 0.3
 def estimate(problem: Problem, number: int) -> Estimate:
     shape, batch = problem.shape(number), problem.batches[problem.batch_numbers[number]]
     is_quick = shape.law.is_elliptical or shape.law.is_support or shape.law.is_worst_case
-    if isinstance(batch, Bilinear) and (is_quick or problem.requirements[number].statistic):
+    if isinstance(batch, Bilinear) and (is_quick or not isinstance(batch, Quantiles)):
         return ByFormula(shape, batch)
     return OnDraws(shape, problem.verifier.seed)
 
