@@ -38,6 +38,8 @@ KEPT_CUTS = Budget(2e4, 1, 100)
 
 #: Integer programs of an outer approximation. Each shows a new plan, and few are needed.
 PLANS = 100
+#: Rounds with curved rows that only bring the point closer, for the sake of the bound.
+CLOSING_ROUNDS = 15
 #: Rounds of cuts that only close the gap, by their coefficients. High rank needs the most.
 PROOF_ROUNDS = Budget(3e5, 2, 100)
 #: Nodes of an integer program whose proof can wait, or is of no use.

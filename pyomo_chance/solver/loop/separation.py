@@ -70,7 +70,9 @@ class Separation:
             self.is_linear[numbers[is_chosen & is_wanted]] = True
         self.is_active[numbers] = self.is_linear[numbers]
         for is_chosen, cuts in batch.first_cuts:
-            self._tangents_of(batch).pool.add(is_chosen & is_wanted & ~self.is_linear[numbers], cuts)
+            self._tangents_of(batch).pool.add(
+                is_chosen & is_wanted & ~self.is_linear[numbers], cuts
+            )
         self._is_passive[numbers] = batch.is_piecewise_linear & batch.is_convex
         # Among integers, a wrong cut can exclude a plan without ever binding.
         is_rest = is_wanted & ~self.is_linear[numbers]
@@ -207,6 +209,11 @@ class Separation:
         is_outer = self.problem.is_convex.copy()
         is_outer[list(self._special)] = [each.is_outer for each in self._special.values()]
         return bool(is_outer[self.is_active].all())
+
+    @property
+    def is_curved(self) -> bool:
+        """Whether some rows model a curvature."""
+        return any(each.model.is_matched.any() for each in self._tangents.values())
 
     @property
     def limits_steps(self) -> bool:

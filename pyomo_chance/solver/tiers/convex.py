@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
 from ...arrays import Array
@@ -41,6 +43,7 @@ def _prove(loop: Refinement) -> None:
         loop.proposer.engine = loop.setup.built_in().engine(loop.master)
     elif model.integer.any() and best.x is not None:
         return  # The plans were chosen by the cuts alone.
+    _converge(loop)
     for number in range(budgets.PROOF_ROUNDS.at(loop.master.size)):
         # One round is spent on the gap, even if the point is known to be optimal.
         if best.is_infeasible or best.is_closed(tol / 10) or (number and best.is_optimal(tol)):
@@ -48,6 +51,38 @@ def _prove(loop: Refinement) -> None:
         loop.separation.relax()
         if loop.run(1) is not Stop.OUT_OF_ROUNDS:
             return
+        _cut_near_best(loop)
+
+
+def _converge(loop: Refinement) -> None:
+    """Go on with the curved rows while the point still moves.
+
+    A cost is wrong by the square of the distance to the optimum, but a tangent's bound by that
+    distance itself. So the bound needs a point that is far closer than the cost does.
+    """
+    for _ in range(budgets.CLOSING_ROUNDS if loop.separation.is_curved else 0):
+        before = loop.seen
+        if loop.run(1) in _DEAD_ENDS or before is None or loop.seen is None:
+            return
+        if np.abs(loop.seen.x - before.x).max() <= loop.setup.tol * np.abs(before.x[1:]).max():
+            return
+
+
+def _cut_near_best(loop: Refinement) -> None:
+    """On the way to the last point, where the terms have bent by about the tolerance.
+
+    Few such cuts surround the optimum, whereas those at far points only halve the distance.
+    """
+    seen, inside = loop.seen, loop.best.x
+    if seen is None or inside is None or loop.best.is_optimal(loop.setup.tol):
+        return
+    is_violated = (seen.excess > seen.rounding) & (seen.spread > 0)
+    bend = (seen.excess[is_violated] / seen.spread[is_violated]).max(initial=0)
+    if bend > 4 * loop.setup.tol:
+        share = math.sqrt(loop.setup.tol / bend)
+        near = loop.problem.assess(inside + share * (seen.x - inside))
+        loop.best.offer(loop.problem, near)
+        loop.separation.start_at(near)
 
 
 def by_plans(loop: Refinement) -> Stop:
