@@ -109,6 +109,11 @@ class Zonoid(Law):
     def is_known_regular(self, p: float) -> bool:
         return True
 
+    @property
+    def is_radial(self) -> bool:
+        """Whether it depends only on the mean and the spread of its one branch."""
+        return self.count == 1 and isinstance(self.law, Elliptical)
+
     def conic_radius(self, p: float) -> float:
         """CVaR under an elliptical law is so many spreads above the centre."""
         if self.is_floored or self.count > 1 or not isinstance(self.law, Elliptical):
