@@ -8,7 +8,9 @@ from typing import Any
 from pyomo.core import Block, ComponentUID, Constraint, Objective
 from pyomo.core.base.component import ComponentBase
 from pyomo.core.base.indexed_component_slice import IndexedComponent_slice
+from pyomo.core.expr.numeric_expr import MaxExpression, MinExpression
 from pyomo.gdp import Disjunct
+from pyomo.repn import generate_standard_repn
 
 from ..errors import ChanceError, listing
 from .chance.always import Always, Balance
@@ -260,3 +262,17 @@ def check_deterministic(component: Any) -> None:
                 f"{kind} '{component.name}' holds the RandomParam '{node.name}', but an ordinary "
                 f"{kind} cannot be random. Declare it as a {remedy}, or use expected()."
             )
+
+
+def standard_repn(component: Any, expr: Any, quadratic: bool) -> Any:
+    """That of part of an ordinary Constraint or Objective, with our own words for a failure."""
+    try:
+        return generate_standard_repn(expr, quadratic=quadratic)
+    except ValueError:
+        check_deterministic(component)
+        if any(isinstance(node, (MaxExpression, MinExpression)) for node in nodes_of(expr)):
+            raise ChanceError(
+                f"{Titled(component).title} holds a maximum or a minimum, which no solver takes as "
+                "it is. Write expected() around it, even if nothing in it is random."
+            ) from None
+        raise

@@ -27,9 +27,12 @@ def slopes_in(entry: Any, is_bound: Callable[[Any], bool]) -> Slopes:
         return []
     lookup.check_deterministic(entry)
     if entry.ctype is Objective:
-        return [(x, slope * int(entry.sense)) for x, slope in _slopes(entry.expr, is_bound)]
-    sign = math.nan if entry.has_lb() and entry.has_ub() else entry.has_ub() - entry.has_lb()
-    return [(x, slope and slope * sign) for x, slope in _slopes(entry.body, is_bound)]
+        expr, sign = entry.expr, float(entry.sense)
+    else:
+        is_ranged = entry.has_lb() and entry.has_ub()
+        expr, sign = entry.body, math.nan if is_ranged else entry.has_ub() - entry.has_lb()
+    slopes = _slopes(expr, is_bound, lookup.standard_repn(entry, expr, quadratic=False))
+    return [(bound, slope and slope * sign) for bound, slope in slopes]
 
 
 def slopes_in_form(form: Form | None, is_bound: Callable[[Any], bool]) -> Slopes:
@@ -53,10 +56,10 @@ def slopes_in_form(form: Form | None, is_bound: Callable[[Any], bool]) -> Slopes
     return found
 
 
-def _slopes(expr: Any, is_bound: Callable[[Any], bool]) -> Slopes:
+def _slopes(expr: Any, is_bound: Callable[[Any], bool], repn: Any = None) -> Slopes:
     if expr.is_variable_type():
         return [(expr, 1.0)]
-    repn = generate_standard_repn(expr, quadratic=False)
+    repn = repn or generate_standard_repn(expr, quadratic=False)
     slopes = ComponentMap((node, 0.0) for node in nodes_of(expr) if is_bound(node))
     slopes.update((x, y) for x, y in zip(repn.linear_vars, repn.linear_coefs) if is_bound(x))
     slopes.update((x, math.nan) for x in repn.nonlinear_vars if is_bound(x))

@@ -18,6 +18,7 @@ from .forms.form import Form
 from .forms.nodes import nodes_of
 from .random.mean_term import means_in, term_of
 from .random.means import Means
+from .tails.uses import terms_of
 
 
 def warn_of_onlookers(model: Any, constraints: Sequence[ChanceConstraintData]) -> None:
@@ -41,6 +42,24 @@ def warn_of_onlookers(model: Any, constraints: Sequence[ChanceConstraintData]) -
     notices.issue()
 
 
+def warn_of_uncovered_terms(model: Any) -> None:
+    """``confidence=`` vouches for probabilities only, though ``make_chance`` takes it for all."""
+    terms = [each for each in terms_of(model) if each.form.law().observations]
+    if not terms:
+        return
+    asked = [each.confidence for each in lookup.enforced(model)]
+    asked += [x for each in lookup.declarations(model) for _, x in each.confidence]
+    if any(asked):
+        notices = Notices()
+        for term in terms:
+            notices.add(
+                term,
+                "confidence= does not cover it, so its value is in-sample. Test the plan with "
+                "check() on held-out observations.",
+            )
+        notices.issue()
+
+
 def _is_tested(constraint: ChanceConstraintData) -> bool:
     with blaming(constraint):
         return enforcement(constraint).confidence is not None
@@ -52,6 +71,8 @@ def _onlookers(model: Any) -> Iterator[tuple[Any, Form, str]]:
     for constraint in constraints:
         if constraint.p == 1:
             yield constraint, constraint.form, "Give that a p below 1, or observations of its own."
+    for term in terms_of(model):
+        yield term, term.form, "Give that term observations of its own."
     if any(isinstance(each, Means) for each in model.model().component_objects(Param)):
         for component in (*lookup.ordinary(model, Objective), *lookup.ordinary(model, Constraint)):
             for means in _coefficients_in(component.expr):

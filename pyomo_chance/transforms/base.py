@@ -24,15 +24,24 @@ from ..components.chance.enforcement import enforcement
 from ..components.chance.probability_objective import ProbabilityBound
 from ..components.host.changing import changing
 from ..components.objective_uses import check_uses_of_objective
-from ..components.onlookers import warn_of_onlookers
+from ..components.onlookers import warn_of_onlookers, warn_of_uncovered_terms
+from ..components.tails.upkeep import bound_for_disjuncts, withdraw_unused
+from ..components.tails.uses import terms_of
 from ..distributions.laws.law import Law
 from ..errors import ChanceError, blaming
 from ..options import configured, logger, option, timing_logger
 from ..progress import counted, showing_progress
 from .dependence import fitted_data
 from .features import ModelFeatures, VariableScales, inequalities_of
-from .preliminary import Preliminary
+from .formulations import FITTED
+from .preliminary import USE_THE_SOLVER, Preliminary
+from .terms import TermPlanner
 from .writer import check_sizes, vanishing_variable, write
+
+_UNFITTED = (
+    "its linear constraints are conservative, since only chance.kernel_polyhedral fits them to the "
+    "optimum."
+)
 
 
 def common_options(samples: str | None = None) -> ConfigDict:
@@ -57,8 +66,18 @@ class Planner:
         self, model: Any, config: ConfigDict, constraints: Sequence[ChanceConstraintData]
     ) -> None:
         self.model, self.config, self.constraints = model, config, constraints
-        self.notices, self.scales = Notices(self.overfits), VariableScales(model, constraints)
+        terms = terms_of(model)
+        for term in (each for each in terms if not lookup.is_inside(each, model)):
+            raise ChanceError(
+                f"{term.title} has all its Vars outside '{model.name}', so its linear constraints "
+                "would not be solved with that Block. Transform the whole model, or use the chance "
+                "solver."
+            )
+        #: All that get rows: the constraints, and then the shortages and tail averages.
+        self.members: list[ChanceConstraintData] = [*constraints, *terms]
+        self.notices, self.scales = Notices(self.overfits), VariableScales(model, self.members)
         self.preliminary = Preliminary(model, config)
+        self.terms = TermPlanner(terms, config, self.scales, self.preliminary)
         #: By the ``id`` of each constraint whose risk was split, the share of each inequality.
         self.risks: dict[int, tuple[float, ...]] = {}
         #: The share of the optimum that all the rows lose, if that was measured.
@@ -76,6 +95,22 @@ class Planner:
             with blaming(constraint):
                 planned.append((self.robust_plans if constraint.p == 1 else self.plans)(constraint))
         return planned
+
+    def plan_terms(self) -> list[list[Plan]]:
+        """The same for each term, once the constraints have shown whether an optimum is needed."""
+        preliminary, terms = self.preliminary, self.terms
+        for term, plan in zip(terms.terms, terms.plans):
+            self.notices.add_cautions(term, term.p)
+            if terms.survives_changes(plan):
+                continue
+            if plan.is_focused:
+                self.leeways[id(term)] = 0.0
+            cause = FITTED if plan.is_focused else "The linear constraints are conservative"
+            if preliminary.doubt:
+                self.tell_doubt(term, cause)
+            elif not preliminary.has_run:
+                self.tell(term, f"{_UNFITTED} {USE_THE_SOLVER}")
+        return [[plan] for plan in terms.plans]
 
     def each_constraint(self) -> Iterator[ChanceConstraintData]:
         """Each one, once it has been checked and has its probability."""
@@ -101,6 +136,11 @@ class Planner:
         if id(constraint) not in self.told:
             self.told[id(constraint)] = message
             self.notices.add(constraint, message)
+
+    def tell_doubt(self, constraint: ChanceConstraintData, cause: str | None) -> None:
+        doubt, remedy = self.preliminary.doubt, self.preliminary.remedy
+        if doubt and cause:
+            self.tell(constraint, f"no optimum is known, since {doubt}. {cause}. {remedy}")
 
     def plans(self, constraint: ChanceConstraintData) -> list[Plan]:
         """One plan for each inequality, with the risk split equally among them."""
@@ -185,10 +225,11 @@ class ChanceTransformation(Transformation):
                 lookup.check_deterministic(component)
             check_uses_of_objective(model, constraints)
             planner = self.PLANNER(model, config, constraints)
-            planned = planner.plan_all()
-            for constraint, plans in zip(constraints, planned):
+            planned = planner.plan_all() + planner.plan_terms()
+            for constraint, plans in zip(planner.members, planned):
                 planner.check_scales(constraint, plans)
             planner.notices.issue()
+            warn_of_uncovered_terms(model)
             if planner.preliminary.has_run:
                 warn_of_onlookers(model, constraints)
             timer.toc("%s planned %d chance constraints", self.NAME, len(constraints))
@@ -200,11 +241,13 @@ class ChanceTransformation(Transformation):
             with changing(model, self.NAME) as commit:
                 commit()
                 _remove_leftovers(model)
+                withdraw_unused(model)
+                bound_for_disjuncts(model)
                 self._write(planner, planned, data)
             timer.toc("%s wrote the constraints", self.NAME)
 
     def _write(self, planner: Planner, planned: Sequence[Sequence[Plan]], data: Any) -> None:
-        constraints = planner.constraints
+        constraints = planner.members
         for constraint, plans in zip(counted(constraints, "writing constraint"), planned):
             expansion = constraint.begin_expansion(self.NAME, planner.config.targets is not None)
             expansion.risks = planner.risks.get(id(constraint))

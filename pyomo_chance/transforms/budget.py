@@ -8,10 +8,8 @@ from ..errors import blaming
 from ..progress import counted
 from .formulations import Formulation
 from .pending import Pending
+from .sizes import ROWS, WORK
 
-#: The rows that a model gets, unless it takes more to keep its optimum, and the work of building
-#: them. A solver takes about a second to receive these rows, and the work takes about as long.
-ROWS, WORK = 9_000, 12_000
 # Branch and bound solves its rows many times over, so it gets this share of them.
 _FOR_INTEGERS = 0.15
 # The most that goes to constraints with slack, which only a later change can make bind.

@@ -14,6 +14,7 @@ from ..components.chance.fitted_data import FittedData
 from ..components.forms.form import Form
 from ..components.forms.nodes import nodes_of, summands
 from ..components.host.auxiliary import is_auxiliary
+from ..components.tails.uses import terms_of
 from ..lazy import scipy
 from ..solver.reading.disjuncts import has_disjuncts
 from .preliminary import Preliminary
@@ -24,7 +25,7 @@ def fitted_data(model: Any, leeways: Mapping[int, float], preliminary: Prelimina
 
     Rows rest on all that free Vars link them to. Each term of the objective is a link of its own.
     """
-    constraints = lookup.enforced(model)
+    constraints = [*lookup.enforced(model), *terms_of(model)]
     links = [_leaves(_factors(each.form)) for each in constraints]
     links += map(_leaves, _ordinary_parts(model))
     is_all_linked = has_disjuncts(model) or SOSConstraint in lookup.active_types(model)

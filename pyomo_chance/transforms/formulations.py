@@ -20,24 +20,19 @@ from ..distributions.laws.elliptical import Elliptical
 from ..distributions.laws.law import Law, default_sample_size
 from ..geometry.tail_average import affordable_scenarios
 from .pending import Pending
+from .sizes import CLOSE, GRADED_ROWS, LIFTED_ROWS, USUAL_LENGTH
 
 #: Up to this rank, a polytope is written by its vertices.
 LOW_RANK = 3
 FITTED = "The linear constraints keep the point found, and are conservative away from it"
-# Rows for each coordinate of a norm: within tol everywhere, and exact in one direction.
-_LIFTED_ROWS, _GRADED_ROWS = 11, 8
 # In spreads: about how far beyond the true quantile the rows lie that are built on draws.
 _SAMPLING_MARGIN = 0.03
 # In spreads: the most of the optimum's room that half-spaces leave it. With none they might allow
 # a single point, which a solver's rounding would miss.
 _GIVE = 1e-6
-# A row with more terms than this counts as several.
-_USUAL_LENGTH = 10
 # From these ranks up, the first of those costs a solver too much time. A touching ellipsoid has
 # slack of its own away from the optimum, so it keeps that one for longer.
 _HIGH_RANK, _HUGE_RANK = 30, 300
-# In spreads: rows that are this close to the quantile in all directions survive any change.
-_CLOSE = 0.02
 # Curved rows that touch a smooth quantile lose only the square of a move. After one of this
 # share, which shifts the terms by at most so many spreads, that is typically 0.2% of the optimum.
 _SMOOTH_LEEWAY, _SMOOTH_SHIFT = 0.05, 0.2
@@ -88,7 +83,7 @@ class Formulation:
         """The share by which the model's data may move before its rows lose notably."""
         assert pending.plan is not None
         accuracy = pending.plan.accuracy
-        if accuracy is not None and accuracy <= max(_CLOSE, self.config.tol):
+        if accuracy is not None and accuracy <= max(CLOSE, self.config.tol):
             return 0.0 if pending.is_split else math.inf
         is_curved = accuracy is not None and pending.inequality.rank > 1
         if not (is_curved and pending.plan.is_focused and is_smooth(pending.inequality.law)):
@@ -190,7 +185,7 @@ class Lifted(Vertices):
         return pending.focus if pending.inequality.rank >= _HIGH_RANK else None
 
     def rows(self, pending: Pending) -> float:
-        each = _LIFTED_ROWS if self._touch(pending) is None else _GRADED_ROWS
+        each = LIFTED_ROWS if self._touch(pending) is None else GRADED_ROWS
         return each * pending.inequality.rank
 
     def room_needed(self, pending: Pending) -> float:
@@ -270,7 +265,7 @@ class KeptPoints(Formulation):
         count, rank = len(pending.inequality.law.atoms.points), pending.inequality.rank
         if rank <= LOW_RANK:
             return min(count, (1, 2, 20, 100)[rank])
-        return count * max(1, rank / _USUAL_LENGTH)
+        return count * max(1, rank / USUAL_LENGTH)
 
     def plan(self, pending: Pending) -> Plan:
         return kept_plan(pending.inequality, pending.kept_points)
@@ -300,7 +295,7 @@ class Touching(Formulation):
         return is_other and pending.inequality.rank > 1
 
     def rows(self, pending: Pending) -> float:
-        return _LIFTED_ROWS * pending.inequality.rank
+        return LIFTED_ROWS * pending.inequality.rank
 
     def work(self, pending: Pending) -> float:
         """Its search asks for few directions at a time, and for gradients: both cost more."""

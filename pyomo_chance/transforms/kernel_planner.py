@@ -26,9 +26,7 @@ from .formulations import FITTED, FORMULATIONS
 from .one_quantity import one_quantity_plan
 from .pending import Pending
 from .preliminary import NOTABLE_LOSS, USE_THE_SOLVER, Optimum
-
-# With no optimum to show where rows can be spared, the kernels of a model share this many.
-_UNFITTED_ROWS = 200_000
+from .sizes import UNFITTED_ROWS
 
 
 class KernelPlanner(Planner):
@@ -50,14 +48,15 @@ class KernelPlanner(Planner):
             with blaming(constraint):
                 self._plans[id(constraint)] = self._first_plans(constraint)
         # Rows that are fitted to the optimum leave the others no room to miss it by a hair.
-        if self.preliminary.has_run or not self.budget.spend_on_whole(self.pendings):
+        is_fitted = self.terms.needs_optimum and self.preliminary.optimum is not None
+        if is_fitted or self.preliminary.has_run or not self.budget.spend_on_whole(self.pendings):
             self._fit()
             self._tell_losses()
             self._note_leeways()
         for pending in self.pendings:
             with blaming(pending.constraint):
                 self._apply_on_irregular(pending)
-        return [plans for _, plans in self._planned()]
+        return [plans for _, plans in self._planned()[: len(self.constraints)]]
 
     def _first_plans(self, constraint: ChanceConstraintData) -> list[Any]:
         """A plan for each inequality that needs no choice, and a ``Pending`` for each other."""
@@ -97,11 +96,11 @@ class KernelPlanner(Planner):
         together = self.inequalities(constraint, law, [p] * len(constraint.form.inequalities))
         at = self.preliminary.at(constraint) if self.preliminary.has_objective else None
         if at is not None:
-            self._tell_doubt(constraint, FITTED)
+            self.tell_doubt(constraint, FITTED)
             if any(each.rank > 1 for each in together):
                 self.leeways[id(constraint)] = 0.0
             return owned(together, lambda each: pinned_plan(each, at.features))
-        self._tell_doubt(
+        self.tell_doubt(
             constraint,
             "The linear constraints cover an ellipsoid that the held-out observations confirm by "
             "itself, which is conservative",
@@ -115,7 +114,7 @@ class KernelPlanner(Planner):
         if (optimum := self.preliminary.optimum) is None:
             self.budget.spend(self.pendings, has_integers=False)
             return
-        can_test = loss.can_measure(optimum, self.constraints)
+        can_test = loss.can_measure(optimum, self.members)
         for pending in self.pendings:
             pending.optimum, pending.will_be_tested = self.preliminary.at(pending.constraint), True
         if can_test and self.budget.affords_test(self.pendings):
@@ -135,7 +134,7 @@ class KernelPlanner(Planner):
         is_new = any(pending.plan is not plan for pending, plan in zip(self.pendings, before))
         if not any(pending.may_cut_off for pending in self.pendings):
             self.loss = 0.0
-        elif (is_new or self.loss is None) and loss.can_measure(optimum, self.constraints):
+        elif (is_new or self.loss is None) and loss.can_measure(optimum, self.members):
             self.loss = loss.loss_with_same_integers(optimum, self._planned())
 
     def _note_leeways(self) -> None:
@@ -166,19 +165,15 @@ class KernelPlanner(Planner):
         if self.preliminary.doubt:
             self.loss = None
             for pending in self.pendings:
-                self._tell_doubt(pending.constraint, _caveat(pending))
-
-    def _tell_doubt(self, constraint: ChanceConstraintData, cause: str | None) -> None:
-        doubt, remedy = self.preliminary.doubt, self.preliminary.remedy
-        if doubt and cause:
-            self.tell(constraint, f"no optimum is known, since {doubt}. {cause}. {remedy}")
+                self.tell_doubt(pending.constraint, _caveat(pending))
 
     def _planned(self) -> list[tuple[ChanceConstraintData, list[Plan]]]:
         for pending in self.pendings:
             assert pending.plan is not None
             pending.plan.owners, pending.plan.scales = pending.number, pending.inequality.row_scale
             self._plans[id(pending.constraint)][pending.number] = pending.plan
-        return [(constraint, self._plans[id(constraint)]) for constraint in self.constraints]
+        own = [self._plans[id(constraint)] for constraint in self.constraints]
+        return list(zip(self.members, [*own, *([plan] for plan in self.terms.plans)]))
 
     def _apply_on_irregular(self, pending: Pending) -> None:
         plan = pending.plan
@@ -202,7 +197,7 @@ class KernelPlanner(Planner):
 
 def _kernels(config: ConfigDict, count: int) -> Kernels:
     """For a model of ``count`` inequalities."""
-    share, most = max(_UNFITTED_ROWS // max(count, 1), 1), config.max_vertices
+    share, most = max(UNFITTED_ROWS // max(count, 1), 1), config.max_vertices
     if most is None and config.directions is None and share < 2000:
         most = max(share, 300)
     options = NetOptions(config.tol, config.directions, most, config.samples, config.seed)

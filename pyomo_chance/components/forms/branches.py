@@ -28,6 +28,7 @@ from .reader import read
 Pair = tuple[Any, Any]
 #: The most inequalities that one may become. Each ``abs`` doubles their number.
 MAX_BRANCHES = 1024
+_LIST_THEM = "Bound each term by a Var of its own, in a list."
 
 
 def read_with_branches(pairs: list[Pair], memory: dict) -> tuple[list[Pair], Form]:
@@ -50,7 +51,9 @@ def read_with_branches(pairs: list[Pair], memory: dict) -> tuple[list[Pair], For
     return split, form
 
 
-def branches(pairs: Sequence[Pair]) -> list[Pair]:
+def branches(
+    pairs: Sequence[Pair], most: int = MAX_BRANCHES, remedy: str = _LIST_THEM
+) -> list[Pair]:
     """Pairs (smaller, larger) that hold together just when these do, with no such kink left."""
     found: list[Pair] = []
     for pair in pairs:
@@ -65,10 +68,10 @@ def branches(pairs: Sequence[Pair]) -> list[Pair]:
                 [kink.args[0], -kink.args[0]] if isinstance(kink, AbsExpression) else kink.args
             )
             pending += [(_with(smaller, kink, x), _with(larger, kink, x)) for x in options[::-1]]
-            if len(pending) + len(found) - first > MAX_BRANCHES:
+            if len(pending) + len(found) - first > most:
                 raise ChanceError(
-                    f"its abs, max and min stand for more than {MAX_BRANCHES:,} inequalities, "
-                    "which is the limit. Bound each term by a Var of its own, in a list."
+                    f"its abs, max and min stand for more than {most:,} inequalities, which is "
+                    f"the limit. {remedy}"
                 )
     return found
 

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
+from pyomo.contrib.fbbt.fbbt import compute_bounds_on_expr
 from pyomo.core.expr import identify_variables, value
 from pyomo.core.expr.numvalue import NumericConstant
 
@@ -155,12 +156,14 @@ class Form(Stored):
         matrix[index] = values[random]
         return fixed, matrix
 
-    def evaluated(self, zeroed: Any = None) -> tuple[Array, Array]:
+    def evaluated(
+        self, zeroed: Any = None, value_of: Callable[[Feature], float] | None = None
+    ) -> tuple[Array, Array]:
         """At present values: each inequality as a row (b, a), and the sizes of its terms.
 
-        The Var ``zeroed`` counts as zero.
+        The Var ``zeroed`` counts as zero. ``value_of`` may give the features other values.
         """
-        features = self._feature_values(zeroed)
+        features = self._feature_values(zeroed, value_of or feature_value)
         rows, sizes = np.empty((2, len(self.inequalities), self.size + 1))
         for row, size, (which, columns, values) in zip(rows, sizes, self.inequalities):
             terms = values * features[which]
@@ -171,14 +174,14 @@ class Form(Stored):
     def evaluated_sparsely(self) -> tuple[Matrix, Matrix]:
         """The same, for more rows and quantities than an array should hold."""
         which, columns, values = map(np.concatenate, zip(*self.inequalities))
-        count, terms = len(self.inequalities), values * self._feature_values()[which]
+        count = len(self.inequalities)
+        terms = values * self._feature_values(None, feature_value)[which]
         rows = np.repeat(np.arange(count), [len(each.values) for each in self.inequalities])
         index, shape = (rows, columns), (count, self.size + 1)
         return tuple(scipy.sparse.csr_array((x, index), shape) for x in (terms, np.abs(terms)))
 
-    def _feature_values(self, zeroed: Any = None) -> Array:
-        values = [0 if f and f[0] is zeroed else feature_value(f) for f in self.features]
-        return np.array(values, float)
+    def _feature_values(self, zeroed: Any, value_of: Callable[[Feature], float]) -> Array:
+        return np.array([0 if f and f[0] is zeroed else value_of(f) for f in self.features], float)
 
     @cached_property
     def variables(self) -> list[Any]:
@@ -215,6 +218,13 @@ def are_unchanged(named: Iterable[tuple[Any, Any]]) -> bool:
             if not are_numbers or now.value != content.value:
                 return False
     return True
+
+
+def feature_ranges(features: Sequence[Feature]) -> tuple[Array, Array]:
+    """The least and the most of each, within the bounds of its Vars."""
+    ends = [compute_bounds_on_expr(feature_expression(f)) if f else (1, 1) for f in features]
+    low, high = np.array(ends, float).reshape(-1, 2).T
+    return np.where(np.isnan(low), -np.inf, low), np.where(np.isnan(high), np.inf, high)
 
 
 def variables_in(features: Iterable[Feature]) -> list[Any]:

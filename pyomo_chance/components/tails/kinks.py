@@ -48,7 +48,7 @@ def minimum(*expressions: Any) -> Any:
 def _extreme(name: str, of_numbers: Callable, kinds: tuple[type, type], given: Sequence) -> Any:
     if len(given) == 1 and hasattr(given[0], "__iter__") and not hasattr(given[0], "ctype"):
         given = list(given[0])
-    numbers = [x for x in given if check_if_numeric_type(x) and not hasattr(x, "is_fixed")]
+    numbers = [x for x in given if not hasattr(x, "is_fixed") and check_if_numeric_type(x)]
     others = [x for x in given if getattr(x, "is_numeric_type", bool)() and not x.is_indexed()]
     if not given or len(numbers) + len(others) < len(given) or any(map(math.isnan, numbers)):
         raise ChanceError(

@@ -6,7 +6,7 @@ needs only that of a shortage, if v is not random. Any other is a term with seve
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -20,7 +20,7 @@ from ...errors import ChanceError
 from ...limits import MAX_TERM_BRANCHES
 from ..forms.branches import branches
 from ..forms.comparison import rounded, terms_of
-from ..forms.form import Form
+from ..forms.form import Form, variables_in
 from ..forms.functions import NotLinear
 from ..forms.nodes import nodes_of, replaced
 from ..forms.reader import read
@@ -105,15 +105,12 @@ def _is_fixed(expr: Any) -> bool:
 
 def _linear_branches(options: Sequence[Any], splits_all: bool = True) -> list[Any]:
     """Expressions whose largest is that of these, and that are linear in random quantities."""
-    found = []
+    found: list[Any] = []
+    remedy = "Take the statistic of each kink by itself, and add those up."
     for option in options:
         is_left = not splits_all and _is_linear(option)
-        found += [option] if is_left else [x for x, _ in branches([(option, 0)])]
-    if len(found) > MAX_TERM_BRANCHES:
-        raise ChanceError(
-            f"its abs, maximum and minimum stand for {len(found):,} branches, past the limit of "
-            f"{MAX_TERM_BRANCHES}. Take the statistic of each kink by itself, and add those up."
-        )
+        pairs = [(option, 0)] if is_left else branches([(option, 0)], MAX_TERM_BRANCHES, remedy)
+        found += [branch for branch, _ in pairs]
     return found
 
 
@@ -138,7 +135,8 @@ def _term(
             "abs() only where they raise the value, and minimum() where it lowers it."
         ) from None
     leaves = [x for option in options for x in nodes_of(option) if x.is_component_type()]
-    terms, units = TailTerms.of(home_of(leaves)), next(filter(None, map(units_of, options)), None)
+    terms = TailTerms.of(home_of(leaves))
+    units = next((each for each in map(units_of, options) if each is not None), None)
     key, size = _key(form, p, is_floored)
     if key not in (known := _known_in(terms)) or terms[known[key][0]].is_rewritten:
         term = terms.new_term(written, p, is_floored, is_whole)
@@ -188,8 +186,8 @@ def _with_equal_kinks_merged(expr: Any) -> Any:
     marked = with_kinks_replaced(expr, substitute)
     if not known or not _is_linear(marked):
         return expr
-    weight_of = _weights_in(read([(marked, 0)]))
-    weights = [weight_of(marker) for marker, *_ in known.values()]
+    form = read([(marked, 0)])
+    weights = [_weight_of(marker, form) for marker, *_ in known.values()]
     if np.isnan(weights).any():
         return expr
     kinks = (w * MaxExpression((excess, 0)) for w, (*_, excess) in zip(weights, known.values()))
@@ -202,20 +200,10 @@ def _marker() -> Any:
     return marker
 
 
-def _weights_in(form: Form) -> Callable[[Any], float]:
+def _weight_of(variable: Any, form: Form) -> float:
     """The coefficient of a Var in a form; NaN if that is not a plain number."""
     features, columns, values = form.inequalities[0]
-
-    def weight_of(variable: Any) -> float:
-        holds = np.array(
-            [any(x is variable for y in f for x in nodes_of(y)) for f in form.features]
-        )
-        is_plain = np.array([len(f) == 1 and f[0] is variable for f in form.features])
-        is_own = holds[features]
-        return (
-            values[is_own].sum()
-            if (is_plain[features] & ~columns.astype(bool))[is_own].all()
-            else np.nan
-        )
-
-    return weight_of
+    holds = [any(x is variable for x in variables_in([each])) for each in form.features]
+    is_alone = [len(each) == 1 and each[0] is variable for each in form.features]
+    is_own, is_plain = np.array(holds)[features], np.array(is_alone)[features] & (columns == 0)
+    return values[is_own].sum() if is_plain[is_own].all() else np.nan

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import copy
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -25,7 +25,7 @@ from ...stored import stored_as
 from ..chance.ambiguity import Replaced
 from ..chance.chance_constraint import ChanceConstraint, TailTerm
 from ..chance.chance_data import ChanceConstraintData
-from ..forms.form import Entries, Form
+from ..forms.form import Entries, Feature, Form
 from ..host import pyomo_private as private
 from ..host.auxiliary import add_variables_to
 from ..host.construction import add_named
@@ -102,6 +102,12 @@ class TailTermData(ChanceConstraintData):
             )
         return self.own_form
 
+    @property
+    def inner_terms(self) -> list[TailTermData]:
+        """Those that its branches hold."""
+        bounds = (x for x in self.form.variables if uses.is_bound(x) and x is not self.bound)
+        return [each.tail_term for each in bounds]
+
     def zonoid(
         self, samples: int | None = None, seed: int = 0, replaced: Replaced = None
     ) -> Zonoid:
@@ -150,9 +156,9 @@ class TailTermData(ChanceConstraintData):
         stacked.size = len(parts) * (1 + form.size)
         return stacked
 
-    def present_row(self) -> Array:
-        """r at the present values of the Vars."""
-        return self.form_over_zonoid().evaluated(zeroed=self.bound)[0][0, 1:]
+    def present_row(self, value_of: Callable[[Feature], float] | None = None) -> Array:
+        """r at the present values of its features, or at those that ``value_of`` gives."""
+        return self.form_over_zonoid().evaluated(self.bound, value_of)[0][0, 1:]
 
     def present_value(self) -> float:
         row = self.present_row()

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
+from pyomo.common.collections import ComponentSet
 from pyomo.core import Constraint, Objective
 
 from ...errors import ChanceError
@@ -28,9 +30,7 @@ class Uses:
         self.terms: dict[int, Any] = {}
         self.holders: dict[int, list[Any]] = {}
         self._error: ChanceError | None = None
-        if any(
-            _is_container(guard.tripwire.watched) for guard in guards_of(model.model() or model)
-        ):
+        if containers_of(model.model() or model):
             self._read()
 
     def _read(self) -> None:
@@ -90,12 +90,27 @@ def noted(component: Any) -> Uses:
     return notes[id(model)]
 
 
+def limits_on(terms: Sequence[Any]) -> list[str]:
+    """The names of the Constraints that hold some terms, if only inside other terms."""
+    holders = Uses(terms[0].model()).holders if terms else {}
+    pending, found = list(terms), []
+    while pending:
+        for entry in holders.pop(id(pending.pop()), ()):
+            if entry.ctype is TailTerm:
+                pending.append(entry)
+            elif entry.ctype is Constraint:
+                found.append(entry)
+    return [each.name for each in ComponentSet(found)]
+
+
 def is_in_use(term: Any) -> bool:
     return term.parent_block() is not None and id(term) in noted(term).terms
 
 
-def _is_container(watched: Any) -> bool:
-    return getattr(watched, "ctype", None) is TailTerm
+def containers_of(model: Any) -> list[Any]:
+    """Those of its terms, used or not."""
+    watched = {id(each.tripwire.watched): each.tripwire.watched for each in guards_of(model)}
+    return [each for each in watched.values() if getattr(each, "ctype", None) is TailTerm]
 
 
 def _misuse(entry: Any, term: Any) -> ChanceError:

@@ -123,11 +123,7 @@ class Deterministic:
 
     @staticmethod
     def _repn(component: Any, expr: Any, quadratic: bool) -> Any:
-        try:
-            repn = generate_standard_repn(expr, quadratic=quadratic)
-        except ChanceError:
-            lookup.check_deterministic(component)
-            raise
+        repn = lookup.standard_repn(component, expr, quadratic)
         if repn.nonlinear_expr is not None:
             lookup.check_deterministic(component)
         return repn

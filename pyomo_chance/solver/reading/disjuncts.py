@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 from pyomo.common.collections import ComponentMap
 from pyomo.common.modeling import unique_component_name
-from pyomo.contrib.fbbt.fbbt import compute_bounds_on_expr
 from pyomo.core import Any as AnyIndex
 from pyomo.core import Block, BooleanVar, Constraint, TransformationFactory, Var
 from pyomo.gdp import Disjunct, Disjunction, GDP_Error
@@ -19,7 +18,8 @@ from ...components import lookup
 from ...components.chance.chance_constraint import ChanceConstraint, TailTerm
 from ...components.chance.chance_data import ChanceConstraintData
 from ...components.chance.enforcement import enforcement
-from ...components.forms.form import feature_expression, variables_in
+from ...components.forms.form import feature_ranges, variables_in
+from ...components.tails.upkeep import bound_for_disjuncts
 from ...errors import ChanceError, blaming, listing
 
 _EVERYWHERE = {"descend_into": (Block, Disjunct)}
@@ -45,6 +45,7 @@ class Flattened:
         self.originals = ComponentMap((memo[id(x)], x) for x in members if id(x) in memo)
         for declaration in lookup.declarations(self.copy):  # What is added below is not an edit.
             declaration.generated.guard.parent_block().del_component(declaration.generated.guard)
+        unbounded = bound_for_disjuncts(self.copy)
         for original in filter(lookup.enclosing_disjuncts, constraints):
             with blaming(original):
                 self.originals[self._lifted_out(memo[id(original)], original.name)] = original
@@ -55,6 +56,11 @@ class Flattened:
         try:
             TransformationFactory("gdp.bigm").apply_to(self.copy)
         except GDP_Error as error:
+            for term in unbounded[:1]:
+                raise ChanceError(
+                    f"{term.title} is in a Disjunct, which needs bounds on all its Vars. Give "
+                    "some. A decision rule has none, so write such a term without recourse Vars."
+                ) from None
             raise ChanceError(f"its Disjuncts cannot be written with big-Ms. {error}") from None
 
     def original_of(self, component: Any) -> Any:
@@ -77,9 +83,7 @@ class Flattened:
 def _big_ms(member: ChanceConstraintData) -> list[float]:
     """For each inequality, the most that it can be over, in all but a few outcomes."""
     form, (law, p, *_) = member.form, enforcement(member)
-    ends = [compute_bounds_on_expr(feature_expression(f)) if f else (1, 1) for f in form.features]
-    low, high = np.nan_to_num(np.array(ends, float).T, nan=np.inf, posinf=np.inf, neginf=-np.inf)
-    low = np.where(low == np.inf, -np.inf, low)
+    low, high = feature_ranges(form.features)
     risk = min(_SWITCHED_OFF * max(1 - p, 1e-3), (1 - p) / 2)
     level, axes = 1 - risk / (2 * law.dimension + 1), np.eye(law.dimension)
     above, below = (law.quantiles(sign * axes, [level])[0] for sign in (1, -1))
