@@ -28,7 +28,9 @@ def optimise(problem: Problem, setup: Setup, best: Incumbent) -> Outcome:
         found = _run("blame", partial(blame.run, seen=outcome.last), problem, setup, best)
         if best.x is not None:  # Looking for the most that one can reach has met them all.
             return _posed(problem, setup, best)
-        return outcome._replace(culprits=found.culprits, reachable=found.reachable)
+        return outcome._replace(
+            culprits=found.culprits, reachable=found.reachable, limits=found.limits
+        )
     return _with_lower_penalties(problem, setup, best) or outcome
 
 

@@ -53,7 +53,11 @@ def model(law, shape, p=0.9):
     x, xi = m.x, m.xi
     mixed = [sum(xi[k] * x[(k + shift) % 3] for k in range(3)) <= x[3] for shift in (0, 1)]
     sides = [xi[k] <= x[k] + 0.5 * x[3] for k in range(3)]
-    if shape == "single":
+    if shape == "terms":
+        loss, far = sum(xi[k] * x[k] for k in range(3)) - x[3], pc.maximum(xi[0] - x[0], 0)
+        terms = pc.cvar(loss, p), pc.expected(pc.maximum(loss, 0) + far), pc.cvar(abs(loss), p)
+        m.cost = pyo.Objective(expr=sum(terms))
+    elif shape == "single":
         rows = [*mixed, sides[0], (xi[0] + xi[1]) * x[0] <= x[1], xi[2] * (x[0] + 4) <= x[2]]
         m.risk = pc.ChanceConstraint(range(5), rule=lambda m, k: rows[k], p=p)
     else:
@@ -74,6 +78,8 @@ CASES = {
     "dependent sides": (NORMAL, "sides", 0.9, None, 0.1),
     "independent sides": (stats.gamma([2, 3, 4], loc=-3), "sides", 0.9, None, 1e-3),
     "heavy sides": (stats.t([3, 4, 5]), "sides", 0.9, None, 1e-3),
+    "normal terms": (NORMAL, "terms", 0.9, None, 0.01),
+    "observed terms": (OBSERVED, "terms", 0.9, None, 0.02),
     "new statistic": (NORMAL, "single", 0.9, KnownToBeConvex, 1e-4),
 }
 
@@ -87,7 +93,7 @@ def exact_values(batch, x):
 def points_near_the_limit(problem, batch, count):
     """Each on the way from a random point to where the batch's first term is zero."""
     rng, columns = np.random.default_rng(1), len(problem.model.cost)
-    room = next(k for k, each in problem.model.variables if each.index() == 3)
+    room = next(k for k, each in problem.model.variables if each.name == "x[3]")
     for _ in range(count):
         x = np.r_[1, rng.uniform(-2, 2, columns - 1)]
         for _ in range(8):
@@ -100,7 +106,8 @@ def test_cuts_touch_have_the_slope_and_keep_what_holds(name):
     law, shape, p, statistic, error = CASES[name]
     problem = compiled(model(law, shape, p), statistic)[0]
     (batch,), rng = problem.batches, np.random.default_rng(2)
-    others = [np.r_[1, rng.uniform(-3, 3, 4)] for _ in range(12)]
+    count = len(problem.model.cost) - 1
+    others = [np.r_[1, rng.uniform(-3, 3, count)] for _ in range(12)]
     values_elsewhere = [batch.evaluate(x) for x in others]
     slopes_compared = 0
     for x in points_near_the_limit(problem, batch, 3):
@@ -110,7 +117,7 @@ def test_cuts_touch_have_the_slope_and_keep_what_holds(name):
         misses = (batch.pattern.at(cuts, x) + offsets - values) / spreads
         assert np.abs(misses[is_exact]).max() < 1e-6 + error / 10
 
-        step = np.r_[0, rng.standard_normal(4)] * (0.05 if batch.is_sampled.any() else 1e-3)
+        step = np.r_[0, rng.standard_normal(count)] * (0.05 if batch.is_sampled.any() else 1e-3)
         ahead, behind = (exact_values(batch, x + s * step)[0] for s in (1, -1))
         errors = (batch.pattern.at(cuts, step) - (ahead - behind) / 2) / np.linalg.norm(step)
         assert not (np.abs(errors) > error * np.maximum(spreads, 1)).any()
@@ -127,7 +134,7 @@ def test_what_saves_rounds_is_true(name):
     law, shape, p, statistic, _ = CASES[name]
     problem = compiled(model(law, shape, p), statistic)[0]
     (batch,), rng = problem.batches, np.random.default_rng(3)
-    for x in (np.r_[1, rng.uniform(-3, 3, 4)] for _ in range(6)):
+    for x in (np.r_[1, rng.uniform(-3, 3, len(problem.model.cost) - 1)] for _ in range(6)):
         values, spreads = exact_values(batch, x)
         assert (spreads > 0).all()
         lines = np.full(batch.size, np.nan)
@@ -143,7 +150,8 @@ def test_what_saves_rounds_is_true(name):
             sizes, rows, places, entries = batch.factors(is_curved)
             images = np.bincount(rows, entries * x[batch.pattern.columns[places]], sizes.sum())
             owners = np.repeat(np.arange(len(sizes)), sizes)
-            assert np.sqrt(np.bincount(owners, images**2)) == pytest.approx(spreads[is_curved])
+            norms = batch.norms(problem.assess(x).of(batch.numbers))
+            assert np.sqrt(np.bincount(owners, images**2)) == pytest.approx(norms[is_curved])
 
 
 def test_the_cases_cover_every_kind_of_batch():

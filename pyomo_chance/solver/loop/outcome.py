@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from enum import Enum
 from types import MappingProxyType
 from typing import NamedTuple
@@ -35,3 +35,5 @@ class Outcome(NamedTuple):
     culprits: Mapping[str, tuple[float, float]] = MappingProxyType({})
     #: The highest probability that all chance constraints were seen to reach at one point.
     reachable: float | None = None
+    #: The names of the Constraints on shortages and tail averages that are in the conflict.
+    limits: Sequence[str] = ()

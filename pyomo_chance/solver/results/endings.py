@@ -109,9 +109,10 @@ def _advice(outcome: Outcome, verb: str) -> str:
         f"'{name}' asks for {p:g} and {verb} {_rounded_down(reach)}"
         for name, (p, reach) in outcome.culprits.items()
     ]
+    reaches += [f"the limit '{name}'" for name in outcome.limits]
     rest = f", and {len(reaches) - _MOST_BLAMED} more" * (len(reaches) > _MOST_BLAMED)
     blamed = f" To blame: {'; '.join(reaches[:_MOST_BLAMED])}{rest}." * bool(reaches)
-    if not reaches or outcome.reachable is None or outcome.reachable < 1e-4:
+    if not outcome.culprits or outcome.reachable is None or outcome.reachable < 1e-4:
         return f"{blamed} Loosen the bounds or the constraints."
     return (
         f"{blamed} Lower p to {_rounded_down(outcome.reachable)}, which all chance constraints "

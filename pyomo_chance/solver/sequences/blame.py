@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from ...components.tails.uses import limits_on
 from ...distributions.inference.joint_probability import (
     Achieved,
     confidence_interval,
@@ -43,6 +44,8 @@ def run(problem: Problem, setup: Setup, best: Incumbent, seen: Assessment) -> Ou
     worst = np.flatnonzero(
         (seen.excess > seen.rounding) & (shares >= _SHARE * shares.max(initial=0))
     )
+    terms = [each.constraint for k in worst.tolist() if (each := problem.requirements[k]).is_term]
+    worst = np.intersect1d(worst, _of_probabilities(problem)).astype(int)
     for rank, number in enumerate(worst[np.argsort(-shares[worst], kind="stable")].tolist()):
         constraint = problem.requirements[number].constraint
         if constraint.name in culprits:
@@ -56,14 +59,19 @@ def run(problem: Problem, setup: Setup, best: Incumbent, seen: Assessment) -> Ou
             culprits[constraint.name] = constraint.p, reach
             if alone is None:
                 compromised.append(constraint.name)
-    reachable = _highest_together(problem, setup, best, seen)
+    reachable = _highest_together(problem, setup, best, seen) if culprits or not terms else None
     # Where the others had to give way too, the level that all reach is a better compromise.
     for name in compromised:
         p, reach = culprits[name]
-        if reach < reachable < p:
+        if reachable is not None and reach < reachable < p:
             culprits[name] = p, reachable
     stop = Stop.NO_POINT if best.x is None else Stop.SETTLED
-    return Outcome(stop, culprits=culprits, reachable=reachable)
+    return Outcome(stop, culprits=culprits, reachable=reachable, limits=limits_on(terms))
+
+
+def _of_probabilities(problem: Problem) -> list[int]:
+    """The requirements other than those of terms, which have no level that could give way."""
+    return [k for k, each in enumerate(problem.requirements) if not each.is_term]
 
 
 def _highest_alone(
@@ -92,8 +100,7 @@ def _highest_together(problem: Problem, setup: Setup, best: Incumbent, seen: Ass
     # From one half up the problem is often convex, so that is the place to start.
     level = max(highest, min(0.5, most))
     for _ in range(_LEVELS):
-        everything = list(range(len(problem.requirements)))
-        found = _roomiest(_all_at(problem, level), setup, best, everything)
+        found = _roomiest(_all_at(problem, level), setup, best, _of_probabilities(problem))
         if found is None:
             break
         best.offer(problem, problem.assess(found.x))
@@ -128,17 +135,21 @@ def _true_law(requirement: Requirement) -> Law:
 
 def _least_reached(problem: Problem, seen: Assessment) -> float:
     """Only a constraint that fails at the least probability so far can lower it."""
+    numbers = _of_probabilities(problem)
+    terms_over = np.delete(seen.excess - 0.01 * seen.spread - seen.rounding, numbers)
+    if not numbers or (terms_over > 0).any():
+        return 0.0
     # At p=1 the rows of a constraint are judged apart, which says nothing of a lower level.
     certain = [
         parts[0].constraint for parts in problem.parts.values() if parts[0].constraint.p == 1
     ]
     least = min((_reached(problem, each, seen) for each in certain), default=1.0)
-    for _ in problem.requirements:
+    for _ in numbers:
         if least < _LOWEST_LEVEL / 100:
             return 0.0
         judged = _all_at(problem, min(least, _most_asked(problem))).assess(seen.x)
         shares = (judged.excess - judged.rounding) / np.maximum(judged.spread, judged.rounding)
-        worst = problem.requirements[int(np.argmax(shares))].constraint
+        worst = problem.requirements[numbers[int(np.argmax(shares[numbers]))]].constraint
         if (reach := _reached(problem, worst, seen)) >= least:
             break
         least = reach
@@ -146,7 +157,8 @@ def _least_reached(problem: Problem, seen: Assessment) -> float:
 
 
 def _most_asked(problem: Problem) -> float:
-    return max(min(r.constraint.p, 1 - _GAIN) for r in problem.requirements)
+    asked = (r.constraint.p for r in problem.requirements if not r.is_term)
+    return min(max(asked, default=0), 1 - _GAIN)
 
 
 def _reached(problem: Problem, constraint: Any, seen: Assessment) -> float:
