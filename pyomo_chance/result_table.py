@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import html
+import math
 from collections.abc import Iterator, Sequence
 from typing import Any, Generic, TypeVar
 
@@ -78,7 +79,7 @@ class ResultTable(Stored, Generic[Row]):
         pandas = require("pandas", "pandas", "to_dataframe()")
         names = self._columns()
         return pandas.DataFrame(
-            [[getattr(row, n) for n in names] for row in self.rows], columns=names
+            [[getattr(row, n, math.nan) for n in names] for row in self.rows], columns=names
         )
 
 

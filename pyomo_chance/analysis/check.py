@@ -7,6 +7,7 @@ from collections import defaultdict
 from typing import Any, NamedTuple
 
 import numpy as np
+from pyomo.core import Constraint
 
 from .. import limits
 from ..approximations.radial import Rays
@@ -32,10 +33,11 @@ from ..distributions.laws.marginal import Marginal, family_probabilities
 from ..distributions.numerics.divergence import nominal_risk, worst_probability
 from ..errors import ChanceError, blaming
 from ..lazy import scipy
-from ..progress import report_progress, showing_progress
+from ..progress import counted, report_progress, showing_progress
 from .equalities import equality_rows
-from .other_data import replacements
+from .other_data import is_in_sample, replacements
 from .report import Report, ReportRow
+from .term_limits import Limit, holds_term, limits_in
 
 # The share of the risk that counts as numerical error in a computed probability.
 _RISK_NOISE = 3e-3
@@ -72,9 +74,10 @@ def check(
 
     It uses the law itself and never the rows, so it can catch a transformation's mistakes. It also
     tests the equalities that ``make_chance`` made hold in every outcome, and lists those that fail.
+    Each Constraint that limits a shortage or a ``cvar`` gets a row too, with its value and limit.
 
     Args:
-        model: A model, a Block, a chance constraint or a list of them, transformed or not.
+        model: A model, a Block, a chance constraint or such a limit, or a list of those.
         distribution: Other data or another law, for a held-out test. With several RandomParams,
             give a dict or pairs from each to its own. A key may also be what ``make_chance`` made
             random, or a constraint in matrix form. Give forecast errors inside ``Around``.
@@ -91,14 +94,10 @@ def check(
         confidence = limits.confidence(confidence)
         tolerance = tolerance and limits.positive_number("tolerance", tolerance)
     is_block = hasattr(model, "component_objects") and not model.is_indexed()
-    if isinstance(model, list) and model and hasattr(model[0], "ctype"):
-        constraints = lookup.targeted(model[0].model(), model)
-    elif is_block or not hasattr(model, "ctype"):
-        constraints = lookup.enforced(model, include_absorbed=True)
-    else:
-        constraints = lookup.targeted(model.model(), model)
+    constraints, term_limits = _subjects(model, is_block)
     with blaming("check()"):
-        sources = (source for each in constraints for source, _ in each.form.quantities)
+        sources = [source for each in constraints for source, _ in each.form.quantities]
+        sources += [source for each in term_limits for source in each.sources]
         replaced = replacements(sources, distribution)
     with showing_progress("check", progress):
         by_law: dict[Law, list[_Case]] = defaultdict(list)
@@ -119,7 +118,23 @@ def check(
                 cases, by_family.get(law) or _achieved(law, cases, samples, seed)
             ):
                 rows.append(_row(case, law, achieved, replaced, confidence))
+        for limit in counted(term_limits, "limit"):
+            rows.append(limit.row(replaced, samples, seed + 1, confidence, tolerance))
     return Report(rows, equality_rows(model, tolerance) if is_block else [])
+
+
+def _subjects(given: Any, is_block: bool) -> tuple[list[ChanceConstraintData], list[Limit]]:
+    targets = given if isinstance(given, list) and given else [given]
+    if is_block or not hasattr(targets[0], "ctype"):
+        return lookup.enforced(given, include_absorbed=True), limits_in(given)
+    others, limited = [], []
+    for target in targets:
+        is_ordinary = getattr(target, "ctype", None) is Constraint
+        entries = (target.values() if target.is_indexed() else [target]) if is_ordinary else ()
+        found = [each for each in entries if holds_term(each.expr)]
+        limited += found
+        others += [] if found else [target]
+    return lookup.targeted(targets[0].model(), others), list(map(Limit, limited))
 
 
 def _check_values_are_current(constraint: ChanceConstraintData) -> None:
@@ -230,7 +245,7 @@ def _row(
     constraint, p = case.constraint, case.constraint.p
     sources = [source for source, _ in constraint.form.quantities]
     in_sample = law.from_data and any(
-        _is_in_sample(each, replaced.get(id(each), each)) for each in sources
+        is_in_sample(each, replaced.get(id(each), each)) for each in sources
     )
     if law.observations and not in_sample and not achieved.trials:
         achieved = Achieved(achieved.probability, "held-out", law.observations)
@@ -262,19 +277,3 @@ def _row(
         case.rows,
         original_names(constraint),
     )
-
-
-def _is_in_sample(declared: Source, used: Source) -> bool:
-    if declared is used and len(declared.laws) > 1 and declared.laws[0].from_data:
-        return True
-    for old, new in zip(declared.laws, used.laws):
-        if old.from_data and (old is new or _same_points(old, new)):
-            return True
-    return False
-
-
-def _same_points(old: Law, new: Law) -> bool:
-    if old.atoms is None or new.atoms is None:
-        return False
-    first, second = old.atoms.points, new.atoms.points
-    return first.shape == second.shape and np.array_equal(np.sort(first, 0), np.sort(second, 0))

@@ -110,6 +110,11 @@ def frontier(
             )
     if min(levels) < 0.5:
         warn(f"frontier(): p={min(levels):g} is the probability of holding, not of failing.")
+    notices = Notices()
+    # A new p withdraws its rows before the solver can see them, and a worker's warnings are lost.
+    for constraint in varied if executor is None else lookup.enforced(model):
+        notices.add_if_cvar(constraint)
+    notices.issue()
     with showing_progress("frontier", config.progress):
         if executor is None:
             calls = [

@@ -123,3 +123,20 @@ def _warn_if_errors(declared: Source, other: Source, forecasts: Array) -> None:
             f"The other distribution of '{declared.owner_name}' is taken for its values, but looks "
             "like its errors. If it is those, give it inside Around."
         )
+
+
+def is_in_sample(declared: Source, used: Source) -> bool:
+    """Whether the source that a plan is judged by has the data that it was made on."""
+    if declared is used and len(declared.laws) > 1 and declared.laws[0].from_data:
+        return True
+    for old, new in zip(declared.laws, used.laws):
+        if old.from_data and (old is new or _same_points(old, new)):
+            return True
+    return False
+
+
+def _same_points(old: Law, new: Law) -> bool:
+    if old.atoms is None or new.atoms is None:
+        return False
+    first, second = old.atoms.points, new.atoms.points
+    return first.shape == second.shape and np.array_equal(np.sort(first, 0), np.sort(second, 0))

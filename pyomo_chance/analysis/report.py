@@ -46,9 +46,25 @@ class ReportRow(Stored):
     _original: Any = field(default=None, repr=False, compare=False)
 
 
+@stored_as("LimitRow")
+@dataclass(frozen=True)
+class LimitRow(ReportRow):
+    """A Constraint on shortages or tail averages. ``achieved`` is its value, and ``p`` is NaN."""
+
+    #: The bound on that value.
+    limit: float = math.nan
+    #: 1 for an upper bound, and -1 for a lower one.
+    _sense: int = field(default=1, repr=False)
+
+    @property
+    def excess(self) -> float:
+        """By how much the value passes the limit."""
+        return self._sense * (self.achieved - self.limit)
+
+
 @stored_as("Report")
 class Report(ResultTable[ReportRow]):
-    """One :class:`ReportRow` for each chance constraint, worst first.
+    """One :class:`ReportRow` for each chance constraint and each limit on a term, worst first.
 
     Index it by position, by name, by the constraint itself or by what ``make_chance`` made it of.
     """
@@ -61,9 +77,7 @@ class Report(ResultTable[ReportRow]):
     def __init__(self, rows: Sequence[ReportRow], equalities: Sequence[ReportRow] = ()) -> None:
         self.equalities = [row for row in equalities if row.ok]
         rows = [*rows, *(row for row in equalities if not row.ok)]
-        super().__init__(
-            sorted(rows, key=lambda row: (row.ok, (row.achieved - 1) / (1 - row.p or 1e-16)))
-        )
+        super().__init__(sorted(rows, key=lambda row: (row.ok, -_share_used(row))))
 
     @property
     def ok(self) -> bool:
@@ -92,27 +106,49 @@ class Report(ResultTable[ReportRow]):
             raise ChanceError("The report is empty, since the model has no chance constraints.")
         row = self[constraint]
         if row._law is None:
-            raise ChanceError(f"'{row.name}' is an equality, which has no slack. Name another.")
+            raise ChanceError(f"'{row.name}' is not a chance constraint. Name one that is.")
         return plot_slack(row, row._law, dense(row._rows), ax)
 
     def _columns(self) -> list[str]:
-        return shown_fields(ReportRow)
+        has_limits = any(isinstance(row, LimitRow) for row in self.rows)
+        return shown_fields(LimitRow if has_limits else ReportRow)
 
     def _cells(self, row: ReportRow) -> Sequence[str]:
-        digits = max(4, 2 - math.floor(math.log10(1 - row.p or 1) + 1e-9))
+        if isinstance(row, LimitRow):
+            asked = f"{'<=' if row._sense > 0 else '>='} {row.limit:.6g}"
+            style, is_short = ".6g", row.excess > 0
+        else:
+            digits = max(4, 2 - math.floor(math.log10(1 - row.p or 1) + 1e-9))
+            asked, style, is_short = f"{row.p:.10g}", f".{digits}f", row.achieved < row.p
         estimated = row.lower < row.upper
-        interval = f"{row.lower:.{digits}f} to {row.upper:.{digits}f}" if estimated else "exact"
+        interval = f"{row.lower:{style}} to {row.upper:{style}}" if estimated else "exact"
         method = row.method + ", joint" * row.joint + ", in-sample" * row.in_sample
-        verdict = "ok (within noise)" if estimated and row.achieved < row.p else "ok"
-        achieved = f"{row.achieved:.{digits}f}"
-        return row.name, f"{row.p:.10g}", achieved, interval, method, verdict if row.ok else "FAILS"
+        verdict = "ok (within noise)" if estimated and is_short else "ok"
+        return (
+            row.name,
+            asked,
+            f"{row.achieved:{style}}",
+            interval,
+            method,
+            verdict if row.ok else "FAILS",
+        )
 
     def _summary(self) -> str:
         broken = sum(row.method == "equality" for row in self.rows)
         count, failing = len(self.rows) - broken, sum(not row.ok for row in self.rows) - broken
         if not self.rows:
             return "The model has no chance constraints in force."
-        counted = f"{count:,} chance constraint{'s' * (count != 1)}"
+        limits = sum(isinstance(row, LimitRow) for row in self.rows)
+        kinds = {"chance constraint": count - limits, "limit": limits}
+        parts = [f"{n:,} {kind}{'s' * (n != 1)}" for kind, n in kinds.items() if n]
+        counted = " and ".join(parts) or "0 chance constraints"
         summary = f"{counted}: {f'{failing:,} FAILING' if failing else 'ok'}"
         equalities = f"{broken:,} {'equalities' if broken > 1 else 'equality'} FAILING"
         return f"{equalities}; {summary}" if broken else summary
+
+
+def _share_used(row: ReportRow) -> float:
+    """Of the risk that is allowed, or of a limit."""
+    if isinstance(row, LimitRow):
+        return 1 + row.excess / (abs(row.limit) or abs(row.achieved) or 1)
+    return (1 - row.achieved) / (1 - row.p or 1e-16)

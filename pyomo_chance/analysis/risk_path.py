@@ -128,7 +128,7 @@ def risk_path(model: Any, confidence: float = 0.95, **options: Any) -> RiskPath:
 
 def _tested(requirement: Requirement, confidence: float) -> Requirement:
     constraint = requirement.constraint
-    if not requirement.law.observations or constraint.p == 1:
+    if not requirement.law.observations or constraint.p == 1 or requirement.is_term:
         return requirement
     if is_ambiguous(constraint.form):
         raise ChanceError(f"{constraint.title} rests on Near, which has no path. Give the table.")

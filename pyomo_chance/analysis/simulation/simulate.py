@@ -17,6 +17,7 @@ from ...errors import ChanceError, blaming
 from ...progress import counted, showing_progress
 from ..equalities import RESIDUAL
 from ..other_data import replacements
+from ..term_limits import limits_in
 from .evaluation import Evaluator
 from .originals import Original, bounds_of, constraints_of, objective_of
 from .outcomes import Outcomes, sources_of
@@ -26,6 +27,8 @@ from .result import Simulation, Tally
 _ABSOLUTE, _RELATIVE = 1e-6, 1e-7
 # The most that this may be of what varies, which it must not swallow: in a limit and an equality.
 _OF_THE_SPREAD, _OF_THE_SPREAD_IF_EQUAL = 1e-4, 1e-2
+# The confidence with which a limit on a term is said to fail.
+_SURE = 0.999
 
 
 def simulate(
@@ -57,7 +60,7 @@ def simulate(
         seed = limits.seed_number(seed)
         tolerance = tolerance and limits.positive_number("tolerance", tolerance)
         in_force = list(filter(lookup.is_selected, lookup.enforced(model, include_absorbed=True)))
-        sources = sources_of(model, in_force)
+        sources, term_limits = sources_of(model, in_force), limits_in(model)
         if not sources:
             raise ChanceError("nothing in the model is random. Call make_chance first.")
         limits.check_draws(size, sum(source.size for source in sources), "size")
@@ -67,12 +70,16 @@ def simulate(
                 f"{size:,} outcomes of {len(constraints):,} constraints are past the limit of "
                 f"{limits.MAX_SIMULATED_TESTS:,} tests. Lower size."
             )
-        outcomes = Outcomes(model, sources, replacements(sources, random), size, seed)
+        replaced = replacements(sources, random)
+        outcomes = Outcomes(model, sources, replaced, size, seed)
+        # Such a limit is on all the outcomes together, so it has one verdict for all.
+        rows = {id(x.entry): x.row(replaced, None, seed + 1, _SURE, tolerance) for x in term_limits}
         judge, tally = _Judge(outcomes, tolerance), Tally(size)
         name, objective = judge.objective(model)
         for original in _with_bounds(constraints, judge.evaluator):
             with blaming(lookup.Titled(original.entry)):
-                tally.add(original, *judge.verdict(original))
+                verdict, row = judge.verdict(original), rows.get(id(original.entry))
+                tally.add(original, *(verdict if row is None else (row.ok, row.excess)))
     tally.kept_values = [each.name for each in judge.evaluator.kept_values]
     return Simulation(tally, outcomes, name, objective)
 

@@ -13,6 +13,7 @@ from pyomo.core.base.param import IndexedParam
 from ...arrays import Array
 from ...errors import ChanceError
 from ...stored import stored_as
+from ..chance.ambiguity import Replaced
 from ..forms.columns import Columns
 from ..forms.form import Entries, Form
 from ..forms.functions import Watched
@@ -31,11 +32,11 @@ class Means(StoredComponent, IndexedParam):
             [()] * len(form.features), form.quantities, form.inequalities, terms=form.terms
         )
 
-    def computed(self, replaced: dict | None = None) -> dict[int, float]:
+    def computed(self, replaced: Replaced = None) -> dict[int, float]:
         return mean_coefficients(self.form, replaced)
 
 
-def mean_coefficients(form: Form, replaced: dict | None = None) -> dict[int, float]:
+def mean_coefficients(form: Form, replaced: Replaced = None) -> dict[int, float]:
     """For each feature that has a random coefficient, the mean of that."""
     features, columns, values = form.inequalities[0]
     means, is_used = np.r_[1, form.means(replaced)], values != 0
