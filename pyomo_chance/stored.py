@@ -45,6 +45,16 @@ def blank(format: int, kind: str | type, release: str) -> Any:
     return object.__new__(_CLASSES[kind] if isinstance(kind, str) else kind)
 
 
+def stored_type(kind: str) -> type:
+    """A class itself, as a Block holds it for a ctype. This name holds for every format too."""
+    return _CLASSES[kind]
+
+
+def reduced_type(cls: type) -> tuple:
+    """For ``copyreg``, under a metaclass whose classes all have a stored name."""
+    return stored_type, (_KINDS[cls],)
+
+
 def reduced(instance: Any, fields: Any) -> tuple:
     """What ``__reduce_ex__`` returns. A user's subclass goes under its own name."""
     if "scipy.stats" in sys.modules:

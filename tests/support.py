@@ -132,6 +132,7 @@ STABLE_NAMES = {
     *(("pyomo_chance", name) for name in pyomo_chance.__all__),
     ("pyomo_chance.stored", "blank"),
     ("pyomo_chance.stored", "blank_normal"),
+    ("pyomo_chance.stored", "stored_type"),
 }
 
 

@@ -2,6 +2,7 @@
 
 import math
 import pickle
+from contextlib import nullcontext
 
 import pyomo.environ as pyo
 import pytest
@@ -37,6 +38,22 @@ def with_a_probability(m, block):
     m.cost.deactivate()
     m.goal = pc.ProbabilityObjective(expr=m.spot <= 0)
     return lambda margin: stats.norm.cdf((130 - m.demand.value - margin) / 10 + Z95)
+
+
+def with_a_shortage(m, block):
+    """Its optimum leaves as large a shortage as a margin of the 95% quantile does."""
+    m.served = pc.ChanceConstraint(expr=m.spot <= 50, p=0.9)
+    allowed = 10 * (stats.norm.pdf(Z95) - 0.05 * Z95)
+    block.limit = pyo.Constraint(expr=pc.expected(pc.maximum(m.spot, 0)) <= allowed)
+    return lambda margin: m.demand.value + margin
+
+
+def with_cvar(m, block):
+    """Its optimum is the same, since CVaR lies a known way above the quantile."""
+    m.served = pc.ChanceConstraint(expr=m.spot <= 50, p=0.9)
+    beyond = 10 * (stats.norm.pdf(Z95) / 0.05 - Z95)
+    block.limit = pyo.Constraint(expr=pc.cvar(m.demand - m.size, 0.95) <= beyond)
+    return lambda margin: m.demand.value + margin
 
 
 def by_solver(feature):
@@ -93,10 +110,19 @@ def in_a_disjunct(feature):
 
 USES = [by_solver, by_rows, after_an_edit, pickled, checked_priced_and_simulated, on_a_frontier]
 USES += [near, with_confidence, in_a_disjunct]
+TERMS = with_a_shortage, with_cvar
+#: What the user is told where a combination does not work, or not wholly.
+TOLD = {
+    **{(x, near): (pytest.raises, pc.ChanceError, "does not cover shortages") for x in TERMS},
+    **{(x, with_confidence): (pytest.warns, pc.ChanceWarning, "confidence") for x in TERMS},
+    (with_a_shortage, in_a_disjunct): (pytest.raises, pc.ChanceError, "without recourse Vars"),
+}
 
 
 @pytest.mark.parametrize("use", USES)
-@pytest.mark.parametrize("feature", [with_a_mean, with_a_probability])
+@pytest.mark.parametrize("feature", [with_a_mean, with_a_probability, *TERMS])
 def test_each_feature_with_each_use(feature, use):
-    right, found = use(feature)
-    assert found == pytest.approx(right, rel=1e-3)
+    expect, kind, words = TOLD.get((feature, use), (None, None, None))
+    with expect(kind, match=words) if expect else nullcontext():
+        right, found = use(feature)
+        assert found == pytest.approx(right, rel=1e-3)

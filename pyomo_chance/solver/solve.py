@@ -19,7 +19,7 @@ from ..components.chance.cautions import Notices
 from ..components.chance.chance_data import ChanceConstraintData
 from ..components.host.changing import changing
 from ..components.objective_uses import check_uses_of_objective
-from ..components.onlookers import warn_of_onlookers
+from ..components.onlookers import warn_of_onlookers, warn_of_uncovered_terms
 from ..components.tails.uses import terms_of
 from ..deadline import OutOfTime, ending_at
 from ..errors import ChanceError, blaming, warn
@@ -127,7 +127,9 @@ def solve(model: Any, config: ConfigDict) -> SolverResults:
                 is_own = each.law.from_data or each.constraint.p == 1 or each.is_term
                 law = None if is_own else each.law
                 notices.add_cautions(back(each.constraint), each.constraint.p, law)
+                notices.add_if_cvar(back(each.constraint))
         notices.issue()
+        warn_of_uncovered_terms(model)
         warn_of_onlookers(model, [back(parts[0].constraint) for parts in problem.parts.values()])
         timer.toc("The chance solver compiled the model")
         outcome, ending = searched(problem, setup, best, config.warmstart)

@@ -63,6 +63,15 @@ def known_roughly():
         yield m
 
 
+def with_terms():
+    m = pyo.ConcreteModel()
+    m.x, m.xi = pyo.Var(), pc.RandomParam(distribution=stats.gamma(2))
+    m.limit = pyo.Constraint(expr=pc.cvar(m.xi - m.x, 0.9) <= 0)
+    m.cost = pyo.Objective(expr=m.x + pc.expected(abs(m.xi - m.x)))
+    by_rows(m)
+    return m, pc.check(m)
+
+
 def half_changed():
     m = stored.joint()
     with suppress(KeyboardInterrupt), changing(m, "A change") as commit:
@@ -87,7 +96,7 @@ def stored_fields():
         models.append(stored.MODELS[name]())
         by_rows(models[-1])
     models.append(transform(portfolio(stats.gamma(2), 4)))
-    models += [*with_forecasts(), *known_roughly(), half_changed()]
+    models += [*with_forecasts(), *known_roughly(), with_terms(), half_changed()]
     Listing(io.BytesIO()).dump(models)
     return {kind: " ".join(sorted(found[kind])) for kind in sorted(found)}
 

@@ -13,6 +13,7 @@ from ...distributions.laws.atoms import Atoms
 from ...distributions.laws.empirical import too_few_observations
 from ...distributions.laws.law import Law
 from ...errors import warn
+from ..forms.form import Form
 from .ambiguity import is_ambiguous
 from .chance_constraint import TailTerm, unlikely
 from .chance_data import ChanceConstraintData
@@ -22,11 +23,14 @@ _AUTOCORRELATED = 0.25
 # The extra risk, by the free directions for each failure allowed. Fitted to simulated knapsacks.
 _OVERFIT, _OVERFIT_POWER = 1.0, 0.55
 _NOTABLE_OVERFIT = 1.2
+# A term wants so many observations in its tail for each way in which the decisions can turn it.
+# Where a shortage begins is not known before the solve, so a usual service level stands for that.
+_FOR_EACH_WAY, _USUAL_SERVICE = 3, 0.9
 
 
 def cautions(constraint: ChanceConstraintData, law: Law, p: float) -> Iterator[str]:
     """The warnings to give whenever the constraint is transformed or solved."""
-    if constraint.p_is_mutable and p < 0.5:
+    if constraint.p_is_mutable and p < 0.5 and constraint.ctype is not TailTerm:
         yield unlikely(p)
     if not law.from_data:
         return
@@ -35,8 +39,13 @@ def cautions(constraint: ChanceConstraintData, law: Law, p: float) -> Iterator[s
             "its Empirical scenarios are the distribution itself, not a sample, so confidence= "
             "changes nothing. If they are equally likely observations, give the bare table."
         )
-    is_vouched_for = constraint.confidence and law.observations
-    if p and not is_vouched_for and (few := too_few_observations(law, p)):
+    is_term, is_vouched_for = (
+        constraint.ctype is TailTerm,
+        constraint.confidence and law.observations,
+    )
+    if is_term:
+        yield from _thin_tail(constraint, law, p)
+    elif not is_vouched_for and (few := too_few_observations(law, p)):
         yield few
     tables = [x for x in constraint.form.parts() if isinstance(x, Atoms) and x.observations]
     if law.remember("split table", lambda: _move_together(tables[:_MOST_TABLES])):
@@ -44,12 +53,30 @@ def cautions(constraint: ChanceConstraintData, law: Law, p: float) -> Iterator[s
             "its observations were given separately and so count as independent, but side by side "
             "they are correlated. Give one table to one indexed RandomParam to keep that."
         )
-    if any(map(_is_time_series, tables[:_MOST_TABLES])):
+    if not is_term and any(map(_is_time_series, tables[:_MOST_TABLES])):
         yield (
             "its observations are autocorrelated, so they say less than independent ones, and "
             "confidence= would promise too much. Keep only those far enough apart to be "
             "independent, such as data[::10], or model the series and give its residuals."
         )
+
+
+def _thin_tail(term: ChanceConstraintData, law: Law, p: float) -> Iterator[str]:
+    """An optimum bends to the observations in the tail, the more so the more ways it has."""
+    in_tail, ways = law.observations * (1 - (p or _USUAL_SERVICE)), _rank(term.form)
+    if 0 < in_tail < _FOR_EACH_WAY * ways:
+        yield (
+            f"its {law.observations:,} observations are few, so its value on new data may be much "
+            "higher. Test the plan with check() on held-out ones, add more, or fit a distribution."
+        )
+
+
+def _rank(form: Form) -> int:
+    """At most so many independent combinations of quantities matter to its inequalities."""
+    return sum(
+        min(len(set(features[columns > 0].tolist())), len(set(columns[columns > 0].tolist())))
+        for features, columns, _ in form.inequalities
+    )
 
 
 def _is_time_series(table: Atoms) -> bool:
@@ -59,18 +86,14 @@ def _is_time_series(table: Atoms) -> bool:
 
 def overfitting(constraint: ChanceConstraintData, law: Law, p: float) -> float:
     """About how many times the risk asked for an in-sample optimum truly has."""
-    if constraint.ctype is TailTerm:  # It is an average, which a few observations cannot sway.
+    if constraint.ctype is TailTerm:  # It has no risk, and a caution of its own.
         return 1.0
     if constraint.confidence or not law.observations or p == 1 or too_few_observations(law, p):
         return 1.0
     if is_ambiguous(constraint.form):  # Its radius is the user's own allowance for that.
         return 1.0
     form, failures = constraint.form, law.observations * (1 - p)
-    ranks = (
-        min(len(set(features[columns > 0].tolist())), len(set(columns[columns > 0].tolist())))
-        for features, columns, _ in form.inequalities
-    )
-    freedom = max(min(sum(ranks), len(form.variables)) - 1, 0)
+    freedom = max(min(_rank(form), len(form.variables)) - 1, 0)
     return 1 + _OVERFIT * (freedom / failures) ** _OVERFIT_POWER + 1 / failures
 
 
@@ -105,6 +128,19 @@ class Notices:
             self.add(constraint, caution)
         if self._can_overfit and (ratio := overfitting(constraint, law, p)) > _NOTABLE_OVERFIT:
             self._overfitted[constraint.title] = ratio, 1 - p
+
+    def add_if_cvar(self, constraint: ChanceConstraintData) -> None:
+        """For the solver, which sets the rows of any transformation aside."""
+        if (
+            constraint.expansion is not None
+            and constraint.expansion._transformation == "chance.cvar"
+        ):
+            self.add(
+                constraint,
+                "the chance solver holds the quantile at p, and not the CVaR that chance.cvar "
+                "wrote. To limit or minimise CVaR itself, write cvar(expr, p) in a Constraint or "
+                "an Objective.",
+            )
 
     def issue(self) -> None:
         if worst := sorted(self._overfitted, key=self._overfitted.__getitem__, reverse=True):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copyreg
 import inspect
 from collections.abc import Callable, Hashable
 from typing import Any
@@ -14,7 +15,7 @@ from pyomo.gdp import Disjunct
 
 from ... import limits
 from ...errors import ChanceError, blaming, warn
-from ...stored import stored_as
+from ...stored import reduced_type, stored_as
 from ..forms.matrix_form import MATRIX_ARGUMENTS, from_matrices
 from ..host import pyomo_private as private
 from ..host.auxiliary import counting_numbers
@@ -26,7 +27,15 @@ from ..host.statement import Statements, disguised, growth, is_continuous
 from .chance_data import ChanceConstraintData, printed_cells, stored_probability
 
 
-class TailTerm(metaclass=Instructive):
+class _StoredType(Instructive):
+    """Its classes are not exported, and so need another name in a pickle."""
+
+
+copyreg.pickle(_StoredType, reduced_type)
+
+
+@stored_as("ctype of terms")
+class TailTerm(metaclass=_StoredType):
     """The ctype of shortages and tail averages, which get rows as chance constraints do."""
 
 
