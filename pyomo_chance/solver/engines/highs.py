@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import time
 from collections.abc import Mapping
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -45,6 +46,7 @@ _TARGETS = {"objective_target": -np.inf, "objective_bound": np.inf}
 _REGULARISATION, _RECENTRINGS = 1e-7, 60
 # Steps of its active-set method, for each row and column.
 _QP_STEPS = 100
+_PRICING, _DEVEX = "simplex_dual_edge_weight_strategy", 1
 _GAP, _ENDLESS_NODES = 1e-6, 2**31 - 1
 
 
@@ -272,15 +274,48 @@ class HighsEngine:
 
     def _update_rows(self) -> None:
         master, first = self.master, len(self.master.model.row_lower)
+        self._replace_rows()
         # Deleting a binding row would lose the basis, so a row is slack for a round before it goes.
         if self.slack.sum() > 20:
-            gone = (first + np.flatnonzero(self.slack)).astype(np.int32)
-            self.highs.deleteRows(len(gone), gone)
-            self.handles, self.slack = self.handles[~self.slack], self.slack[~self.slack]
+            self._delete_rows(self.slack)
         retired = ~self.slack & ~master.is_live(self.handles)
         for position in np.flatnonzero(retired).tolist():
             self.highs.changeRowBounds(first + position, -np.inf, np.inf)
         self.slack |= retired
+        self._add_new_rows()
+
+    def _replace_rows(self) -> None:
+        """A row takes over its predecessor's place in the basis, which saves two pivots."""
+        master, first = self.master, len(self.master.model.row_lower)
+        places = (
+            dict(zip(self.handles.tolist(), range(len(self.handles))))
+            if master.predecessors
+            else {}
+        )
+        heirs = {new: places[old] for new, old in master.predecessors.items() if old in places}
+        master.predecessors.clear()
+        if not heirs or not (basis := self.highs.getBasis()).valid:
+            return
+        statuses, count = basis.row_status, len(self.handles)
+        self._add_new_rows()
+        pairs = [(k, heirs[x]) for k, x in enumerate(self.handles.tolist()) if x in heirs]
+        statuses += [self.api.HighsBasisStatus.kBasic] * (len(self.handles) - count)
+        is_gone = np.zeros(len(self.handles), bool)
+        for new, old in pairs:
+            statuses[first + new], is_gone[old] = statuses[first + old], True
+        self._delete_rows(is_gone)
+        basis.row_status = list(compress(statuses, [True] * first + (~is_gone).tolist()))
+        self.highs.setBasis(basis)
+        # Exact weights for a new basis would cost more than the few pivots that are left.
+        self.highs.setOptionValue(_PRICING, self.options.get(_PRICING, _DEVEX))
+
+    def _delete_rows(self, is_gone: Array) -> None:
+        gone = (len(self.master.model.row_lower) + np.flatnonzero(is_gone)).astype(np.int32)
+        self.highs.deleteRows(len(gone), gone)
+        self.handles, self.slack = self.handles[~is_gone], self.slack[~is_gone]
+
+    def _add_new_rows(self) -> None:
+        master = self.master
         if master.next_handle > self.next_handle:
             handles, matrix, lower = master.rows(self.next_handle)
             self._add_rows(matrix, lower, np.zeros(len(handles)))

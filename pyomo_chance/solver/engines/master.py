@@ -105,6 +105,8 @@ class Master:
         self.start: Array | None = None
         self.lower, self.upper, self.integer = model.lower, model.upper, model.integer
         self.next_handle = 0
+        #: By the handle of a row, that of the one that it has succeeded.
+        self.predecessors: dict[int, int] = {}
         #: The entries of the rows, by their handles, and the kind of the row with each handle.
         self._pieces: list[Entries] = []
         self._kinds = np.zeros(64, np.int8)
@@ -175,6 +177,11 @@ class Master:
 
     def retire(self, handles: Array | Sequence[int]) -> None:
         self._kinds[np.asarray(handles, int)] = _RETIRED
+
+    def succeed(self, old: Array, new: Array) -> None:
+        """Retire some rows in favour of others much like them, which may bind where those did."""
+        self.retire(old)
+        self.predecessors.update(zip(new.tolist(), old.tolist()))
 
     def is_live(self, handles: Array) -> Array:
         return self._kinds[handles] != _RETIRED
