@@ -230,3 +230,38 @@ def test_a_probability_that_a_limit_holds_down():
     with pytest.warns(pc.ChanceWarning, match="infeasible"):
         results = pyo.SolverFactory("chance").solve(m)
     assert results.solver.blame == {"served": pytest.approx(most, abs=2e-3)}
+
+
+@given(st.integers(0, 10**6), st.booleans())
+def test_many_products_against_their_multiplier(seed, is_whole):
+    """At a price for each unit short, each stock is a quantile. That bounds the cost from below."""
+    rng = np.random.default_rng(seed)
+    means, costs, shape = rng.uniform(1, 60, 40), rng.lognormal(0, 1, 40), rng.uniform(0.6, 9, 40)
+    law = stats.poisson(means) if is_whole else stats.gamma(shape, scale=means / shape)
+    tilted = stats.poisson(means, 1) if is_whole else stats.gamma(shape + 1, scale=means / shape)
+    allowed = rng.choice([0.2, 0.02, 0.001]) * means.sum()
+
+    def over(stocks):
+        return (means * tilted.sf(stocks) - stocks * law.sf(stocks)).sum() - allowed
+
+    def bound(price):
+        stocks = law.ppf(np.maximum(1 - costs / price, 0)).clip(0)
+        return costs @ stocks + price * over(stocks)
+
+    m = pyo.ConcreteModel()
+    m.x, m.demand = (
+        pyo.Var(range(40), bounds=(0, None)),
+        pc.RandomParam(range(40), distribution=law),
+    )
+    short = sum(pc.maximum(m.demand[k] - m.x[k], 0) for k in m.x)
+    m.fill = pyo.Constraint(expr=pc.expected(short) <= allowed)
+    m.cost = pyo.Objective(expr=sum(costs[k] * m.x[k] for k in m.x))
+    m.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
+    results = pyo.SolverFactory("chance").solve(m)
+    assert results.solver.termination_condition == "optimal" and over(values(m.x)) < 1e-6 * allowed
+    least = -optimize.minimize_scalar(
+        lambda x: -bound(np.exp(x)), bounds=(-5, 12), method="bounded"
+    ).fun
+    assert pyo.value(m.cost) == pytest.approx(least, rel=3e-4)
+    assert results.problem.lower_bound <= least * (1 + 1e-6)
+    assert bound(-m.dual[m.fill]) == pytest.approx(least, rel=3e-4)

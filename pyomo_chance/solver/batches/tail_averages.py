@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ...arrays import Array
+from ...arrays import Array, dense
 from ...distributions.inference.tail_averages import ManyShortages
 from ...distributions.laws.law import Law
 from ..reading.requirement import Assessment
@@ -70,6 +70,47 @@ class TailAverages(Bilinear):
     def cuts(self, seen: Assessment, is_chosen: Array, window: float | None = None) -> Cuts:
         slopes = self._at(seen.x)[0] * is_chosen[self.owners]
         return Cuts(self.in_columns(slopes), np.zeros(self.size))
+
+    @cached_property
+    def _fixed_scales(self) -> Array:
+        """The a of each shortage in one quantity, if no Var is in that; otherwise zero."""
+        scales, random = np.zeros(self.size), self.matrix[self.starts[self._pooled] + 2]
+        is_fixed = np.ravel(abs(random[:, 1:]).sum(axis=1)) == 0
+        scales[self._pooled] = dense(random[:, :1])[:, 0] * is_fixed
+        return scales
+
+    @cached_property
+    def fixed_spreads(self) -> Array:
+        """Their spreads s. Each is then s·g(z), for the mean z of its branch in spreads."""
+        spreads = np.abs(self._fixed_scales)
+        spreads[self._pooled] *= self._pooled_spreads
+        return spreads
+
+    @cached_property
+    def bound_parts(self) -> Array:
+        """On the pattern: -t."""
+        slopes = np.zeros(len(self.owners))
+        slopes[self.starts] = 1
+        return self.in_columns(slopes)
+
+    @cached_property
+    def standard_means(self) -> Array:
+        """On the pattern: z."""
+        spreads = np.where(self.fixed_spreads > 0, self.fixed_spreads, np.inf)
+        return (self.centre_cuts[0] - self.bound_parts) / spreads[self.pattern.terms]
+
+    def losses(self, nodes: Array) -> tuple[Array, Array]:
+        """g and its slope, for a row of values of z for each term."""
+        values, slopes = np.zeros((2, *nodes.shape))
+        pooled = self._pooled
+        scales, spreads = self._fixed_scales[pooled], self.fixed_spreads[pooled]
+        means = scales * [self._zonoids[k].law.mean[0] for k in pooled.tolist()]
+        for k, column in enumerate(nodes[pooled].T):
+            rows = np.column_stack([spreads * column - means, scales])
+            gradients = self._shortages.gradients(rows)
+            values[pooled, k] = (rows * gradients).sum(axis=1) / np.where(spreads > 0, spreads, 1)
+            slopes[pooled, k] = gradients[:, 0]
+        return values, slopes
 
     @cached_property
     def is_convex(self) -> Array:

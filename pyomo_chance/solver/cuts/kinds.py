@@ -14,10 +14,13 @@ from .norm_model import NormModel
 from .partition import Partition
 from .risk_model import RiskModel
 from .risk_shares import RiskShares
+from .segments import Segments
 from .support_rows import SupportRows
 
 
 def curvature_model(batch: Batch, rows: ChanceRows) -> CurvatureModel:
+    if isinstance(batch, TailAverages):
+        return Segments(batch, rows)
     return RiskModel(batch, rows) if isinstance(batch, JointQuantile) else NormModel(batch, rows)
 
 
