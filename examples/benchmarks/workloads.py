@@ -11,6 +11,7 @@ import peers
 import pyomo.environ as pyo
 import recourse_workloads
 import row_workloads
+import tail_workloads
 import truth
 import wind_dispatch
 from case import Case
@@ -184,6 +185,7 @@ def cases(quick):
             )
     periods = 5 if quick else 100
     found[f"gamma reservoir, {periods} periods"] = partial(long_joint, periods)
-    for others in (row_workloads, joint_workloads, recourse_workloads, operating_workloads):
+    modules = row_workloads, joint_workloads, recourse_workloads, operating_workloads
+    for others in (*modules, tail_workloads):
         found.update(others.cases(quick))
     return found
