@@ -21,7 +21,8 @@ class Expansion(Stored):
     Attributes:
         formulation: ``"vertices"``, ``"lifted"``, ``"touching"``, ``"half-spaces"``,
             ``"frozen"``, ``"pinned"``, ``"support"``, ``"cvar"``, ``"conic"`` or ``"scenario"``;
-            for a joint constraint whose rows differ, those used, joined by ``+``.
+            for a joint constraint whose rows differ, those used, joined by ``+``. A shortage or a
+            CVaR may also have ``"secants"`` or ``"hull"``.
         guarantee: ``"exact"``, ``"safe"``, ``"estimated"`` or ``"unsafe"``.
         accuracy: The most that the rows pass the quantile by, as a share of the spread of the
             random term. None where no such figure is known, as for CVaR.
