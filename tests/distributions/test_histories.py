@@ -150,3 +150,10 @@ def test_a_dict_of_weights_by_place_goes_by_its_keys():
 @pytest.mark.parametrize("weights", [{1: 0.95, 0: 0.05}, pd.Series([0.95, 0.05])])
 def test_weights_in_the_order_of_the_scenarios_stay_so(weights):
     assert refined(cover(pc.Empirical([1, 0], weights), 0.9)) == pytest.approx(1)
+
+
+def test_weights_by_place_in_a_mixture_and_counts_in_another_order():
+    mixture = pc.GaussianMixture({1: 0.9, 0: 0.1}, [0, 100], [1, 1])
+    assert refined(cover(mixture, 0.55)) == pytest.approx(100)
+    with pytest.raises(pc.ChanceError, match="order"):
+        pc.Empirical([2, 0, 1], pd.Series([1, 1, 18], index=np.array([0, 1, 2])))

@@ -40,9 +40,7 @@ class Empirical(Atoms):
         self.labels, self.dimension = self._table.labels, len(self._table.columns)
         count, rows = len(self._table.columns[0]), self._table.row_labels
         if weights is not None and rows is None:
-            weights = _in_order(
-                weights, list(self._table.columns[0]) if self.dimension == 1 else []
-            )
+            weights = in_order(weights, list(self._table.columns[0]) if self.dimension == 1 else [])
         self._weights = None if weights is None else as_weights(weights, count, "scenario", rows)
         if self.labels is None:
             self._all = self._read(None)
@@ -101,13 +99,13 @@ def as_weights(given: Any, count: int, noun: str, labels: Any) -> Array:
     return weights / weights.sum()
 
 
-def _in_order(weights: Any, scenarios: list) -> Any:
+def in_order(weights: Any, scenarios: list) -> Any:
     """Without labels on the scenarios, weights go by position, unless their own say otherwise."""
     own = list(weights) if isinstance(weights, Mapping) else labels_of(weights)
     if own is None or list(own) == scenarios:
         return weights
     places = list(range(len(own)))
-    if list(own) == places and not isinstance(weights, Mapping):  # A Series' default index.
+    if type(getattr(weights, "index", None)).__name__ == "RangeIndex":  # A Series' default one.
         return weights
     if set(own) == set(scenarios):
         raise ChanceError(

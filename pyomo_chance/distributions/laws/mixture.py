@@ -16,7 +16,7 @@ from ..inputs.labels import labels_of, match_labels, positions_of
 from ..numerics.bisection import bisect
 from ..numerics.frame import Frame
 from .elliptical import Elliptical, read_frame
-from .empirical import as_weights
+from .empirical import as_weights, in_order
 from .law import Law
 
 
@@ -123,4 +123,5 @@ class GaussianMixture(NormalMixture):
                 if regimes[-1].dimension != regimes[0].dimension:
                     raise ChanceError("its mean differs in length from the first. Make them equal.")
         with blaming("GaussianMixture"):
+            weights = in_order(weights, []) if names is None else weights
             super().__init__(as_weights(weights, len(means), "regime", names), regimes)
