@@ -13,6 +13,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Array, beside, unit_rows
+from ..distributions.inference.tail_averages import thinner_side
+from ..distributions.laws.law import Law
 from ..distributions.laws.zonoid import Zonoid
 from .big_m import largest
 from .ellipsoid import ball_plan
@@ -21,11 +23,11 @@ from .terms import TermInequality
 
 # In spreads: the first nodes on either side of the centre, and how near g is to an asymptote at
 # the last one that is kept.
-_FIRST_NODES, _NEGLIGIBLE = 3.0 ** np.arange(9), 1e-7
+_FIRST_NODES, _NEGLIGIBLE = 3.0 ** np.arange(14), 1e-9
 # In spreads: the nodes beside the optimum, and the least step that leaves a slope its digits.
 _BESIDE, _LEAST_STEP = 0.2, 1e-4
-# The thinnest tail whose shortage is still found to a share of its own size.
-_THINNEST = 1e-3
+# Beyond a tail this thin, the secants grow further apart, as the root of its probability.
+_FAR_TAIL = 1e-3
 
 
 class Secants(NamedTuple):
@@ -97,7 +99,8 @@ def secants(zonoid: Zonoid, direction: Array, at: float | None, tol: float, most
         if len(kinks) <= most and np.diff(kinks).min(initial=1) > _LEAST_STEP:
             return Secants(_lines(*evaluated(kinks)[:2]), 0.0)
     steps = _FIRST_NODES if at is None else np.append(_BESIDE, _FIRST_NODES)
-    known = _without_flat_ends(evaluated((at or 0) + np.r_[-steps[::-1], 0, steps]), at)
+    first = (at or 0) + np.r_[-steps[::-1], 0, steps]
+    known = _without_flat_ends(evaluated(_with_ends(first, zonoid.law, direction, at)), at)
     while True:
         errors, crossings = _gaps(known, is_mean=not zonoid.p)
         wide = np.flatnonzero((errors > tol) & (np.diff(known[0]) > 4 * _LEAST_STEP))
@@ -109,6 +112,16 @@ def secants(zonoid: Zonoid, direction: Array, at: float | None, tol: float, most
     nodes, values, _ = known
     beyond_ends = max(values[0], 0 if zonoid.p else values[-1] - nodes[-1])
     return Secants(_lines(nodes, values), max(errors.max(initial=0), beyond_ends, _NEGLIGIBLE))
+
+
+def _with_ends(nodes: Array, law: Law, direction: Array, at: float | None) -> Array:
+    """And those at which a bounded law lets g meet its asymptotes."""
+    is_used = direction != 0
+    ends = np.sort(np.array(law.limits)[:, is_used] * direction[is_used], axis=0).sum(axis=1)
+    ends = (direction @ law.mean - ends)[np.isfinite(ends)]
+    ends = ends[np.abs(ends - (np.inf if at is None else at)) > _LEAST_STEP]
+    is_apart = (np.abs(nodes[:, None] - ends) > _LEAST_STEP).all(axis=1)
+    return np.unique(np.r_[nodes[is_apart], ends])
 
 
 def _without_flat_ends(known: Array, at: float | None) -> Array:
@@ -131,9 +144,10 @@ def _gaps(known: Array, is_mean: bool) -> tuple[Array, Array]:
     secant = np.diff(values) / widths
     below, above = (secant - slopes[:-1]).clip(0), (slopes[1:] - secant).clip(0)
     shares = above / (below + above).clip(1e-300)
-    thinner = 2 * np.minimum(secant, 1 - secant) if is_mean else secant
     offsets = np.clip(shares * widths, _LEAST_STEP, widths - _LEAST_STEP)
-    return below * shares * widths / thinner.clip(_THINNEST, 1), nodes[:-1] + offsets
+    sides = thinner_side(secant, is_mean)
+    scales = np.maximum(sides, _FAR_TAIL * np.sqrt(sides / _FAR_TAIL).clip(max=1))
+    return below * shares * widths / scales, nodes[:-1] + offsets
 
 
 def _lines(nodes: Array, values: Array) -> Array:

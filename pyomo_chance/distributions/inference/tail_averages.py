@@ -33,6 +33,8 @@ _STANDARD_ERRORS = 4.07
 # In spreads: how near to a threshold an outcome is on it, in a table and on a lattice.
 _ON_TABLE, _ON_LATTICE = 1e-9, 0.01
 _TAIL_DRAWS = 20_000
+# The thinnest tail whose shortage is still found to a share of its own size.
+_THINNEST = 1e-6
 
 
 def tail_gradients(law: Law, rows: Array, p: float, is_floored: bool) -> Array:
@@ -53,6 +55,11 @@ def tail_gradients(law: Law, rows: Array, p: float, is_floored: bool) -> Array:
         np.divide(rises[:, 1:], rises[:, :1], out=edges, where=rises[:, :1] > 1e-12)
     edges = np.column_stack([np.ones(len(rows)), onto_values(law, edges, directions, starts)])
     return (found + (is_full * (1 - p - found[:, 0]))[:, None] * edges) / (1 - p)
+
+
+def thinner_side(weights: Array, is_mean: Array | bool) -> Array:
+    """From E[w] of a shortage: the share of its spread in which its accuracy is measured."""
+    return np.where(is_mean, 2 * np.minimum(weights, 1 - weights), weights).clip(_THINNEST, 1)
 
 
 def largest_tail(table: Atoms, rows: Array, p: float) -> tuple[float, Array]:
@@ -139,10 +146,12 @@ def _together(laws: Sequence[Any]) -> Callable[[Array, Array], Array]:
 def _of_tables(laws: Sequence[Atoms]) -> Callable[[Array, Array], Array]:
     owners = np.repeat(np.arange(len(laws)), [len(law.points) for law in laws])
     points, masses = (np.concatenate(x) for x in zip(*((x.points[:, 0], x.masses) for x in laws)))
+    unlisted = np.array([law.unlisted_mean for law in laws])
 
     def moments(scales: Array, limits: Array) -> Array:
         tails = masses * (scales[owners] * points > limits[owners])
-        return np.column_stack([np.bincount(owners, tails), np.bincount(owners, tails * points)])
+        means = np.bincount(owners, tails * points) + unlisted * (scales > 0)
+        return np.column_stack([np.bincount(owners, tails), means])
 
     return moments
 

@@ -83,7 +83,16 @@ class Atoms(Law):
         for part in chunks(len(directions), len(self.points)):
             tails = (directions[part] @ self.points.T > limits[part, None]) * self.masses
             found[part] = np.column_stack([tails.sum(axis=1), tails @ self.points])
+        if self.unlisted_mean:
+            found[:, 1] += self.unlisted_mean * (directions[:, 0] > 0)
         return found
+
+    @cached_property
+    def unlisted_mean(self) -> float:
+        """What the rarest atoms of an endless upper tail add to the mean, beyond what is listed."""
+        if self.origin is None or self.ends is None or self.ends[1] < np.inf:
+            return 0.0
+        return float(self.mean[0] - self.masses @ self.points[:, 0])
 
     def mass_of(self, chosen: Array) -> Array:
         """The probability of the points marked along the last axis."""

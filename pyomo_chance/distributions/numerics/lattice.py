@@ -126,7 +126,8 @@ def sum_shortage(
     """
     limits = np.array([limit])
     spread = math.hypot(*(law.frame.spread(rows)[0] for law, rows in terms))
-    lattice = _lattice(terms, limits, limits, 1e-2, fineness, spread / 32)
+    # Outcomes that are too rare to matter to a quantile may hold all of a small shortage.
+    lattice = _lattice(terms, limits, limits, 1e-7, fineness, spread / 32)
     masses, step = _masses(terms, lattice), lattice.step[0]
     size, turn = _circle(masses)
     total = _total_spectrum(masses, size)[0]

@@ -9,14 +9,11 @@ from typing import Any
 import numpy as np
 
 from ...arrays import Array, dense
-from ...distributions.inference.tail_averages import ManyShortages
+from ...distributions.inference.tail_averages import ManyShortages, thinner_side
 from ...distributions.laws.law import Law
 from ..reading.requirement import Assessment
 from .batch import Compiled, Cuts
 from .bilinear import Bilinear
-
-# The thinnest tail whose shortage is still found to a share of its own size.
-_THINNEST = 1e-3
 
 
 class TailAverages(Bilinear):
@@ -60,9 +57,8 @@ class TailAverages(Bilinear):
         """A shortage is about the spread times the probability of the thinner side of its kink."""
         slopes, spreads = self._at(x)
         values = np.bincount(self.owners, slopes * (self.matrix @ x))
-        weights = slopes[self.starts + 1]
-        shares = np.where(self._is_mean, 2 * np.minimum(weights, 1 - weights), weights)
-        return values, spreads * np.where(self._is_floored, shares.clip(_THINNEST, 1), 1)
+        shares = thinner_side(slopes[self.starts + 1], self._is_mean)
+        return values, spreads * np.where(self._is_floored, shares, 1)
 
     def norms(self, seen: Assessment) -> Array:
         return self._at(seen.x)[1]
