@@ -37,6 +37,7 @@ EXPRESSIONS = [
     lambda f, x, y, a, b: f.expected(abs(a * x - f.expected(a * x)) / 2 - y * b),
     lambda f, x, y, a, b: f.expected(f.maximum(a, x, y, 0.3) + f.minimum(a, x) - f.maximum(x, a)),
     lambda f, x, y, a, b: f.expected(f.maximum(f.maximum(a - x, 0) + abs(b - y), 1)),
+    lambda f, x, y, a, b: f.expected(f.maximum(f.maximum(a - x, 0), 1)),
     lambda f, x, y, a, b: f.cvar(a * x + b * y - x, 0.62),
     lambda f, x, y, a, b: f.cvar(f.maximum(a * y, x), 0.5) - f.cvar(-abs(b) * x, 0.9),
     lambda f, x, y, a, b: f.cvar(3 * f.maximum(x - a, 0) - 5 * f.minimum(a, x) + y, 0.7),
@@ -284,3 +285,31 @@ def test_after_the_cvar_transformation_the_solver_says_what_it_holds():
     for run in (refined, lambda m: pc.frontier(m, [0.9])):
         with pytest.warns(pc.ChanceWarning, match=r"holds the quantile.*write cvar\(expr, p\)"):
             run(m)
+
+
+@both_routes
+def test_a_limit_that_became_a_bound_still_holds(route):
+    m = stocked()
+    m.tail = pyo.Constraint(expr=pc.cvar(m.demand - m.x, 0.9) <= 0)
+    m.cost = pyo.Objective(expr=m.x)
+    right = one_pass(m)
+    pyo.TransformationFactory("contrib.constraints_to_var_bounds").apply_to(m)
+    assert not m.tail.active and route(m) == pytest.approx(right, rel=1e-4)
+
+
+def test_terms_that_are_equal_only_for_now_are_kept_apart():
+    m = stocked()
+    m.x, m.e, m.f = 0, pyo.Expression(expr=m.demand), pyo.Expression(expr=m.demand)
+    first, second = (pc.cvar(k * m.e + (1 - k) * m.f - m.x, 0.9) for k in (0.75, 0.25))
+    before = pyo.value(first)
+    m.f.set_value(2 * m.demand)
+    assert [pyo.value(first), pyo.value(second)] == pytest.approx([1.25 * before, 1.75 * before])
+
+
+def test_a_param_as_the_level_cannot_reach_one():
+    m = stocked()
+    m.p = pyo.Param(initialize=0.9, mutable=True)
+    m.cost = pyo.Objective(expr=pc.cvar(m.demand - m.x, m.p))
+    m.p = 1
+    with pytest.raises(pc.ChanceError, match=r"cvar\(.*between 0 and 1"):
+        refined(m)

@@ -38,7 +38,7 @@ def terms_of(form: Form) -> Iterator[Terms]:
     """Those of each inequality. Column 0 has None for its quantity."""
     places = [(id(source), k) for source, positions in form.quantities for k in positions]
     quantities = [None, *([(term, *places) for term in form.terms] if form.terms else places)]
-    features = [tuple(sorted(map(_hash_of, feature))) for feature in form.features]
+    features = [tuple(sorted(map(structure_of, feature))) for feature in form.features]
     for entries in form.inequalities:
         terms: Terms = {}
         for row, column, number in zip(*(each.tolist() for each in entries)):
@@ -47,11 +47,11 @@ def terms_of(form: Form) -> Iterator[Terms]:
         yield {key: number for key, number in terms.items() if number}
 
 
-def _hash_of(factor: Any) -> str:
+def structure_of(factor: Any) -> str:
     """A component by its identity, and an expression by its structure."""
     if type(factor) in native_types:
         return repr(factor)
     if factor.is_expression_type() and not factor.is_named_expression_type():
         name = factor.getname() if factor.is_numeric_type() else getattr(factor, "strict", "==")
-        return f"{name}({','.join(map(_hash_of, factor.args))})"
+        return f"{name}({','.join(map(structure_of, factor.args))})"
     return f"#{id(factor)}"

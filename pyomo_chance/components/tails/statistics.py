@@ -19,14 +19,14 @@ from pyomo.core.expr.numvalue import native_types
 from ...errors import ChanceError
 from ...limits import MAX_TERM_BRANCHES
 from ..forms.branches import branches
-from ..forms.comparison import rounded, terms_of
+from ..forms.comparison import rounded, structure_of, terms_of
 from ..forms.form import Form, variables_in
 from ..forms.functions import NotLinear
 from ..forms.nodes import nodes_of, replaced
 from ..forms.reader import read
 from ..host.units import units_of
 from ..random.random_param import RandomParamData
-from .kinks import KINKS, branches_of, quantities_in, shown, with_kinks_replaced
+from .kinks import KINKS, branches_of, maximum, quantities_in, shown, with_kinks_replaced
 from .term import TailTerms, home_of
 
 #: For each container: by what a term is of, its index and the number that it was divided by.
@@ -92,11 +92,17 @@ def _mean_of(kink: Any) -> Any:
         certain, random = _by_randomness(options)
         if len(random) != 1:
             return sign * _term(kink, options, 0.0, is_floored=False)
-        options = [_mean_of(MaxExpression(tuple(certain))), *random]
+        options = [_largest_of(certain), *random]
     else:  # The Vars go into the shortage, and so nothing large cancels in the sum.
         options.sort(key=lambda x: (type(x) in native_types, _is_fixed(x)))
     excess = options[0] - options[1]
     return sign * (options[1] + _term(kink, [excess], 0.0, is_floored=True))
+
+
+def _largest_of(certain: Sequence[Any]) -> Any:
+    kink = maximum(*certain)
+    is_term = isinstance(kink, MaxExpression) and not kink.is_fixed()
+    return _mean_of(kink) if is_term else kink
 
 
 def _is_fixed(expr: Any) -> bool:
@@ -132,12 +138,13 @@ def _term(
         raise ChanceError(
             f"'{shown(written)}' is not the largest of some terms that are linear in the random "
             "quantities. Keep the Vars out of other functions of those, and use maximum() and "
-            "abs() only where they raise the value, and minimum() where it lowers it."
+            "abs() only where they raise the value, and minimum() where it lowers it. Put a Param "
+            "that multiplies one of those inside its branches."
         ) from None
     leaves = [x for option in options for x in nodes_of(option) if x.is_component_type()]
     terms = TailTerms.of(home_of(leaves))
     units = next((each for each in map(units_of, options) if each is not None), None)
-    key, size = _key(form, p, is_floored)
+    key, size = _key(form, p, is_floored, written if is_whole else None)
     if key not in (known := _known_in(terms)) or terms[known[key][0]].is_rewritten:
         term = terms.new_term(written, p, is_floored, is_whole)
         term.state(form, options, units)
@@ -151,13 +158,17 @@ def _multiple(positive_part: Any, ratio: float, excess: Any) -> Any:
     return ratio * positive_part if ratio > 0 else excess - ratio * positive_part
 
 
-def _key(form: Form, p: Any, is_floored: bool) -> tuple[Hashable, float]:
-    """A shortage has the same key as its multiples, and comes with the number that tells which."""
+def _key(form: Form, p: Any, is_floored: bool, whole: Any = None) -> tuple[Hashable, float]:
+    """A shortage has the same key as its multiples, and comes with the number that tells which.
+
+    A ``whole`` term follows edits to named Expressions, so it matters how it was written in those.
+    """
     numbers, size = list(terms_of(form)), 1.0
     if is_floored and type(p) is float and not p and numbers[0]:
         size = numbers[0][min(numbers[0], key=repr)]
         numbers = [{place: number / size for place, number in numbers[0].items()}]
-    named = frozenset((id(x), id(content)) for x, content in form.named)
+    named: frozenset = frozenset((id(x), id(content)) for x, content in form.named)
+    named |= {structure_of(whole)} if named and whole is not None else set()
     return (p if type(p) is float else id(p), is_floored, named, *map(rounded, numbers)), size
 
 
@@ -166,7 +177,8 @@ def _known_in(terms: TailTerms) -> dict[Hashable, tuple[int, float]]:
     if terms not in _KNOWN:
         _KNOWN[terms] = {}
         for index, term in terms.items():
-            key, size = _key(term.form_of_branches(), term._p, term.is_floored)
+            whole = term.written if term.is_whole else None
+            key, size = _key(term.form_of_branches(), term._p, term.is_floored, whole)
             _KNOWN[terms][key] = index, size
     return _KNOWN[terms]
 

@@ -18,14 +18,15 @@ from pyomo.core import NonNegativeReals, Reals
 from pyomo.core.base.var import VarData
 from pyomo.gdp import Disjunct
 
-from ...arrays import Array
+from ... import limits
+from ...arrays import Array, chunks, dense
 from ...distributions.laws.zonoid import Zonoid
 from ...errors import ChanceError, blaming
 from ...stored import stored_as
 from ..chance.ambiguity import Replaced
 from ..chance.chance_constraint import ChanceConstraint, TailTerm
 from ..chance.chance_data import ChanceConstraintData
-from ..forms.form import Entries, Feature, Form
+from ..forms.form import Entries, Feature, Form, feature_ranges
 from ..host import pyomo_private as private
 from ..host.auxiliary import add_variables_to
 from ..host.construction import add_named
@@ -66,7 +67,8 @@ class TailTermData(ChanceConstraintData):
     Each inequality of its form is a branch less the bound.
     """
 
-    __slots__ = ("bound", "is_floored", "is_whole", "written")
+    #: ``given_range`` has the bounds that its Var was given for a big-M, or None.
+    __slots__ = ("bound", "given_range", "is_floored", "is_whole", "written")
 
     def state(self, form: Form, branches: Sequence[Any], units: Any) -> None:
         """``form`` is that of the branches alone."""
@@ -130,7 +132,8 @@ class TailTermData(ChanceConstraintData):
                 f"the mean of '{form.name_of(column)}' does not exist, or cannot be found. Use a "
                 "ChanceConstraint or a QuantileObjective, or a distribution with lighter tails."
             )
-        return Zonoid.of(law, self.p, count, self.is_floored, samples, seed)
+        p = limits.probability(self.p) if self.is_cvar else 0.0
+        return Zonoid.of(law, p, count, self.is_floored, samples, seed)
 
     def _bound_entries(self, form: Form) -> Iterator[tuple[Entries, Array]]:
         """Each inequality, with marks of the entries that are the bound's."""
@@ -159,6 +162,36 @@ class TailTermData(ChanceConstraintData):
     def present_row(self, value_of: Callable[[Feature], float] | None = None) -> Array:
         """r at the present values of its features, or at those that ``value_of`` gives."""
         return self.form_over_zonoid().evaluated(self.bound, value_of)[0][0, 1:]
+
+    def present_range(self) -> tuple[float, float]:
+        """With r = Σ fⱼRⱼ: T(r) ≥ E[r] by Jensen's inequality, and T(r) ≤ Σ T(fⱼRⱼ).
+
+        Each T(fⱼRⱼ) is convex in the feature fⱼ, and so is largest at an end of its range.
+        """
+        zonoid, rows = self.zonoid(), self.form_over_zonoid().matrices(0)[1]
+        used = np.unique(rows.nonzero()[0])
+        ends = np.array(feature_ranges([self.form.features[k] for k in used.tolist()]))
+        if not np.isfinite(ends).all():
+            return -math.inf, math.inf
+        low = high = 0.0
+        for part in chunks(len(used), zonoid.dimension):
+            at_ends = [end[part, None] * dense(rows[used[part]]) for end in ends]
+            low += np.min([each @ zonoid.frame.centre for each in at_ends], axis=0).sum()
+            high += np.max([zonoid.values(each) for each in at_ends], axis=0).sum()
+        return float(low), float(high)
+
+    @property
+    def has_left_its_range(self) -> bool:
+        """Whether the bounds that it was given for a Disjunct rule out values that it can have."""
+        if self.given_range is None:
+            return False
+        (low, high), (least, most) = self.present_range(), self.given_range
+        return low < least - 1e-9 * (most - least) or high > most + 1e-9 * (most - least)
+
+    @property
+    def is_limited_by_bound(self) -> bool:
+        """Whether another transformation has made a bound of a Constraint on it."""
+        return self.bound.ub not in (None, self.given_range and self.given_range[1])
 
     def present_value(self) -> float:
         row = self.present_row()
@@ -196,7 +229,7 @@ class TailTerms(private.Described, ChanceConstraint):
         """``written`` is for messages. With ``is_whole``, no part of that stands outside it."""
         term, index = TailTermData(self), len(self)
         term._p, term.written, term.is_floored, term.is_whole = p, written, is_floored, is_whole
-        term.bound = TermBound(self.bounds)
+        term.bound, term.given_range = TermBound(self.bounds), None
         term.bound.tail_term = term
         term.bound.domain = NonNegativeReals if is_floored else Reals
         private.store(self.bounds, index, term.bound)

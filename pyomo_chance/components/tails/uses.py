@@ -42,6 +42,9 @@ class Uses:
             self._add(balance.original, lambda slopes=slopes: [(x, -abs(y)) for x, y in slopes])
         for member in lookup.declared(model):
             self._add(member, lambda member=member: slopes_in_form(member.latest_form, is_bound))
+        for container in containers_of(model):
+            for term in filter(lambda term: term.is_limited_by_bound, container.values()):
+                self._add(term.bound, lambda term=term: [(term.bound, 1.0)])
 
     def _add(self, entry: Any, slopes_of_entry: Any) -> None:
         """An error is kept for later, so that the terms in use are known whatever happens."""
@@ -59,6 +62,21 @@ class Uses:
                 self.terms[id(term)] = term
                 self._add(term, lambda term=term: slopes_in_form(term.form, is_bound))
 
+    def in_disjuncts(self) -> list[Any]:
+        """The terms that a Disjunct holds, each after those that are inside it."""
+        found: dict[int, Any] = {}
+
+        def add(term: Any) -> None:
+            if id(term) not in found:
+                for inner in term.inner_terms:
+                    add(inner)
+                found[id(term)] = term
+
+        for key, term in self.terms.items():
+            if any(map(lookup.enclosing_disjuncts, self.holders[key])):
+                add(term)
+        return list(found.values())
+
     def checked(self) -> list[Any]:
         """The terms, unless one is misused."""
         if self._error is not None:
@@ -71,6 +89,14 @@ class Uses:
                     f"{term.title} is in use, but the Block of its Vars is switched off or has "
                     "left the model. Activate that Block, or move those Vars out of it."
                 )
+        ranged = {id(x): x for x in self.terms.values() if x.given_range is not None}
+        for term in self.in_disjuncts() if ranged else ():  # Those get new bounds.
+            ranged.pop(id(term), None)
+        for term in (each for each in ranged.values() if each.has_left_its_range):
+            raise ChanceError(
+                f"{term.title} has changed since it was given bounds for the big-M of a Disjunct. "
+                "Make that change on a copy of the model from before its transformation."
+            )
         return list(self.terms.values())
 
 
