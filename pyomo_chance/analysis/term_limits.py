@@ -34,8 +34,10 @@ from .report import LimitRow
 
 # Held-out observations are left out in so many runs, one after another.
 _GROUPS = 16
-# A solver's tolerance: absolute, and as a share of the terms. Then that of an integral, in spreads.
-_ABSOLUTE, _RELATIVE, _INTEGRATION = 1e-6, 1e-7, 1e-4
+# A solver's tolerance: absolute, and as a share of the terms.
+_ABSOLUTE, _RELATIVE = 1e-6, 1e-7
+# The error allowed for a convolution: in spreads, and as a share of a shortage.
+_IN_SPREADS, _OF_ITSELF = 1e-4, 3e-3
 # From the least sure to the surest.
 _METHODS = "simulation", "convolution", "enumeration", "formula"
 
@@ -50,18 +52,15 @@ def holds_term(expr: Any) -> bool:
     return any(map(is_bound, nodes_of(expr)))
 
 
-class Limit:
-    """A Constraint that holds terms, and all in it that depends on a distribution."""
+class Averages:
+    """All in an expression that depends on a distribution."""
 
-    def __init__(self, entry: Any) -> None:
-        self.entry = entry
-        #: The side with the terms, the other side, and 1 if that is the larger.
-        self.body, self.bound, self.sense = _sides_of(entry)
+    def __init__(self, expr: Any) -> None:
         self.terms: dict[int, TailTermData] = {}
         self.means: dict[int, Means] = {}
         #: By the ``id`` of each mean that ``make_chance`` has made random, what it is the mean of.
         self.converted: dict[int, Form] = {}
-        self._collect([entry.expr])
+        self._collect([expr])
 
     def _collect(self, roots: Iterable[Any]) -> None:
         for node in (x for root in roots for x in nodes_of(root, into_means=False)):
@@ -81,6 +80,16 @@ class Limit:
         forms += [*(means.form for means in self.means.values()), *self.converted.values()]
         return list({id(x): x for form in forms for x, _ in form.quantities}.values())
 
+
+class Limit(Averages):
+    """A Constraint that holds terms."""
+
+    def __init__(self, entry: Any) -> None:
+        super().__init__(entry.expr)
+        self.entry = entry
+        #: The side with the terms, the other side, and 1 if that is the larger.
+        self.body, self.bound, self.sense = _sides_of(entry)
+
     def row(
         self,
         replaced: Mapping[int, Source],
@@ -95,20 +104,28 @@ class Limit:
             achieved, limit = present.of(self.body), present.of(self.bound)
             pairs = [(x, replaced.get(id(x), x)) for x in self.sources]
             in_sample = any(is_in_sample(*pair) for pair in pairs)
-            error, held_out = present.error_of_draws(), [] if in_sample else _held_out(pairs)
+            error, held_out = (
+                present.error_of_draws(self.entry),
+                [] if in_sample else _held_out(pairs),
+            )
             if held_out:
                 excesses = [
-                    _Values(self, {**replaced, **fewer}, samples, seed).excess()
+                    _Values(self, {**replaced, **fewer}, samples, seed).of(self.body - self.bound)
                     for fewer in _without_each_group(held_out)
                 ]
                 error += _jackknife_error(np.array(excesses), confidence)
-        allowed = present.tolerance(limit) if tolerance is None else tolerance
+        allowed = present.tolerance(self.entry, limit) if tolerance is None else tolerance
         method = "held-out" if held_out else present.method()
         is_ok = self.sense * (achieved - limit) <= error + allowed
         figures = achieved, achieved - error, achieved + error, method, in_sample, False, is_ok
         return LimitRow(
             self.entry.name, math.nan, *figures, None, np.empty((0, 0)), None, limit, self.sense
         )
+
+
+def with_averages_under(replaced: Mapping[int, Source], expr: Any, seed: int) -> Any:
+    """With a number for each mean and each term, as it is under other distributions."""
+    return _Values(Averages(expr), replaced, None, seed).put_into(expr) if replaced else expr
 
 
 def _sides_of(entry: Any) -> tuple[Any, Any, int]:
@@ -135,21 +152,22 @@ class _Values:
     """The parts of a limit at the present values, with other sources in the place of some."""
 
     def __init__(
-        self, limit: Limit, replaced: Mapping[int, Source], samples: int | None, seed: int
+        self, averages: Averages, replaced: Mapping[int, Source], samples: int | None, seed: int
     ) -> None:
-        self.limit, self.replaced, self._draws = limit, replaced, (samples, seed)
-        self._coefficients = {key: x.computed(replaced) for key, x in limit.means.items()}
+        self.averages, self.replaced, self._draws = averages, replaced, (samples, seed)
+        self._coefficients = {key: x.computed(replaced) for key, x in averages.means.items()}
         #: By the ``id`` of each term's bound: its statistic, its row r, and its value.
         self._terms: dict[int, tuple[Zonoid, Array, float]] = {}
 
-    def excess(self) -> float:
-        return self.of(self.limit.body) - self.of(self.limit.bound)
-
     def of(self, expr: Any) -> float:
+        return feature_value((as_numeric(self.put_into(expr)),))
+
+    def put_into(self, expr: Any) -> Any:
+        """With a number for each mean and each term."""
         numbers = {}
         for node in nodes_of(expr, into_means=False):
-            if id(node) in self.limit.converted:
-                form = self.limit.converted[id(node)]
+            if id(node) in self.averages.converted:
+                form = self.averages.converted[id(node)]
                 row = form.evaluated(value_of=self._feature)[0][0]
                 numbers[id(node)] = row[0] + row[1:] @ form.means(self.replaced)
             elif is_mean(node):
@@ -158,8 +176,7 @@ class _Values:
                 numbers[id(node)] = self._term(node.tail_term)[2]
             elif node.is_component_type() and id(node.parent_component()) in self._coefficients:
                 numbers[id(node)] = self._coefficients[id(node.parent_component())][node.index()]
-        plain = replace_expressions(expr, numbers) if numbers else expr
-        return feature_value((as_numeric(plain),))
+        return replace_expressions(expr, numbers) if numbers else expr
 
     def _feature(self, feature: Feature) -> float:
         return math.prod(map(self.of, feature))
@@ -172,23 +189,26 @@ class _Values:
             self._terms[id(term.bound)] = zonoid, row, float(zonoid.estimates(row[None])[0] @ row)
         return self._terms[id(term.bound)]
 
-    def _weighted_terms(self) -> Iterator[tuple[float, Zonoid, Array, float]]:
-        for bound, slope in slopes_in(self.limit.entry, is_bound):
+    def _weighted_terms(self, entry: Any) -> Iterator[tuple[float, Zonoid, Array, float]]:
+        for bound, slope in slopes_in(entry, is_bound):
             yield abs(slope), *self._term(bound.tail_term)
 
-    def error_of_draws(self) -> float:
+    def error_of_draws(self, entry: Any) -> float:
         return sum(
-            w * float(law.margins(row[None])[0]) for w, law, row, _ in self._weighted_terms()
+            w * float(law.margins(row[None])[0]) for w, law, row, _ in self._weighted_terms(entry)
         )
 
-    def tolerance(self, limit: float) -> float:
-        size, spreads = abs(limit), 0.0
-        for weight, zonoid, row, number in self._weighted_terms():
+    def tolerance(self, entry: Any, limit: float) -> float:
+        size, errors = abs(limit), 0.0
+        for weight, zonoid, row, number in self._weighted_terms(entry):
             spread = float(zonoid.frame.spread(row))
             size += weight * (abs(number) + spread)
-            spreads += weight * spread * (zonoid.basis == "convolution")
+            if zonoid.basis == "convolution":
+                errors += weight * min(
+                    _IN_SPREADS * spread, _OF_ITSELF * abs(number) if zonoid.is_floored else spread
+                )
         # The absolute part must not swallow a limit that is itself tiny.
-        return min(_ABSOLUTE, 1e-4 * size or 1) + _RELATIVE * size + _INTEGRATION * spreads
+        return min(_ABSOLUTE, 1e-4 * size or 1) + _RELATIVE * size + errors
 
     def method(self) -> str:
         zonoids = [zonoid for zonoid, _, _ in self._terms.values()]

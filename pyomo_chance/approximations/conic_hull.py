@@ -16,6 +16,8 @@ from .terms import TermInequality
 
 # As shares of the anchor's spread. The first ones are the last to be given up.
 _STEPS = np.array([0.3, 0.1, 1, 0.03])
+# An anchor whose spread is below this share of its size gives no scale.
+_HEDGED = 1e-4
 
 
 def hull_plan(term: TermInequality, features: Array | None, most: int) -> Plan:
@@ -27,9 +29,12 @@ def hull_plan(term: TermInequality, features: Array | None, most: int) -> Plan:
     zonoid, (coordinates, axes) = term.law, _coordinates(term)
     size, sparse = coordinates.shape[0], scipy.sparse.csr_array
     anchor = coordinates @ (np.ones(len(term.fixed)) if features is None else features)
-    anchor = anchor / (np.linalg.norm(anchor[: -zonoid.count]) or np.abs(anchor).max() or 1)
+    random = anchor[: -zonoid.count]
+    random *= np.linalg.norm(random) > _HEDGED * np.abs(anchor).max()
+    anchor /= np.linalg.norm(random) or np.abs(anchor).max() or 1
     row, signed = anchor @ axes, scipy.sparse.vstack([axes, -axes], "csr")
-    steps = _STEPS[: max(most // (2 * size) - 1, 0)] * float(zonoid.frame.spread(row) or 1)
+    spread = float(zonoid.frame.spread(row))
+    steps = _STEPS[: max(most // (2 * size) - 1, 0)] * (spread if spread > _HEDGED else 1)
 
     def values(start: Array | float, step: float) -> Array:
         parts = chunks(2 * size, zonoid.dimension)

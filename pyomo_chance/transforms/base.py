@@ -110,6 +110,8 @@ class Planner:
                 self.tell_doubt(term, cause)
             elif not preliminary.has_run:
                 self.tell(term, f"{_UNFITTED} {USE_THE_SOLVER}")
+            elif not plan.is_focused and preliminary.at(term) is not None:
+                self.tell(term, f"its linear constraints are conservative. {USE_THE_SOLVER}")
         return [[plan] for plan in terms.plans]
 
     def each_constraint(self) -> Iterator[ChanceConstraintData]:

@@ -25,6 +25,8 @@ _USUAL_TOL = 1e-3
 _SECANTS, _LEAST_SECANTS = 200, 8
 # The values from which a hull is built.
 _HULL_POINTS = 1000
+# A convolution takes as long as writing so many rows.
+_CONVOLUTION_ROWS = 20
 
 
 class TermPlanner:
@@ -95,11 +97,11 @@ class TermPlanner:
         if not term.rank:
             return zonoid.count
         if term.direction is not None:
-            return min(secants, _table_rows(term))
+            return min(secants, _table_rows(term)) * _work_of_a_secant(term)
         return secants + LIFTED_ROWS * term.rank if zonoid.is_radial else _table_rows(term)
 
     def _plan(self, term: TermInequality, features: Array | None, rows: float) -> Plan:
-        secants = max(int(min(rows, 2 * self._secants)), _LEAST_SECANTS)
+        secants = max(int(min(rows / _work_of_a_secant(term), 2 * self._secants)), _LEAST_SECANTS)
         if not term.rank:
             return certain_plan(term)
         if term.direction is not None:
@@ -109,6 +111,11 @@ class TermPlanner:
         if _table_rows(term) <= rows:
             return table_plan(term)
         return hull_plan(term, features, int(min(rows, _HULL_POINTS)))
+
+
+def _work_of_a_secant(term: TermInequality) -> int:
+    """In rows."""
+    return _CONVOLUTION_ROWS if term.law.basis == "convolution" else 1
 
 
 def _table_rows(term: TermInequality) -> float:

@@ -75,3 +75,11 @@ def test_simulate_gives_a_limit_one_verdict(route):
     worse = pc.simulate(m, random=stats.gamma(4, scale=30))
     assert worse.held[m.fill] == 0
     assert worse[0].worst == pytest.approx(shortage(stock, scale=30) - 2.4)
+
+
+def test_the_objective_follows_the_data_that_are_simulated():
+    m, data = stocked(), DEMAND.rvs(500, random_state=0) + 50
+    m.cost = pyo.Objective(expr=m.x + pc.expected(5 * pc.maximum(m.demand - m.x, 0) + m.demand))
+    refined(m)
+    right = m.x.value + 5 * (data - m.x.value).clip(0).mean() + data.mean()
+    assert pc.simulate(m, random=data).objective.mean() == pytest.approx(right)

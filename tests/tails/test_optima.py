@@ -8,7 +8,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from pyomo.gdp import Disjunct, Disjunction
-from scipy import optimize, stats
+from scipy import optimize, special, stats
 from support import both_routes, one_pass, optimum, refined, transform, values
 from tail_models import (
     BEST_PROFIT,
@@ -157,6 +157,16 @@ def test_a_limit_in_a_disjunct(fee):
     assert optimum(m) == pytest.approx(min(fee, FILLED), rel=1e-3)
 
 
+def test_the_bounds_for_a_big_m_are_renewed_or_refused_after_a_change():
+    m = transform(either_small_or_reliable(300))
+    m.demand.distribution = stats.gamma(4, scale=25, loc=1000)
+    assert refined(m) == pytest.approx(300)
+    pyo.TransformationFactory("gdp.bigm").apply_to(transform(m))
+    m.demand.distribution = DEMAND
+    with pytest.raises(pc.ChanceError, match="since it was given bounds for the big-M"):
+        refined(m)
+
+
 def deterministic_newsvendor():
     m = pyo.ConcreteModel()
     m.x, m.demand = pyo.Var(bounds=(0, 400)), pyo.Param(initialize=100, mutable=True)
@@ -265,3 +275,37 @@ def test_many_products_against_their_multiplier(seed, is_whole):
     assert pyo.value(m.cost) == pytest.approx(least, rel=3e-4)
     assert results.problem.lower_bound <= least * (1 + 1e-6)
     assert bound(-m.dual[m.fill]) == pytest.approx(least, rel=3e-4)
+
+
+@both_routes
+@pytest.mark.parametrize(
+    ("law", "limit", "stock"),
+    [
+        (stats.uniform(0, 10), 0, 10),
+        (stats.expon(scale=20), 1e-4, 20 * np.log(2e5)),
+        (stats.pareto(1.5), 0.015, (2 / 0.015) ** 2),
+        (stats.zipf(2.5), 0.02, None),
+    ],
+)
+def test_far_tails(route, law, limit, stock):
+    def of_zipf(x):
+        return (special.zeta(1.5, x // 1 + 1) - x * special.zeta(2.5, x // 1 + 1)) / special.zeta(
+            2.5
+        )
+
+    m = stocked(law)
+    m.x.setub(None)
+    m.fill = pyo.Constraint(expr=pc.expected(pc.maximum(m.demand - m.x, 0)) <= limit)
+    m.cost = pyo.Objective(expr=m.x)
+    stock = stock or optimize.brentq(lambda x: of_zipf(x) - limit, 1, 1e6)
+    assert route(m) == pytest.approx(stock, rel=4e-3)
+
+
+def test_a_sum_of_heavy_tails_is_mostly_one_of_them():
+    m, law = pyo.ConcreteModel(), stats.lognorm(2)
+    m.x, m.demand = pyo.Var(initialize=1e5), pc.RandomParam([0, 1], distribution=law)
+    one = law.mean() * stats.lognorm(2, scale=np.exp(4)).sf(1e5) - 1e5 * law.sf(1e5)
+    short = pc.expected(pc.maximum(m.demand[0] + m.demand[1] - m.x, 0))
+    assert pyo.value(short) == pytest.approx(2 * one, rel=0.02)
+    m.fill = pyo.Constraint(expr=short <= 1.9 * one)
+    assert not pc.check(m).ok

@@ -74,6 +74,19 @@ def test_a_table_too_long_for_a_row_each_keeps_the_optimum():
     assert sum(len(c) for c in twin.component_objects(pyo.Constraint, active=True)) < 100
 
 
+@pytest.mark.filterwarnings("ignore:.*fitted")
+def test_a_hull_around_a_perfect_hedge_leaves_room_elsewhere():
+    table, m = np.random.default_rng(0).lognormal(size=(30_000, 2)), pyo.ConcreteModel()
+    m.x, m.xi = pyo.Var([0, 1], bounds=(0, 5)), pc.RandomParam([0, 1], distribution=table)
+    loss = (m.xi[0] - 1.6) * (1 - 1.145 * m.x[0]) + m.xi[1] * m.x[1] + 0.01 * m.x[0]
+    m.t = pyo.Var()
+    m.limit, m.cost = pyo.Constraint(expr=pc.cvar(loss, 0.9) <= m.t), pyo.Objective(expr=m.t)
+    assert one_pass(m) == pytest.approx(0.01 / 1.145, rel=1e-3)
+    for point in [(0, 0), (5, 0), (0.1, 3), (1, 1)]:
+        m.x[0].fix(point[0]), m.x[1].fix(point[1])
+        assert -1e-6 < optimum(m) - pyo.value(pc.cvar(loss, 0.9)) < 10
+
+
 @pytest.mark.parametrize("name", ["cvar", "scenario", "conic"])
 def test_every_transformation_writes_them_and_tells_a_loss(name):
     assert optimum(transform(newsvendor(), name)) == pytest.approx(BEST_PROFIT, rel=1e-4)

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,7 @@ from ...errors import ChanceError, blaming
 from ...progress import counted, showing_progress
 from ..equalities import RESIDUAL
 from ..other_data import replacements
-from ..term_limits import limits_in
+from ..term_limits import limits_in, with_averages_under
 from .evaluation import Evaluator
 from .originals import Original, bounds_of, constraints_of, objective_of
 from .outcomes import Outcomes, sources_of
@@ -75,7 +76,9 @@ def simulate(
         # Such a limit is on all the outcomes together, so it has one verdict for all.
         rows = {id(x.entry): x.row(replaced, None, seed + 1, _SURE, tolerance) for x in term_limits}
         judge, tally = _Judge(outcomes, tolerance), Tally(size)
-        name, objective = judge.objective(model)
+        name, objective = judge.objective(
+            model, partial(with_averages_under, replaced, seed=seed + 1)
+        )
         for original in _with_bounds(constraints, judge.evaluator):
             with blaming(lookup.Titled(original.entry)):
                 verdict, row = judge.verdict(original), rows.get(id(original.entry))
@@ -116,7 +119,7 @@ class _Judge:
             excess = np.maximum(excess, difference)
         return holds, excess
 
-    def objective(self, model: Any) -> tuple[str, Any]:
+    def objective(self, model: Any, averaged: Callable[[Any], Any]) -> tuple[str, Any]:
         """Its name and its values. A ProbabilityObjective is one where its inequalities hold."""
         objective, twins = objective_of(model)
         if objective is None:
@@ -129,5 +132,5 @@ class _Judge:
             else:
                 is_quantile = isinstance(objective, QuantileObjective)
                 expr = objective.as_random(objective.expr) if is_quantile else objective.expr
-                values = self.evaluator.evaluate(expr, twins, True).values
+                values = self.evaluator.evaluate(averaged(expr), twins, True).values
         return objective.name, values + np.zeros(self.evaluator.outcomes.size)

@@ -226,7 +226,9 @@ class Separation:
         Cuts at the centre may, but count for nothing in a convex program if they do not bind at
         its optimum ``seen``.
         """
-        allowed = (1e-8 + _ENGINE_ROOM * tol) * self.rows.units + (
+        # A small shortage can be worth a great deal, so its room counts only in its own spread.
+        engine_room = _ENGINE_ROOM * tol * ~self.problem.is_term
+        allowed = (1e-8 + engine_room) * self.rows.units + (
             0 if seen is None else tol * seen.spread
         )
         if not self.is_outer or (self.rows.margins(slice(None)) > allowed).any():

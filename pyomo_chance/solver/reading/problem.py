@@ -215,6 +215,10 @@ class Problem:
         return self._gathered(lambda batch: batch.is_convex, bool)
 
     @cached_property
+    def is_term(self) -> Array:
+        return np.array([requirement.is_term for requirement in self.requirements], bool)
+
+    @cached_property
     def is_sampled(self) -> Array:
         """Marks those whose cuts follow a sample."""
         return self._gathered(lambda batch: batch.is_sampled, bool)
@@ -344,7 +348,7 @@ class Problem:
     @cached_property
     def term_columns(self) -> dict[int, tuple[int, float]]:
         """The same for each term whose bound is in no other requirement. Rows may limit it."""
-        numbers = [k for k, each in enumerate(self.requirements) if each.is_term]
+        numbers = np.flatnonzero(self.is_term).tolist()
         if not numbers or self.model.nonlinear:
             return {}
         counts, own = np.bincount(self.matrix.indices), self.matrix[self.starts[numbers]].tocoo()

@@ -71,7 +71,7 @@ def run(problem: Problem, setup: Setup, best: Incumbent, seen: Assessment) -> Ou
 
 def _of_probabilities(problem: Problem) -> list[int]:
     """The requirements other than those of terms, which have no level that could give way."""
-    return [k for k, each in enumerate(problem.requirements) if not each.is_term]
+    return np.flatnonzero(~problem.is_term).tolist()
 
 
 def _highest_alone(
