@@ -11,11 +11,11 @@ import numpy as np
 
 from ...arrays import Array, Matrix
 from ...errors import ChanceError
+from ...highs_threads import own_highs_threads
 from ...interrupts import holding_interrupts
 from ...lazy import scipy
 from .duality import has_descent_ray, lagrangian_bound
 from .master import Duals, Master, Solution, Status
-from .process import own_highs_threads
 from .settings import has_cut_off, is_loosened
 
 _OPTIONS = {

@@ -13,7 +13,7 @@ from pyomo.core import Objective
 from pyomo.opt import TerminationCondition as Condition
 from pyomo.solvers.plugins.solvers.persistent_solver import PersistentSolver
 
-from .process import one_at_a_time
+from ...highs_threads import one_at_a_time
 from .settings import TIME_OPTIONS, as_number
 
 # Pyomo's legacy interfaces to these ignore ``timelimit=``, so each gets an option of its own.
