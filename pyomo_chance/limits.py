@@ -21,6 +21,8 @@ MAX_SCENARIO_COEFFICIENTS = 10_000_000
 MAX_RULE_SLOPES = 500_000
 MAX_JOINT_COEFFICIENTS = 50_000_000
 MAX_TERM_BRANCHES = 64
+MAX_SUBPROBLEM_REQUIREMENTS = 2_000
+LEAST_SUBPROBLEM_RISK = 1e-4
 MIN_TOL = 1e-8
 
 
@@ -127,3 +129,11 @@ def check_joint_size(count: int) -> None:
             f"limit of {MAX_JOINT_COEFFICIENTS:,}. Only one-sided limits on independent continuous "
             "right-hand sides may have more. Split it, and share the risk among the parts."
         )
+
+
+def executor(given: Any) -> Any:
+    if given is not None and not hasattr(given, "submit"):
+        raise ChanceError(
+            f"executor={given!r} has no submit(). Give a concurrent.futures executor."
+        )
+    return given

@@ -7,8 +7,8 @@ import pytest
 from support import ROOT
 
 PACKAGE = ROOT / "pyomo_chance"
-FLOORS = ["distributions", "geometry", "approximations", "components", "solver", "transforms"]
-FLOORS += ["analysis"]
+FLOORS = ["distributions", "geometry", "subproblems", "approximations", "components", "solver"]
+FLOORS += ["transforms", "analysis"]
 FILES = sorted(PACKAGE.rglob("*.py"))
 
 
@@ -37,7 +37,7 @@ def test_imports_run_one_way(floor):
     for path in (PACKAGE / floor).rglob("*.py"):
         for imported in imports(path):
             if isinstance(imported, str):
-                assert floor not in FLOORS[:3] or not imported.startswith("pyomo"), path
+                assert floor not in FLOORS[:4] or not imported.startswith("pyomo"), path
             else:
                 assert not any(map(imported.is_relative_to, above)), path
 

@@ -28,8 +28,8 @@ from ..laws.marginal import Marginal, family_tail_moments
 
 #: Draws come as so many independent Sobol samples, whose differences show the error.
 REPLICATES = 16
-# Student's t with 15 degrees of freedom passes this once in 2,000.
-_STANDARD_ERRORS = 4.07
+#: Student's t with 15 degrees of freedom passes this once in 2,000.
+STANDARD_ERRORS = 4.07
 # In spreads: how near to a threshold an outcome is on it, in a table and on a lattice.
 _ON_TABLE, _ON_LATTICE = 1e-9, 0.01
 _TAIL_DRAWS = 20_000
@@ -102,7 +102,7 @@ def sampling_margin(draws: Atoms, rows: Array, p: float) -> float:
     if p:
         values = np.maximum(values - draws.tail(p).quantile(values), 0) / (1 - p)
     means = values.reshape(REPLICATES, -1).mean(axis=1)
-    return float(_STANDARD_ERRORS * means.std(ddof=1) / math.sqrt(REPLICATES))
+    return float(STANDARD_ERRORS * means.std(ddof=1) / math.sqrt(REPLICATES))
 
 
 class ManyShortages:

@@ -1,0 +1,139 @@
+"""How often a subproblem holds, and what it costs: on a whole table, or on draws with an error."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from ..arrays import Array, chunks
+from ..distributions.inference.tail_averages import REPLICATES, STANDARD_ERRORS
+from ..distributions.laws.atoms import Atoms
+from ..distributions.laws.law import Law
+from ..distributions.numerics.binomial import risk_bound
+from ..limits import LEAST_SUBPROBLEM_RISK, MAX_SCENARIOS
+from .outcomes import HAIR, AtFeatures, decided
+from .statistics import Statistic
+from .subproblem import Subproblem
+
+#: In about microseconds: what one estimate may take, if the model needs no other.
+WORK = 3e6
+# The draws that show how much work each takes.
+_PILOT = 256
+# The fewest draws that should fall into a tail, and how many are enough; and enough for a mean.
+_LEAST_IN_TAIL, _ENOUGH_IN_TAIL, _ENOUGH = 200, 10_000, 2**16
+# Below this many failures, the replicates say too little of their own error.
+_FEW_FAILURES, _CONFIDENCE = 100, 0.9995
+
+
+class Draws(NamedTuple):
+    """Which outcomes to use where a law has no table."""
+
+    seed: int = 0
+    #: How many. By default, as many as ``work`` affords.
+    samples: int | None = None
+    work: float = WORK
+
+
+class Estimate(NamedTuple):
+    value: float
+    #: Its standard error, and a value that the truth passes once in 2,000. A table has no error.
+    error: float
+    upper: float
+    #: How many draws it rests on; zero for a table.
+    draws: int
+
+
+class Cost(NamedTuple):
+    #: NaN if there is no decision in some outcome.
+    estimate: Estimate
+    #: The mean of what has been added by keeping the rows that may be broken.
+    extra: float
+    #: The standard deviation over the outcomes.
+    spread: float
+
+
+def table_of(law: Law) -> Atoms | None:
+    """All its outcomes, if they are few enough to solve."""
+    if not law.dimension:
+        return Atoms(np.zeros((1, 0)))
+    atoms = law.atoms
+    if atoms is None or (len(atoms.points) > MAX_SCENARIOS and not atoms.from_data):
+        return None
+    return law.remember("distinct", lambda: atoms.distinct() if atoms.has_repeats() else atoms)
+
+
+def work_of(subproblem: Subproblem, solves: float) -> float:
+    """For one outcome, given the share of outcomes that need a solve of their own."""
+    size = subproblem.height + len(subproblem.bounds)
+    return 0.3 + 0.02 * (size + subproblem.feature_count) + solves * (25 + 0.6 * size)
+
+
+def affordable(work: float, each: float, least: float, most: float) -> int:
+    """A power of two."""
+    return 2 ** max(math.floor(math.log2(min(work / each, most))), math.ceil(math.log2(least)))
+
+
+def _samples(at: AtFeatures, law: Law, tail: float, draws: Draws, solves: float) -> Iterator[Array]:
+    """Independent Sobol samples side by side, in pieces that are small enough to hold."""
+    each, least = work_of(at.subproblem, solves), max(_LEAST_IN_TAIL / tail, _PILOT * REPLICATES)
+    most = max(_ENOUGH_IN_TAIL / tail, _ENOUGH)
+    size = max((draws.samples or affordable(draws.work, each, least, most)) // REPLICATES, 1)
+    rng = np.random.default_rng([draws.seed, 0x5B])
+    for part in chunks(REPLICATES, size * (law.dimension + at.subproblem.feature_count)):
+        yield np.vstack([law.even_sample(size, rng) for _ in range(REPLICATES)[part]])
+
+
+def _pilot(law: Law) -> Array:
+    return law.even_sample(_PILOT, np.random.default_rng(0))
+
+
+def risk_of(at: AtFeatures, law: Law, p: float, draws: Draws) -> Estimate:
+    """The probability that it fails. With a cost, it also fails where that is above zero."""
+
+    def judged(outcomes: Array) -> tuple[Array, float]:
+        if not at.subproblem.costs:
+            found = at.violations(outcomes)
+            return found.values > HAIR, found.solves.mean()
+        policy = decided(at, outcomes)
+        return ~(policy.costs <= HAIR * np.nanstd(np.r_[0, policy.costs])), policy.solves.mean()
+
+    if (table := table_of(law)) is not None:
+        risk = float(table.mass_of(judged(table.points)[0]))
+        return Estimate(risk, 0.0, risk, 0)
+    pieces = _samples(
+        at, law, max(1 - p, LEAST_SUBPROBLEM_RISK) if p < 1 else 1e-3, draws, judged(_pilot(law))[1]
+    )
+    fails = np.concatenate([judged(piece)[0] for piece in pieces])
+    found = _from_replicates(fails.reshape(REPLICATES, -1).mean(axis=1), fails.mean(), len(fails))
+    if fails.sum() < _FEW_FAILURES:
+        return found._replace(upper=risk_bound(int(fails.sum()), len(fails), _CONFIDENCE))
+    return found
+
+
+def cost_of(at: AtFeatures, law: Law, statistic: Statistic, draws: Draws) -> Cost:
+    """A statistic of its cost, with the decisions that would be made in each outcome."""
+    table = table_of(law)
+    if table is None:
+        solves = decided(at, _pilot(law)).solves.mean()
+        pieces = _samples(at, law, 1 - statistic.p or 1e-3, draws, solves)
+    policies = (decided(at, piece) for piece in (pieces if table is None else [table.points]))
+    costs, extras = map(np.concatenate, zip(*((x.costs, x.extra) for x in policies)))
+    masses = np.full(len(costs), 1 / len(costs)) if table is None else table.masses
+    if np.isnan(costs).any():
+        return Cost(Estimate(math.nan, math.nan, math.nan, len(costs) * (table is None)), 0.0, 0.0)
+    value = statistic.of(costs, masses)
+    estimate = Estimate(value, 0.0, value, 0)
+    if table is None:
+        own = masses[: len(costs) // REPLICATES] * REPLICATES
+        each = [statistic.of(part, own) for part in costs.reshape(REPLICATES, -1)]
+        estimate = _from_replicates(np.array(each), value, len(costs))
+    spread = math.sqrt(masses @ (costs - masses @ costs) ** 2)
+    return Cost(estimate, float(masses @ extras), spread)
+
+
+def _from_replicates(figures: Array, value: float, draws: int) -> Estimate:
+    error = float(figures.std(ddof=1)) / math.sqrt(REPLICATES)
+    return Estimate(float(value), error, float(value) + STANDARD_ERRORS * error, draws)
