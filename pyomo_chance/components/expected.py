@@ -59,7 +59,10 @@ def _marked(example: str, expr: Any, p: Any) -> Any:
     term = term_of(mean) if is_mean(mean) else None
     for declaration in lookup.declarations_around(nodes_of(expr)) if term else ():
         generated = declaration.generated
-        form = mean_under(mean, declaration.twins, generated.rules, generated.guard)
+        if declaration.decides_afresh(expr):
+            form = declaration.derivation.reported_mean(mean)
+        else:
+            form = mean_under(mean, declaration.twins, generated.rules, generated.guard)
         if term is not None and form is not None:
             term.refill(generated.guard, form)
     return mean

@@ -30,6 +30,8 @@ _FOR_EACH_WAY, _USUAL_SERVICE = 3, 0.9
 
 def cautions(constraint: ChanceConstraintData, law: Law, p: float) -> Iterator[str]:
     """The warnings to give whenever the constraint is transformed or solved."""
+    if constraint.form.is_implied:
+        return
     if constraint.p_is_mutable and p < 0.5 and constraint.ctype is not TailTerm:
         yield unlikely(p)
     if not law.from_data:
@@ -87,6 +89,8 @@ def _is_time_series(table: Atoms) -> bool:
 def overfitting(constraint: ChanceConstraintData, law: Law, p: float) -> float:
     """About how many times the risk asked for an in-sample optimum truly has."""
     if constraint.ctype is TailTerm:  # It has no risk, and a caution of its own.
+        return 1.0
+    if constraint.form.is_implied:
         return 1.0
     if constraint.confidence or not law.observations or p == 1 or too_few_observations(law, p):
         return 1.0

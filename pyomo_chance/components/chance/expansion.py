@@ -105,7 +105,8 @@ class Expansion(Stored):
     def multipliers(self, duals: Any) -> Array | None:
         """For each inequality, the change in the optimum as it gets a unit more room."""
         found = [duals.get(row) for row in self.rows.values()]
-        if None in found or not self._origins:  # Release 0.1.0 kept no record of them.
+        # Release 0.1.0 kept no record of them, and a subproblem's rows have many copies.
+        if None in found or not self._origins or self._form.recourse:
             return None
         owners, scales = (
             np.concatenate([np.full(run[0], run[part]) for run in self._origins]) for part in (1, 2)

@@ -11,11 +11,14 @@ from pyomo.core.base.objective import ScalarObjective
 from pyomo.repn import generate_standard_repn
 
 from ...distributions.inference.joint_probability import largest_quantile
+from ...distributions.laws.law import Law
 from ...distributions.laws.support import Support
 from ...errors import ChanceError, blaming
 from ...stored import stored_as
+from ...subproblems.statistics import Statistic
 from ..forms.nodes import nodes_of, replaced
 from ..forms.sides import sides
+from ..forms.subproblem_form import present_cost
 from ..host.auxiliary import auxiliary_variables
 from ..host.construction import add_beside, constructing
 from ..host.guard import Tripwire
@@ -148,7 +151,7 @@ class QuantileObjective(StoredComponent, ScalarObjective):
     def _bound_weight(self) -> float:
         """The coefficient of the bound in its chance constraint."""
         form = self.constraint.form
-        fixed = form.matrices(0)[0]
+        fixed = form.matrices(-1 if form.recourse else 0)[0]
         return sum(fixed[k] for k, f in enumerate(form.features) if f and f[0] is self.bound)
 
     def _restate(self, random_expr: Any) -> None:
@@ -219,19 +222,24 @@ class QuantileObjective(StoredComponent, ScalarObjective):
         try:
             with blaming(self):
                 form, p = self.constraint.form, self.p
-                rows, law = form.evaluated(zeroed=self.bound)[0], worst_law(form, p)
+                law = worst_law(form, p)
+                excess = self._excess(form, law, p)
         except ChanceError:
             if exception:
                 raise
             return None
-        excess = (
-            largest_quantile(form.support(), rows, Support.LEVEL)
-            if p == 1
-            else largest_quantile(law, rows, nominal_level(law, p, divergence_of(form)))
-        )
         if self.confidence and law.observations and self.bound.value is not None:
             excess = max(excess, -self.bound.value * self._bound_weight())
         values = {id(self.bound): float(-excess / self._bound_weight())}
         if not self.active:
             values[id(self.tripwire)] = 0
         return value(replaced(self.expr, values), exception=exception)
+
+    def _excess(self, form: Any, law: Law, p: float) -> float:
+        """The quantile of its inequality, with the bound at zero."""
+        if form.recourse:
+            return present_cost(form, Statistic(p, is_quantile=True), self.bound).estimate.upper
+        rows = form.evaluated(zeroed=self.bound)[0]
+        if p == 1:
+            return largest_quantile(form.support(), rows, Support.LEVEL)
+        return largest_quantile(law, rows, nominal_level(law, p, divergence_of(form)))

@@ -29,6 +29,7 @@ from .derivation import Derivation
 from .generated import Expectation
 from .joint_changes import JointChanges
 from .limit_changes import LimitChanges
+from .subproblem_changes import SubproblemChanges
 
 
 class Changes:
@@ -41,16 +42,18 @@ class Changes:
         self.steps: list[tuple[Any, Callable[[], None]]] = []
         self._balances, self._rewritten = ComponentMap(), ComponentSet()
         self._plan_balances()
-        separate = () if declaration.is_joint else derivation.limits
+        separate = () if declaration.is_joint else derivation.separate
         self.limits: list[Any] = [LimitChanges(declaration, derivation, separate)]
         if declaration.is_joint:
             self.limits.append(JointChanges(declaration, derivation))
+        self.limits.append(SubproblemChanges(declaration, derivation))
         self.steps += [step for part in self.limits for step in part.steps]
         self._plan_expectations()
         self._plan_means()
         self._plan_bounds()
         self._retiring = [
             *(use.entry for use in derivation.uses.constraints if not use.entry.equality),
+            *(x for part in derivation.subproblems.parts for x in part.constraints if x.equality),
             *(each.original for each in derivation.balances if each.replaces_original),
             *(original for original, _ in derivation.expectations),
         ]
@@ -68,6 +71,9 @@ class Changes:
         kept = [entry for entry in generated.retired if entry.parent_component() is not None]
         generated.retired = ComponentSet([*kept, *self._retiring])
         generated.reached = ComponentSet(use.entry for use in derivation.uses.all())
+        if self.declaration.is_optimal:
+            parts = derivation.subproblems.parts
+            generated.afresh = ComponentSet(x for part in parts for x in part.variables)
         generated.disjuncts = derivation.inputs.disjuncts
         # Transformations rewrite only active Constraints, and so would miss the replaced ones.
         features = without_units([(), *((x,) for x in derivation.uses.restated_variables())])

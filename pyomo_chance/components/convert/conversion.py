@@ -7,6 +7,8 @@ from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+from pyomo.common.collections import ComponentSet
+
 from ...result_table import ResultTable, shown_fields
 from ...stored import Stored, stored_as
 from .derivation import Derivation
@@ -19,8 +21,8 @@ class Converted(Stored):
 
     #: The name of the component.
     name: str
-    #: One of: random; rule; chance constraint; held jointly; holds in every outcome; expectation;
-    #: unchanged; outside, at the Param's value.
+    #: One of: random; rule; decided afresh, seeing all; chance constraint; held jointly; in a
+    #: subproblem; holds in every outcome; expectation; unchanged; outside, at the Param's value.
     became: str
     #: How many of its entries did.
     count: int
@@ -49,6 +51,8 @@ class Conversion(ResultTable[Converted]):
 
     def _summary(self) -> str:
         count = sum(row.count for row in self.rows if row.became == "chance constraint")
+        if inside := sum(row.count for row in self.rows if row.became == "in a subproblem"):
+            return f"make_chance put {inside:,} constraint{'s' * (inside != 1)} into subproblems"
         if joined := sum(row.count for row in self.rows if row.became == "held jointly"):
             return f"make_chance wrote one chance constraint for {joined:,} limits together"
         return f"make_chance wrote {count:,} chance constraint{'s' * (count != 1)}"
@@ -77,7 +81,9 @@ def _fates(declaration: Any, derivation: Derivation) -> Iterator[tuple[Any, str,
         yield param, "random", quantity.parent_component()
     reacting = {id(variable.parent_component()) for variable in derivation.reacting}
     for variable in derivation.listed:
-        if id(variable.parent_component()) in reacting:
+        if variable in derivation.subproblems:
+            yield variable, "decided afresh, seeing all", None
+        elif id(variable.parent_component()) in reacting:
             yield variable, "rule", generated.slopes
     for component, always in generated.always.items():
         yield from ((component, "holds in every outcome", always) for _ in always.balances)
@@ -85,6 +91,15 @@ def _fates(declaration: Any, derivation: Derivation) -> Iterator[tuple[Any, str,
         yield from ((x, "chance constraint", chance) for x in chance.replacement.originals.values())
     if generated.joint is not None:
         yield from ((x.original, "held jointly", generated.joint) for x in derivation.limits)
+    holder = generated.subproblems if generated.joint is None else generated.joint
+    inside = [x for part in derivation.subproblems.parts for x in part.constraints]
+    inside += ComponentSet(
+        x
+        for each in derivation.holdings
+        if not each.restatement.form.recourse
+        for x in each.originals
+    )
+    yield from ((entry, "in a subproblem", holder) for entry in inside)
     for member in generated.restated:
         yield member, "chance constraint", member.parent_component()
     for use in uses.objectives:

@@ -13,6 +13,7 @@ from ...errors import ChanceError, blaming, listing, warn
 from ...stored import Stored, stored_as
 from .. import lookup
 from ..forms.form import are_unchanged
+from ..forms.nodes import nodes_of
 from ..host.auxiliary import add_variables_to
 from ..host.changing import changing
 from ..host.construction import add_named
@@ -36,6 +37,8 @@ class _Known(NamedTuple):
     objection: str | None
     is_applied: bool
     limits: Sequence[Limit] = ()
+    #: It is kept only where Vars are decided afresh.
+    derivation: Derivation | None = None
 
 
 @stored_as("make_chance")
@@ -48,6 +51,8 @@ class Declaration(Stored):
     _known: _Known | None = None
     #: Whether all limits hold together.
     is_joint = False
+    #: Whether the recourse Vars that are listed alone are decided afresh in each outcome.
+    is_optimal = False
 
     def __init__(
         self, block: Any, twins: Twins, recourse: list[Recourse], p: Pairs, confidence: Pairs
@@ -87,7 +92,14 @@ class Declaration(Stored):
         changes.apply()
         changes.derivation.inputs.records.note(self)
         derivation, fingerprint = changes.derivation, self._inputs().fingerprint
-        self._known = _Known(fingerprint, derivation.named, None, True, derivation.limits)
+        self._known = _Known(
+            fingerprint,
+            derivation.named,
+            None,
+            True,
+            derivation.limits,
+            derivation if self.is_optimal else None,
+        )
         self._lend_duals()
 
     def follow(self) -> None:
@@ -112,7 +124,23 @@ class Declaration(Stored):
         assert self._known is not None
         return self._known.limits
 
+    @property
+    def derivation(self) -> Derivation:
+        """What the model says now. Only under ``rules="optimal"``."""
+        self.follow()
+        assert self._known is not None and self._known.derivation is not None
+        return self._known.derivation
+
+    def decides_afresh(self, expr: Any) -> bool:
+        leaves = (x for x in nodes_of(expr, into_means=False) if x.is_variable_type())
+        return bool(self.generated.afresh) and any(x in self.generated.afresh for x in leaves)
+
     def warn_of(self, changes: Changes) -> None:
+        for group in [x for x in changes.derivation.subproblems.groups if len(x.kept) > 1][:1]:
+            warn(
+                f"{self.title}: {listing([each.name for each in group.kept])} are in one "
+                "subproblem, so they are kept together, with the highest p among them."
+            )
         if added := [each for part in changes.limits for each in part.added]:
             added[0].parent_component().warn_if_unlikely(added)
         if curved := changes.new_curved_balances():

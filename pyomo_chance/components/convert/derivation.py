@@ -3,31 +3,38 @@
 from __future__ import annotations
 
 import math
+from collections import defaultdict
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-from pyomo.common.collections import ComponentMap
+from pyomo.common.collections import ComponentMap, ComponentSet
+from pyomo.core import Objective, value
 from pyomo.core.expr.numvalue import native_types
 
+from ... import limits as checked
 from ...errors import ChanceError, blaming
 from ..chance.always import Balance
-from ..chance.chance_data import Restatement
+from ..chance.chance_data import Restatement, stored_probability
 from ..chance.probability_objective import ProbabilityBound
+from ..chance.quantile_objective import QuantileBound
 from ..forms.branches import Pair, read_with_branches
 from ..forms.form import Form
 from ..forms.nodes import nodes_of
 from ..forms.reader import Polynomial, read
 from ..host import pyomo_private as private
 from ..lookup import Titled, enclosing_disjuncts
-from ..random.mean_term import MeanTerm, term_of
+from ..random.mean_term import MeanTerm, argument_of, level_of, term_of
 from ..random.means import deterministic_form, mean_form
 from .affine import AffineForms, AffineReader, Slopes
 from .balances import Information, held_by_curvature
 from .inputs import Inputs
 from .quantities import Quantities
 from .recourse import check_slope_count, recourse_variables
+from .recourse_costs import RecourseCosts
 from .refilling import mean_under, random_form, reported_means, undefined_mean
 from .rules import Rules, Substitution
+from .settings import Settings
+from .subproblems import Subproblems
 from .uses import Use, Uses, check_means
 
 
@@ -44,6 +51,16 @@ class Limit(NamedTuple):
     pairs: list[Pair]
 
 
+class Holding(NamedTuple):
+    """The limits of one subproblem, which hold together."""
+
+    name: str
+    originals: list[Any]
+    restatement: Restatement
+    p: Any
+    confidence: float | None
+
+
 class Derivation:
     """What the model says now, under one declaration."""
 
@@ -52,11 +69,15 @@ class Derivation:
         self.listed = recourse_variables(declaration.recourse, inputs.variables)
         reacting = ComponentMap((x, seen) for x, seen in self.listed.items() if seen != [])
         self.uses = Uses(declaration, inputs, reacting)
+        alone = [x for x, seen in reacting.items() if seen is None and declaration.is_optimal]
+        self.subproblems = afresh = Subproblems(alone, self.uses, inputs.records.bounds_of)
+        reacting = ComponentMap(pair for pair in reacting.items() if pair[0] not in afresh)
+        constraints = [use for use in self.uses.constraints if not afresh.holds_any(use)]
         self._quantities = Quantities(declaration.twins)
         #: What it also depends on: named Expressions, and Params inside random functions.
         self.named = self.uses.named
         self._reader = AffineReader({*map(id, reacting), *map(id, declaration.twins.quantities)})
-        equalities = [use for use in self.uses.constraints if use.entry.equality]
+        equalities = [use for use in constraints if use.entry.equality]
         polynomials = [self._polynomials(use, [_two_sides(use.entry)]) for use in equalities]
         self._information = self._information_of(reacting, equalities, polynomials)
         self.reacting, self.rules = list(reacting), Rules()
@@ -67,15 +88,19 @@ class Derivation:
         self.limits: list[Limit] = []
         #: Pairs of a Var and 0 or 1, for a lower or an upper bound that is random.
         self.random_bounds: list[tuple[Any, int]] = []
-        for use in self.uses.constraints:
+        for use in constraints:
             if not use.entry.equality:
                 self._add_inequality(use)
         for use in self.uses.bounds:
-            self._add_bounds(use)
-        self.restated = [
-            (use.entry, self._restatement(use, self._given_sides(use)))
-            for use in self.uses.chance_constraints
-        ]
+            if not afresh.holds_any(use):
+                self._add_bounds(use)
+        afresh.substitution, afresh.named = self._substitution, self.named
+        self.costs = RecourseCosts(afresh, inputs.block, self._objectives_in_force())
+        #: The limits that hold each by itself, and those of each subproblem.
+        self.separate, self.holdings = list(self.limits), list[Holding]()
+        if not declaration.is_joint:
+            self._add_holdings(declaration)
+        self.restated = [(use.entry, self._restated(use)) for use in self.uses.chance_constraints]
         #: Pairs of an Objective and the form of its expectation, where that is not itself.
         self.expectations = list(self._expectations())
         #: For each term of ``expected``: the entries that hold it, and its mean if not plain.
@@ -173,6 +198,89 @@ class Derivation:
         self.named += form.named
         return Restatement(form, pairs, None)
 
+    def _restated(self, use: Use) -> Restatement:
+        """For one of the user's own chance constraints."""
+        afresh, member = self.subproblems, use.entry
+        if not afresh.holds_any(use):
+            return self._restatement(use, self._given_sides(use))
+        with blaming(member):
+            if isinstance(member, QuantileBound):
+                ((smaller, larger),) = member.given_sides()
+                return afresh.policy(self.costs.groups_raising(smaller - larger), (smaller, larger))
+            return afresh.policy([next(filter(None, map(afresh.group_of, use.reacting)))], None)
+
+    def _objectives(self) -> list[Any]:
+        """Those to restate, and those that hold Vars which are decided afresh only inside means."""
+        holders = (
+            x
+            for key, (_, use) in self.uses.means.items()
+            if self.subproblems.holds_any(use)
+            for x in self.uses.holders[key]
+        )
+        found = [
+            *(use.entry for use in self.uses.objectives),
+            *(x for x in holders if x.ctype is Objective),
+        ]
+        return list(ComponentSet(found))
+
+    def _objectives_in_force(self) -> list[Any]:
+        if not self.subproblems.parts:
+            return []
+        expected = self._generated.expected
+        found = [
+            x
+            for x in self._objectives()
+            if x.active or (x in expected and expected[x].objective.active)
+        ]
+        members = (use.entry for use in self.uses.chance_constraints)
+        return [
+            *found,
+            *(
+                x
+                for x in members
+                if isinstance(x, QuantileBound) and not isinstance(x, ProbabilityBound)
+            ),
+        ]
+
+    def _add_holdings(self, declaration: Any) -> None:
+        """Each has the highest p among its limits."""
+        afresh, by_original = self.subproblems, defaultdict(list)
+        settings = Settings("p", declaration.p), Settings("confidence", declaration.confidence)
+
+        def add(name: str, limits: list[Any], originals: list[Any], restated: Restatement) -> None:
+            levels, confidences = (
+                [x for x in map(each.of, limits) if x is not None] for each in settings
+            )
+            if not levels:
+                raise ChanceError(
+                    f"p has no entry for '{limits[0].name}'. Add one, or a default under the "
+                    "key None."
+                )
+            p = max(map(stored_probability, levels), key=value)
+            confidence = max(map(checked.confidence, confidences), default=None)
+            self.holdings.append(Holding(name, originals, restated, p, confidence))
+
+        for limit in self.limits if afresh.fixed else ():
+            by_original[id(limit.original)].append(limit)
+        for part in afresh.fixed:
+            own = [
+                x
+                for entry in (*part.constraints, *part.variables)
+                for x in by_original.pop(id(entry), ())
+            ]
+            if own:
+                originals = [x.original for x in own for _ in x.restatement.form.inequalities]
+                add(part.name, originals, originals, self._joined(own))
+        self.separate = [
+            x for x in self.limits if not afresh.fixed or id(x.original) in by_original
+        ]
+        for group in afresh.groups:
+            for part in group.parts:
+                restated = afresh.restatement([part])
+                restated.form.is_implied = group.cost is not None
+                limits = afresh.limits_of(part) or part.variables
+                add(part.name, limits, [*part.constraints, *part.variables], restated)
+
     def _given_sides(self, use: Use) -> list[Pair]:
         """Under a ProbabilityObjective, each inequality that turns random gets room to spare."""
         pairs = use.entry.given_sides()
@@ -186,8 +294,18 @@ class Derivation:
         return roomy
 
     def joined(self) -> Restatement:
-        """All the limits as one list of inequalities."""
-        pairs = [pair for limit in self.limits for pair in limit.pairs] or [(0, 0)]
+        """All the limits as one list of inequalities, with all the subproblems."""
+        afresh = self.subproblems
+        if not afresh.parts:
+            return self._joined(self.limits)
+        found = afresh.restatement(
+            afresh.parts, others=[x for each in self.limits for x in each.pairs]
+        )
+        found.form.is_implied = not self.limits and all(x.cost is not None for x in afresh.groups)
+        return found
+
+    def _joined(self, limits: list[Limit]) -> Restatement:
+        pairs = [pair for limit in limits for pair in limit.pairs] or [(0, 0)]
         polynomials = [self._reader.difference(*pair) for pair in pairs]
         if all(each is not None for each in polynomials):
             form = self._forms.form([each for each in polynomials if each is not None])
@@ -239,7 +357,22 @@ class Derivation:
             self.limits.append(Limit(use.entry, side * has_two, block, restatement, pairs))
 
     def _expectations(self) -> Iterator[tuple[Any, Form]]:
-        for use in self.uses.objectives:
+        in_force, with_costs = ComponentSet(self._objectives_in_force()), ComponentSet()
+        for entry in self._objectives() if self.subproblems.parts else ():
+            if self.costs.holds_recourse(entry.expr, lambda node: level_of(node) is None):
+                with_costs.add(entry)
+                if entry not in in_force:
+                    yield entry, undefined_mean()
+                    continue
+                with blaming(Titled(entry)):
+                    yield (
+                        entry,
+                        self._mean_of(
+                            random_form(self.costs.with_means(entry.expr), None, self._substitution)
+                        ),
+                    )
+        self._with_costs = with_costs
+        for use in (each for each in self.uses.objectives if each.entry not in with_costs):
             entry, pair = use.entry, (use.entry.expr, 0)
             polynomials = self._polynomials(use, [pair])
             is_replaced = use.params or use.random or entry in self._generated.retired
@@ -247,25 +380,48 @@ class Derivation:
             with blaming(Titled(entry)):
                 check_means(use, polynomials, self.rules)
                 if polynomials is None and (is_replaced or has_rules):
-                    form = random_form(entry.expr, None, self._substitution)
-                    self.named += form.named
-                    yield entry, mean_form(form)
+                    yield entry, self._mean_of(random_form(entry.expr, None, self._substitution))
                 elif is_replaced:
                     yield entry, _at_means(self._form(use, pair, polynomials, is_centred=True))
 
+    def _mean_of(self, form: Form) -> Form:
+        self.named += form.named
+        return mean_form(form)
+
     def _add_means(self) -> None:
         for node, use in self.uses.means.values():
+            holders = self.uses.holders[id(node)]
+            # An objective that holds costs has taken the mean of their sum.
+            is_reported = level_of(node) is None and all(x in self._with_costs for x in holders)
             with blaming(Titled(use.entry)):
-                self._add_mean(self.uses.holders[id(node)], node, self._mean(node))
+                self._add_mean(
+                    holders, node, (self.reported_mean if is_reported else self._mean)(node)
+                )
         met = {*self.uses.means, *(id(node) for node, _ in self.named)}
         for node in reported_means(self.inputs.block, met):
-            try:
-                form = self._mean(node)
-            except ChanceError:  # No solver reads it, so it does not stand in the way.
-                form = undefined_mean()
-            self._add_mean([self.inputs.block], node, form)
+            self._add_mean([self.inputs.block], node, self.reported_mean(node))
+
+    def reported_mean(self, node: Any) -> Form | None:
+        try:
+            return self._mean(node)
+        except ChanceError:  # No solver reads it, so it does not stand in the way.
+            return undefined_mean()
+
+    def random_form_of(self, node: Any) -> Form:
+        """For a mean of Vars that are decided afresh: a form that has that mean."""
+        argument, p = argument_of(node), level_of(node)
+        if term_of(node) is None:
+            raise ChanceError(
+                "expected() or cvar() was copied or rewritten. Write that term again."
+            )
+        with_terms = (
+            self.costs.with_means(argument) if p is None else self.costs.tail_average(argument, p)
+        )
+        return random_form(with_terms, None, self._substitution)
 
     def _mean(self, node: Any) -> Form | None:
+        if self.subproblems.parts and self.subproblems.groups_in(argument_of(node)):
+            return self._mean_of(self.random_form_of(node))
         return mean_under(node, self._quantities.twins, self.rules, self._generated.guard)
 
     def _add_mean(self, holders: list[Any], node: Any, form: Form | None) -> None:

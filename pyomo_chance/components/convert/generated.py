@@ -42,6 +42,20 @@ class JointOrigins(Stored):
         """The declaration does that."""
 
 
+@stored_as("origins of subproblems")
+class SubproblemOrigins(Stored):
+    """By the name of each subproblem, the entries that it is made of."""
+
+    def __init__(self, originals: dict[str, list[Any]]) -> None:
+        self.originals = originals
+
+    def originals_of(self, index: Any) -> list[Any]:
+        return self.originals[index]
+
+    def follow(self, chance: Any) -> None:
+        """The declaration does that."""
+
+
 @stored_as("expectation")
 @dataclass(eq=False)
 class Expectation(Stored):
@@ -58,6 +72,10 @@ class Expectation(Stored):
 class Generated(Stored):
     #: With ``joint=True``, the chance constraint that takes the place of ``chance_constraints``.
     joint: Any = None
+    #: Under ``rules="optimal"``: the chance constraint with an entry for each subproblem, and the
+    #: Vars that are decided afresh.
+    subproblems: Any = None
+    afresh: Any = ()
 
     def __init__(self, home: Any) -> None:
         # They are not looked up by name, since core.scale_model renames them.
@@ -80,7 +98,8 @@ class Generated(Stored):
 
     def containers(self) -> list[Any]:
         """Every ChanceConstraint that was generated."""
-        return self.chance_constraints if self.joint is None else [self.joint]
+        own = self.chance_constraints if self.joint is None else [self.joint]
+        return own if self.subproblems is None else [*own, self.subproblems]
 
     def expectations(self) -> list[Any]:
         return [each.objective for each in self.expected.values()]
@@ -111,4 +130,5 @@ class Generated(Stored):
             found += [row.active for rows in always.rows_of.values() for row in rows]
         for objective in self.expectations():
             found += objective.parent_block(), *objective.args
+            found += [objective.active] * bool(self.afresh)  # The one in force is their cost.
         return found

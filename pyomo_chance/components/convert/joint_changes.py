@@ -54,6 +54,8 @@ class JointChanges:
         chance, originals = self.generated.joint, []
         for limit in self.derivation.limits:
             originals += [limit.original] * len(limit.restatement.form.inequalities)
+        for part in self.derivation.subproblems.parts:
+            originals += *part.constraints, *part.variables
         chance.replacement = JointOrigins(originals)
         chance.restate(self.declaration, self.restatement)
 

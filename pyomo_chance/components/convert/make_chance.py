@@ -33,6 +33,7 @@ def make_chance(
     *,
     recourse: Any = None,
     joint: bool = False,
+    rules: str = "linear",
 ) -> Any:
     """Make some Params or fixed Vars random, in one Constraint or in a whole model.
 
@@ -56,6 +57,9 @@ def make_chance(
             A Block stands for its continuous Vars, and its rule gets the Block's own index.
         joint: Whether all the limits must hold together with probability ``p``, and not each by
             itself. For a model they become one chance constraint, ``joint_chance``.
+        rules: With ``"optimal"``, each recourse Var that is listed alone takes its cheapest value
+            in each outcome, as in a two-stage program. It then sees the whole outcome, the future
+            too. The Vars that constraints link are a subproblem, whose limits hold together.
 
     Returns:
         For a Constraint, the new ChanceConstraint, named after it with ``_chance`` added. For a
@@ -74,6 +78,10 @@ def make_chance(
                 "recourse needs the whole model. Give that in place of the Constraint."
             )
         joint = limits.switch("joint", joint)
+        if not isinstance(rules, str) or rules not in ("linear", "optimal"):
+            raise ChanceError(f'rules must be "linear" or "optimal", not {rules!r}.')
+        if rules == "optimal" and recourse is None:
+            raise ChanceError('rules="optimal" needs a whole model, and its Vars in recourse=.')
         home = constraint if is_whole else _home_of(constraint).parent_block()
         check_is_complete(home.model())
         with changing(home, "make_chance") as commit:
@@ -82,7 +90,9 @@ def make_chance(
                 commit()
                 constraint.deactivate()
                 return chance
-            declaration, changes = _whole_model(constraint, p, random, confidence, recourse, joint)
+            declaration, changes = _whole_model(
+                constraint, p, random, confidence, recourse, joint, rules
+            )
             commit()
             declaration.apply(changes)
         declaration.warn_of(changes)
@@ -90,7 +100,7 @@ def make_chance(
 
 
 def _whole_model(
-    block: Any, p: Any, random: Any, confidence: Any, recourse: Any, is_joint: bool
+    block: Any, p: Any, random: Any, confidence: Any, recourse: Any, is_joint: bool, rules: str
 ) -> tuple[Declaration, Changes]:
     """Arguments that would have no effect are refused here. Later edits may leave some idle."""
     pairs = [] if random is None else _pairs(random)
@@ -102,7 +112,7 @@ def _whole_model(
         declared_settings("p", p),
         declared_settings("confidence", confidence),
     )
-    declaration.is_joint = is_joint
+    declaration.is_joint, declaration.is_optimal = is_joint, rules == "optimal"
     try:
         derivation = _checked_derivation(declaration, pairs)
     except ChanceError:
@@ -126,6 +136,9 @@ def _checked_derivation(declaration: Declaration, pairs: list[tuple[Selection, A
             "folded into numbers: use them directly in the rules."
         )
     originals = [limit.original for limit in derivation.limits]
+    originals += [
+        x for part in derivation.subproblems.parts for x in derivation.subproblems.limits_of(part)
+    ]
     for name, settings in (("p", declaration.p), ("confidence", declaration.confidence)):
         Settings(name, settings).check_every_key_matches(originals, model)
     return derivation

@@ -18,6 +18,8 @@ from ..host.changing import check_is_complete
 from ..pairs import as_pairs
 from ..random.random_param import RandomParamData
 from .data import entries_of, names_components
+from .decisions import decisions as afresh
+from .decisions import mean_of
 
 
 def respond(model: Any, outcome: Any = ()) -> ComponentMap:
@@ -27,7 +29,8 @@ def respond(model: Any, outcome: Any = ()) -> ComponentMap:
         model: A solved model that ``make_chance`` was given whole.
         outcome: Pairs ``(param, values)``, or a mapping. The values are a number, or a dict, Series
             or sequence by index. Any of the numbers may be an array of draws. A quantity that is
-            not given is at its mean.
+            not given is at its mean. Under ``rules="optimal"``, each outcome is decided afresh, and
+            a Var is NaN where there is no decision.
     """
     with blaming("respond()"):
         is_model = hasattr(model, "component_objects")
@@ -58,6 +61,9 @@ def respond(model: Any, outcome: Any = ()) -> ComponentMap:
                     (law,) = quantity.source.select([quantity.position])
                     given[data] = np.array(quantity.outcome(law.mean[0], data.value))
         all_rules = [declaration.generated.rules for declaration in declarations]
+        for declaration in (each for each in declarations if each.is_optimal):
+            subproblems = declaration.derivation.subproblems
+            given.update(afresh(subproblems, lambda x: values[x] if x in values else mean_of(x)))
         decisions = ComponentMap()
         for variable in model.component_data_objects(Var, descend_into=(Block, Disjunct)):
             reacting = [rules for rules in all_rules if variable in rules.slopes]

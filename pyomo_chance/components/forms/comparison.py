@@ -45,6 +45,7 @@ def terms_of(form: Form) -> Iterator[Terms]:
             key = features[row], quantities[column]
             terms[key] = terms.get(key, 0.0) + number
         yield {key: number for key, number in terms.items() if number}
+    yield from form.other_terms(quantities)
 
 
 def structure_of(factor: Any) -> str:

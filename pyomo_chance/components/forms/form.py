@@ -49,6 +49,10 @@ class Form(Stored):
     is_branched = False
     #: If its last features are the margins that ``Near(shift=...)`` needs, the form without them.
     without_margins: Form | None = None
+    #: The Vars that are decided afresh in each outcome. Only a ``SubproblemForm`` has any.
+    recourse: Sequence[Any] = ()
+    #: Whether it is a subproblem that holds in every outcome anyway, since a cost rests on that.
+    is_implied = False
 
     def __init__(
         self,
@@ -90,6 +94,10 @@ class Form(Stored):
     def is_current(self) -> bool:
         """Whether the named Expressions still hold what was read."""
         return not self.named or are_unchanged(self.named)
+
+    def other_terms(self, quantities: Sequence[Any]) -> Iterable[dict]:
+        """What else two forms must agree on to be the same, given a name for each column."""
+        return ()
 
     def equal_risks(self, p: float) -> tuple[float, ...]:
         """An equal share of the risk for each inequality that is random (Bonferroni)."""

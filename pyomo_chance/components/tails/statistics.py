@@ -24,9 +24,11 @@ from ..forms.form import Form, variables_in
 from ..forms.functions import NotLinear
 from ..forms.nodes import nodes_of, replaced
 from ..forms.reader import read
+from ..forms.subproblem_form import SubproblemForm
 from ..host.units import units_of
 from ..random.random_param import RandomParamData
 from .kinks import KINKS, branches_of, maximum, quantities_in, shown, with_kinks_replaced
+from .recourse_cost import RecourseCost
 from .term import TailTerms, home_of
 
 #: For each container: by what a term is of, its index and the number that it was divided by.
@@ -153,6 +155,17 @@ def _term(
     return _multiple(bound if units is None else bound * units, ratio, options[0])
 
 
+def cost_term(block: Any, form: SubproblemForm, p: Any, title: str) -> RecourseCost:
+    """The statistic of a subproblem's cost. One that says the same as before keeps its Var."""
+    terms, key = TailTerms.of(block), _key(form, p, False)[0]
+    if key not in (known := _known_in(terms)):
+        term = terms.new_term(title, p, False, False, RecourseCost)
+        term.take_subproblem(form)
+        known[key] = term.index(), 1.0
+    terms[known[key][0]].form.named = form.named
+    return terms[known[key][0]]
+
+
 def _multiple(positive_part: Any, ratio: float, excess: Any) -> Any:
     """max(excess, 0), from the same of ``excess / ratio``."""
     return ratio * positive_part if ratio > 0 else excess - ratio * positive_part
@@ -167,7 +180,9 @@ def _key(form: Form, p: Any, is_floored: bool, whole: Any = None) -> tuple[Hasha
     if is_floored and type(p) is float and not p and numbers[0]:
         size = numbers[0][min(numbers[0], key=repr)]
         numbers = [{place: number / size for place, number in numbers[0].items()}]
-    named: frozenset = frozenset((id(x), id(content)) for x, content in form.named)
+    named: frozenset = frozenset(
+        (id(x), id(content)) for x, content in form.named if not form.recourse
+    )
     named |= {structure_of(whole)} if named and whole is not None else set()
     return (p if type(p) is float else id(p), is_floored, named, *map(rounded, numbers)), size
 

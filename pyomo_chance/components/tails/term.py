@@ -9,7 +9,7 @@ from __future__ import annotations
 import copy
 import math
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from pyomo.common.modeling import unique_component_name
@@ -35,6 +35,17 @@ from . import uses
 from .kinks import shown
 
 
+class Worth(NamedTuple):
+    """A term at some values."""
+
+    value: float
+    #: What covers the error of any draws, and the spread of what it is a statistic of.
+    margin: float
+    spread: float
+    #: How it was found, in the words of ``check``.
+    method: str
+
+
 @stored_as("bound of a term")
 class TermBound(private.StoredComponent, VarData):
     """Solvers see a Var. ``pyo.value`` gives the statistic itself."""
@@ -44,7 +55,7 @@ class TermBound(private.StoredComponent, VarData):
     def __call__(self, exception: Any = True) -> float | None:
         try:
             with blaming(self.tail_term):
-                return self.tail_term.present_value()
+                return self.tail_term.worth().value
         except ChanceError:
             if exception:
                 raise
@@ -83,6 +94,11 @@ class TailTermData(ChanceConstraintData):
     @property
     def is_cvar(self) -> bool:
         return self.p_is_mutable or self._p > 0
+
+    @property
+    def level(self) -> float:
+        """Its ``p``, which unlike that of a constraint cannot be one."""
+        return limits.probability(self.p) if self.is_cvar else 0.0
 
     @property
     def title(self) -> str:
@@ -132,8 +148,7 @@ class TailTermData(ChanceConstraintData):
                 f"the mean of '{form.name_of(column)}' does not exist, or cannot be found. Use a "
                 "ChanceConstraint or a QuantileObjective, or a distribution with lighter tails."
             )
-        p = limits.probability(self.p) if self.is_cvar else 0.0
-        return Zonoid.of(law, p, count, self.is_floored, samples, seed)
+        return Zonoid.of(law, self.level, count, self.is_floored, samples, seed)
 
     def _bound_entries(self, form: Form) -> Iterator[tuple[Entries, Array]]:
         """Each inequality, with marks of the entries that are the bound's."""
@@ -158,10 +173,6 @@ class TailTermData(ChanceConstraintData):
         stacked = Form(form.features, [], [Entries(*map(np.concatenate, zip(*parts)))])
         stacked.size = len(parts) * (1 + form.size)
         return stacked
-
-    def present_row(self, value_of: Callable[[Feature], float] | None = None) -> Array:
-        """r at the present values of its features, or at those that ``value_of`` gives."""
-        return self.form_over_zonoid().evaluated(self.bound, value_of)[0][0, 1:]
 
     def present_range(self) -> tuple[float, float]:
         """With r = Σ fⱼRⱼ: T(r) ≥ E[r] by Jensen's inequality, and T(r) ≤ Σ T(fⱼRⱼ).
@@ -193,9 +204,21 @@ class TailTermData(ChanceConstraintData):
         """Whether another transformation has made a bound of a Constraint on it."""
         return self.bound.ub not in (None, self.given_range and self.given_range[1])
 
-    def present_value(self) -> float:
-        row = self.present_row()
-        return float(self.zonoid().estimates(row[None])[0] @ row)
+    def worth(
+        self,
+        value_of: Callable[[Feature], float] | None = None,
+        samples: int | None = None,
+        seed: int = 0,
+        replaced: Replaced = None,
+    ) -> Worth:
+        """At the present values of its features, or at those that ``value_of`` gives."""
+        zonoid = self.zonoid(samples, seed, replaced)
+        rows = self.form_over_zonoid().evaluated(self.bound, value_of)[0][:, 1:]
+        figures = zonoid.estimates(rows) @ rows[0], zonoid.margins(rows), zonoid.frame.spread(rows)
+        value, margin, spread = (float(each[0]) for each in figures)
+        return Worth(
+            value, margin, spread, "worst case" if zonoid.law.has_only_moments else zonoid.basis
+        )
 
 
 @stored_as("terms")
@@ -225,9 +248,11 @@ class TailTerms(private.Described, ChanceConstraint):
     def active(self) -> bool:
         return any(term.active for term in self.values())
 
-    def new_term(self, written: Any, p: Any, is_floored: bool, is_whole: bool) -> TailTermData:
+    def new_term(
+        self, written: Any, p: Any, is_floored: bool, is_whole: bool, kind: type = TailTermData
+    ) -> Any:
         """``written`` is for messages. With ``is_whole``, no part of that stands outside it."""
-        term, index = TailTermData(self), len(self)
+        term, index = kind(self), len(self)
         term._p, term.written, term.is_floored, term.is_whole = p, written, is_floored, is_whole
         term.bound, term.given_range = TermBound(self.bounds), None
         term.bound.tail_term = term

@@ -1,0 +1,42 @@
+"""What the Vars that are decided afresh come to, in given outcomes."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+
+from ...arrays import Array
+from ...distributions.numerics.terms import evaluate_all
+from ...errors import blaming
+from ...subproblems.outcomes import decided
+from ..forms.form import Feature
+from .subproblems import Subproblems
+
+
+def decisions(
+    subproblems: Subproblems,
+    outcomes_of: Callable[[Any], Any],
+    value_of: Callable[[Feature], float] | None = None,
+) -> Iterator[tuple[Any, Array]]:
+    """Each Var with its values, which are NaN where there is no decision.
+
+    ``outcomes_of`` gives a random quantity's: a number or an array. ``value_of`` gives the plan, if
+    that is not the present one.
+    """
+    for group in subproblems.groups:
+        form = subproblems.policy_of(group)
+        columns = np.broadcast_arrays(0.0, *map(outcomes_of, form.leaves()))
+        points = np.column_stack([np.ravel(each) for each in columns])[:, 1:]
+        points = points if form.terms is None else evaluate_all(form.terms, points)
+        with blaming(f"the subproblem of {group.title}"), form.naming_what_is_unbounded():
+            found = decided(form.at(form.law(), value_of=value_of), points, wants_decisions=True)
+        for variable, values in zip(form.recourse, found.decisions.T):
+            yield variable, values.reshape(columns[0].shape)
+
+
+def mean_of(quantity: Any) -> float:
+    """Or its centre, if it has no mean."""
+    (law,) = quantity.source.select([quantity.position])
+    return float(law.frame.centre[0] if np.isnan(law.mean[0]) else law.mean[0])

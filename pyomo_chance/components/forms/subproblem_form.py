@@ -1,0 +1,186 @@
+"""The form of constraints that hold Vars which are decided afresh in each outcome."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from pyomo.repn import generate_standard_repn
+
+from ...arrays import Array
+from ...distributions.laws.law import Law
+from ...errors import ChanceError, listing
+from ...stored import stored_as
+from ...subproblems.estimates import Cost, Draws, cost_of
+from ...subproblems.outcomes import AtFeatures, UnboundedRecourse
+from ...subproblems.statistics import Statistic
+from ...subproblems.subproblem import Products, Subproblem
+from ..random.source import Source
+from .branches import Pair
+from .form import Entries, Feature, Form, feature_expression, feature_value
+from .functions import Watched
+from .nodes import nodes_of
+from .reader import read
+
+
+@stored_as("form of a subproblem")
+class SubproblemForm(Form):
+    """Its features and inequalities are only h, in A y + h ≤ 0. See ``Subproblem``."""
+
+    #: The law, the statistic and the features of the cost that was last worked out, and that.
+    solved: tuple[Law, Statistic, Array, Cost] | None = None
+    _DERIVED = ("solved",)
+
+    def __init__(
+        self, whole: Form, recourse: Sequence[Any], bounds: Any, counts: tuple[int, int, int, int]
+    ) -> None:
+        """``whole`` has the Vars in ``recourse`` among its features."""
+        splitter = _Splitter(recourse)
+        parts = list(map(splitter.parts, whole.features))
+        found: tuple[list, list] = [], []
+        for row, entries in enumerate(whole.inequalities):
+            for feature, column, number in zip(*(each.tolist() for each in entries)):
+                for is_recourse, factor, weight in parts[feature] if number else ():
+                    found[is_recourse].append((row, factor, column, number * weight))
+        given, products = map(_products, found)
+        ends = np.searchsorted(given.rows, np.arange(1, len(whole.inequalities)))
+        inequalities = [Entries(*each) for each in zip(*(np.split(x, ends) for x in given[1:]))]
+        named = [*whole.named, *whole.closed, *splitter.watched.values()]
+        super().__init__(splitter.features, whole.quantities, inequalities, named, (), whole.terms)
+        self.recourse, self.counts = list(recourse), counts
+        self.products, self.bounds = tuple(products), np.array(bounds, float).reshape(-1, 2)
+
+    @cached_property
+    def subproblem(self) -> Subproblem:
+        lengths = [len(each.values) for each in self.inequalities]
+        rows = np.repeat(np.arange(len(lengths)), lengths)
+        given = Products(rows, *map(np.concatenate, zip(*self.inequalities)))
+        shape = len(self.features), 1 + self.size
+        return Subproblem(Products(*self.products), given, self.bounds, self.counts, shape)
+
+    def law(self, replaced: Mapping[int, Source] | None = None) -> Law:
+        for declared, _ in self.quantities:
+            source = (replaced or {}).get(id(declared), declared)
+            if source.near or any(each.has_only_moments for each in source.laws):
+                raise ChanceError(
+                    f"{'Near' if source.near else 'Moments'} of '{declared.owner_name}' has no "
+                    'outcomes to decide in. Give a distribution, or use rules="linear".'
+                )
+        return super().law(replaced)
+
+    def check_has_no_confidence(self, confidence: float | None) -> None:
+        if confidence and self.law().observations:
+            raise ChanceError(
+                "confidence= does not cover Vars that are decided afresh. Leave it out, and test "
+                "the plan with check() on held-out observations."
+            )
+
+    def at(
+        self, law: Law, zeroed: Any = None, value_of: Callable[[Feature], float] | None = None
+    ) -> AtFeatures:
+        """At the present values, or as :meth:`evaluated` takes them."""
+        features = self._feature_values(zeroed, value_of or feature_value)
+        return AtFeatures(self.subproblem, features, law.frame)
+
+    @contextmanager
+    def naming_what_is_unbounded(self) -> Iterator[None]:
+        try:
+            yield
+        except UnboundedRecourse:
+            is_open = np.isinf(self.bounds).any(axis=1)
+            names = [each.name for each, is_so in zip(self.recourse, is_open) if is_so]
+            raise ChanceError(
+                f"in some outcome its cost falls without limit. Bound {listing(names)}, or correct "
+                "their costs."
+            ) from None
+
+    def other_terms(self, quantities: Sequence[Any]) -> Iterator[dict]:
+        products: dict = {}
+        for row, owner, column, number in zip(*(each.tolist() for each in self.products)):
+            key = row, id(self.recourse[owner]), quantities[column]
+            products[key] = products.get(key, 0.0) + number
+        yield products
+        ends = zip(self.recourse, self.bounds.tolist())
+        yield {(id(each), k): end for each, pair in ends for k, end in enumerate(pair)}
+        yield dict(enumerate([*self.counts, self.is_implied]))
+
+
+def present_cost(
+    form: SubproblemForm,
+    statistic: Statistic,
+    zeroed: Any,
+    draws: Draws = Draws(),  # noqa: B008
+    replaced: Mapping[int, Source] | None = None,
+    value_of: Callable[[Feature], float] | None = None,
+) -> Cost:
+    """At the solver's answer, it is the solver's own figure, unless other draws are asked for."""
+    if not form.is_current:
+        raise ChanceError("a Param in it has changed since it was read. Solve the model again.")
+    at = form.at(law := form.law(replaced), zeroed, value_of)
+    is_usual = not (draws.seed or draws.samples)
+    known = form.solved if is_usual else None
+    if known and known[:2] == (law, statistic) and np.allclose(known[2], at.features, 1e-12, 0):
+        return known[3]
+    with form.naming_what_is_unbounded():
+        cost = cost_of(at, law, statistic, draws)
+    if math.isnan(cost.estimate.value):
+        raise ChanceError(
+            "in some outcomes no decision meets the constraints, and a failure has no cost. Add a "
+            "slack with a price."
+        )
+    form.solved = (law, statistic, at.features, cost) if is_usual else form.solved
+    return cost
+
+
+def read_subproblem(
+    rows: Sequence[Sequence[Pair]], recourse: Sequence[Any], bounds: Any
+) -> SubproblemForm:
+    """From its equalities, its inequalities, those that are kept, and its cost if it has one."""
+    pairs = [pair for kind in rows for pair in kind]
+    return SubproblemForm(read(pairs), recourse, bounds, tuple(map(len, rows)))  # type: ignore[arg-type]
+
+
+def _products(entries: list[tuple[int, int, int, float]]) -> Products:
+    table = np.array(entries, float).reshape(-1, 4).T
+    return Products(*table[:3].astype(int), table[3])  # type: ignore[call-arg]
+
+
+class _Splitter:
+    """A Param that multiplies a recourse Var becomes a number, and is watched."""
+
+    def __init__(self, recourse: Sequence[Any]) -> None:
+        self._owners = {id(each): k for k, each in enumerate(recourse)}
+        self.features: list[Feature] = [()]
+        self._places: dict[tuple[int, ...], int] = {(): 0}
+        self.watched: dict[int, tuple[Watched, bool]] = {}
+
+    def parts(self, feature: Feature) -> list[tuple[bool, int, float]]:
+        """For each: whether it is a recourse Var, which one or which feature, and its weight."""
+        if len(feature) == 1 and id(feature[0]) in self._owners:
+            return [(True, self._owners[id(feature[0])], 1.0)]
+        nodes = [node for factor in feature for node in nodes_of(factor, into_means=False)]
+        held = [node for node in nodes if id(node) in self._owners]
+        if not held:
+            return [(False, self._place_of(feature), 1.0)]
+        repn = generate_standard_repn(feature_expression(feature), quadratic=False)
+        if not repn.is_linear() or not all(map(math.isfinite, (repn.constant, *repn.linear_coefs))):
+            raise ChanceError(
+                f"'{held[0].name}' is decided afresh, so it must enter linearly with a finite "
+                f"coefficient, which it does not in '{feature_expression(feature)}'. Make that "
+                "linear, or list the Var with what it sees."
+            )
+        for node in (x for factor in feature for x in nodes_of(factor)):
+            if not node.is_expression_type() and node.is_fixed() and not node.is_constant():
+                self.watched.setdefault(id(node), (Watched(node), True))
+        pairs = zip(repn.linear_vars, repn.linear_coefs)
+        found = [(*self.parts((variable,))[0][:2], weight) for variable, weight in pairs]
+        return [*found, (False, 0, repn.constant)]
+
+    def _place_of(self, feature: Feature) -> int:
+        place = self._places.setdefault(tuple(map(id, feature)), len(self.features))
+        self.features += [feature] * (place == len(self.features))
+        return place
