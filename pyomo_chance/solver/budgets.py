@@ -114,3 +114,20 @@ FAILING_DRAWS = 400
 FAILING_DRAWS_EACH = 10
 #: Draws of one requirement, by its random coefficients, which are all held for each draw.
 DRAWS = Budget(1e7, 1024, 2**16)
+
+# Subproblems
+
+#: Rounds of solving the outcomes and planning again: in all, and before more draws are taken.
+DECOMPOSITION_ROUNDS, ROUNDS_ON_SAME_DRAWS = 200, 15
+#: The draws that guide the search: the fewest and the most, in all and in a tail.
+GUIDING_DRAWS, DRAWS_IN_TAIL = (512, 8192), (100, 800)
+#: In about microseconds: what solving them all may take, between those numbers.
+GUIDING_WORK = 6e5
+#: The first plans are far off, so few draws show them the way.
+PARTS_OF_THE_DRAWS = 1 / 16, 1 / 4, 1
+#: Planes for each outcome. Old ones are far below the newest, and each costs time in every round.
+PLANES_KEPT = 8
+#: Verifications, once one has passed. Each costs as much as the whole search before it.
+VERIFICATIONS = 3
+#: Scenarios up to which each can have rows of its own.
+EXACT_SCENARIOS = 1000

@@ -64,6 +64,7 @@ def _options() -> ConfigDict:
             lambda x: limits.whole_number("max_scenarios", x, 0, limits.MAX_SCENARIOS),
             "How many binaries the exact model of discrete distributions may have.",
         ),
+        ("executor", None, limits.executor, "Its workers share the outcomes of subproblems."),
         ("progress", True, Bool, "Whether long work shows progress."),
     ):
         config.declare(name, option(default, domain, description))

@@ -8,6 +8,7 @@ from functools import partial
 from ..errors import blaming
 from ..options import logger
 from . import budgets
+from .decomposition import run as decomposition
 from .engines.choice import Setup
 from .engines.clarabel import ConeFailure
 from .loop.incumbent import Incumbent
@@ -21,6 +22,8 @@ Tier = Callable[[Problem, Setup, Incumbent], Outcome]
 
 def optimise(problem: Problem, setup: Setup, best: Incumbent) -> Outcome:
     """Solve a problem. If it has no point, say which constraints are to blame."""
+    if decomposition.applies(problem):
+        return _run("decomposition", partial(decomposition.run, solve=_posed), problem, setup, best)
     if likeliest.applies(problem):
         return _run("likeliest", partial(likeliest.run, solve=_posed), problem, setup, best)
     outcome = _posed(problem, setup, best)

@@ -25,6 +25,8 @@ from ..deadline import OutOfTime, ending_at
 from ..errors import ChanceError, blaming, warn
 from ..options import logger, timing_logger
 from ..progress import showing_progress
+from ..subproblems.outcomes import shared_with
+from .decomposition import run as decomposition
 from .engines.choice import Setup, choose
 from .loop.incumbent import Incumbent
 from .loop.journal import Journal
@@ -39,6 +41,7 @@ from .results import loading
 from .results.duals import Prices, price
 from .results.endings import Ending, ending_of, results_of
 from .results.fingerprint import Fingerprint
+from .results.recourse import decisions_at_the_mean
 from .search import optimise
 from .sequences import certify, likeliest
 
@@ -93,6 +96,7 @@ def multipliers_at_present(
     caller has seen to that.
     """
     problem, setup, back = prepared(model, config)
+    _check_has_duals(problem)
     priced, x = problem, problem.model.present_point()
     if x is None or problem.model.objective is None:
         raise ChanceError("the model holds no optimum. Solve it first, with an objective.")
@@ -124,7 +128,12 @@ def solve(model: Any, config: ConfigDict) -> SolverResults:
         with PauseGC(), blaming("The chance solver"):
             (problem, setup, back), notices = prepared(model, config), Notices()
             for each in problem.requirements:
-                is_own = each.law.from_data or each.constraint.p == 1 or each.is_term
+                is_own = (
+                    each.law.from_data
+                    or each.constraint.p == 1
+                    or each.is_term
+                    or each.is_subproblem
+                )
                 law = None if is_own else each.law
                 notices.add_cautions(back(each.constraint), each.constraint.p, law)
                 notices.add_if_cvar(back(each.constraint))
@@ -132,7 +141,8 @@ def solve(model: Any, config: ConfigDict) -> SolverResults:
         warn_of_uncovered_terms(model)
         warn_of_onlookers(model, [back(parts[0].constraint) for parts in problem.parts.values()])
         timer.toc("The chance solver compiled the model")
-        outcome, ending = searched(problem, setup, best, config.warmstart)
+        with shared_with(config.executor):
+            outcome, ending = searched(problem, setup, best, config.warmstart)
         timer.toc("The chance solver ran %d rounds", best.journal.rounds)
         results = results_of(problem.model, outcome, best, ending)
         logger.debug("The chance solver: %s", results.solver.message)
@@ -141,6 +151,14 @@ def solve(model: Any, config: ConfigDict) -> SolverResults:
             loading.remember(model, solved, _values(problem, best.x, back))
         _hand_back(model, back, outcome.priced or problem, setup, best, results, config)
     return results
+
+
+def _check_has_duals(problem: Problem) -> None:
+    if decomposition.applies(problem):
+        raise ChanceError(
+            "the chance solver gives none where Vars are decided afresh. Use frontier() for the "
+            "price of p."
+        )
 
 
 def _is_nearly_optimal(problem: Problem, x: Array, prices: Prices | None) -> bool:
@@ -154,7 +172,7 @@ def _is_nearly_optimal(problem: Problem, x: Array, prices: Prices | None) -> boo
 
 
 def _is_sequence(problem: Problem) -> bool:
-    return certify.applies(problem) or likeliest.applies(problem)
+    return any(each.applies(problem) for each in (certify, likeliest, decomposition))
 
 
 def searched(
@@ -195,6 +213,7 @@ def _hand_back(
     if x is not None:
         wanted = {"dual", "rc"} & {*loading.import_suffixes(model), *(config.suffixes or ())}
         is_in_time = results.solver.status != SolverStatus.aborted and best.journal.seconds_left > 0
+        values += decisions_at_the_mean(model, values) if decomposition.applies(problem) else []
         with ending_at(best.journal.deadline):
             prices = _prices_if_any(problem, setup, x) if wanted and is_in_time else None
     constraints = (each.constraint for each in problem.requirements)
@@ -223,6 +242,7 @@ def _values(problem: Problem, x: Array | None, back: Back) -> list[tuple[Any, fl
 def _prices_if_any(problem: Problem, setup: Setup, x: Array) -> Prices | None:
     """A verified point is not lost for want of its duals."""
     try:
+        _check_has_duals(problem)
         return price(problem, setup, x)
     except ChanceError as error:
         warn(f"The chance solver: the point has no duals, since {error}")

@@ -35,6 +35,7 @@ from .dependence import fitted_data
 from .features import ModelFeatures, VariableScales, inequalities_of
 from .formulations import FITTED
 from .preliminary import USE_THE_SOLVER, Preliminary
+from .subproblems import subproblem_plans
 from .terms import TermPlanner
 from .writer import check_sizes, vanishing_variable, write
 
@@ -61,11 +62,13 @@ class Planner:
 
     #: Whether an optimum on the rows leans on the observations as much as an exact one.
     overfits = True
+    #: Whether it takes subproblems.
+    writes_copies = False
 
     def __init__(
         self, model: Any, config: ConfigDict, constraints: Sequence[ChanceConstraintData]
     ) -> None:
-        self.model, self.config, self.constraints = model, config, constraints
+        self.model, self.config = model, config
         terms = terms_of(model)
         for term in (each for each in terms if not lookup.is_inside(each, model)):
             raise ChanceError(
@@ -73,8 +76,11 @@ class Planner:
                 "would not be solved with that Block. Transform the whole model, or use the chance "
                 "solver."
             )
-        #: All that get rows: the constraints, and then the shortages and tail averages.
-        self.members: list[ChanceConstraintData] = [*constraints, *terms]
+        self.subproblems = [each for each in (*constraints, *terms) if each.form.recourse]
+        self.constraints = [each for each in constraints if not each.form.recourse]
+        terms = [each for each in terms if not each.form.recourse]
+        #: All that get rows, in order.
+        self.members: list[ChanceConstraintData] = [*self.constraints, *terms, *self.subproblems]
         self.notices, self.scales = Notices(self.overfits), VariableScales(model, self.members)
         self.preliminary = Preliminary(model, config)
         self.terms = TermPlanner(terms, config, self.scales, self.preliminary)
@@ -113,6 +119,20 @@ class Planner:
             elif not plan.is_focused and preliminary.at(term) is not None:
                 self.tell(term, f"its linear constraints are conservative. {USE_THE_SOLVER}")
         return [[plan] for plan in terms.plans]
+
+    def plan_subproblems(self) -> list[list[Plan]]:
+        planned = []
+        for constraint in counted(self.subproblems, "subproblem"):
+            with blaming(constraint):
+                if not self.writes_copies:
+                    raise ChanceError(
+                        "its Vars are decided afresh in each outcome. Use the chance solver, "
+                        "chance.kernel_polyhedral or chance.scenario."
+                    )
+                constraint.check_rows_can_change()
+                planned.append(subproblem_plans(constraint, self.notices))
+                self.notices.add_cautions(constraint, constraint.p)
+        return planned
 
     def each_constraint(self) -> Iterator[ChanceConstraintData]:
         """Each one, once it has been checked and has its probability."""
@@ -227,7 +247,8 @@ class ChanceTransformation(Transformation):
                 lookup.check_deterministic(component)
             check_uses_of_objective(model, constraints)
             planner = self.PLANNER(model, config, constraints)
-            planned = planner.plan_all() + planner.plan_terms()
+            copies = planner.plan_subproblems()  # First, since it may refuse at once.
+            planned = planner.plan_all() + planner.plan_terms() + copies
             for constraint, plans in zip(planner.members, planned):
                 planner.check_scales(constraint, plans)
             planner.notices.issue()

@@ -30,6 +30,8 @@ from .sizes import UNFITTED_ROWS
 
 
 class KernelPlanner(Planner):
+    writes_copies = True
+
     def __init__(
         self, model: Any, config: ConfigDict, constraints: Sequence[ChanceConstraintData]
     ) -> None:

@@ -33,6 +33,8 @@ Box = tuple[Array, Array]
 
 
 class ScenarioPlanner(Planner):
+    writes_copies = True
+
     @cached_property
     def lasting_boxes(self) -> dict[int, Box]:
         """The bounds of the features, without the factors that a user may set to anything."""

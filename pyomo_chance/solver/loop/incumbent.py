@@ -26,6 +26,8 @@ class Incumbent:
         self._wider: Incumbent | None = None
         self.x: Array | None = None
         self.cost, self.bound = math.inf, -math.inf
+        #: The standard error of the cost, where that is an estimate from draws of subproblems.
+        self.error = 0.0
         #: A bound on the points that are inside each limit by the tolerance, as answers may be.
         self._inner_bound = -math.inf
         #: Where to start while no point is verified, if a like problem has shown a good place.

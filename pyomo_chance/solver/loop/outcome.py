@@ -37,3 +37,5 @@ class Outcome(NamedTuple):
     reachable: float | None = None
     #: The names of the Constraints on shortages and tail averages that are in the conflict.
     limits: Sequence[str] = ()
+    #: With subproblems, no culprit is looked for.
+    has_subproblems: bool = False

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,6 +18,7 @@ from ...distributions.laws.product import independent
 from ...errors import blaming
 from ...lazy import scipy
 from ...limits import check_joint_size
+from ...subproblems.planes import OfFeatures
 from .deterministic import Deterministic
 from .requirement import Requirement
 from .shared_laws import wider_laws, with_standard_laws
@@ -36,8 +37,12 @@ class Read(NamedTuple):
 def read_constraints(
     model: Deterministic, given: Sequence[ChanceConstraintData], verifier: Verifier
 ) -> Read:
-    """This adds the columns that they use to the model, and finishes it. Terms come last."""
-    constraints = [each for each in given if not isinstance(each, TailTermData)]
+    """This adds the columns that they use to the model, and finishes it.
+
+    Terms and subproblems come last.
+    """
+    last = [each for each in given if isinstance(each, TailTermData) or each.form.recourse]
+    constraints = [x for x in given if not (isinstance(x, TailTermData) or x.form.recourse)]
     features, requirements, feature_rows = _Features(model), [], {}
     entries, offsets, height = [], [], 0
     enforced = [_enforcement_of(constraint) for constraint in constraints]
@@ -74,9 +79,9 @@ def read_constraints(
             entries.append(inequality)
             offsets.append((rows.start, height))
             height += 1
-    for term in (each for each in given if isinstance(each, TailTermData)):
+    for term in last:
         with blaming(term):
-            form, law = term.form_over_zonoid(), term.zonoid(verifier.samples, verifier.seed)
+            form, law = _stand_in(term, verifier)
         rows = feature_rows[id(term)] = features.of(form, term)
         requirements.append(Requirement(term, law, law.LEVEL, [0], height))
         entries += form.inequalities
@@ -90,6 +95,15 @@ def read_constraints(
     weights = scipy.sparse.csr_array((numbers, index), (height, matrix.shape[0]), float)
     requirements, weights = with_standard_laws(requirements, weights)
     return Read(requirements, weights @ matrix, matrix, feature_rows)
+
+
+def _stand_in(term: Any, verifier: Verifier) -> tuple[Form, Any]:
+    """One inequality, and what stands for its law. For a subproblem, a is its features."""
+    if not term.form.recourse:
+        return term.form_over_zonoid(), term.zonoid(verifier.samples, verifier.seed)
+    places = np.arange(len(term.form.features))
+    form = Form(term.form.features, [], [Entries(places, places + 1, np.ones(len(places)))])
+    return form, OfFeatures(len(places))
 
 
 def _enforcement_of(constraint: ChanceConstraintData) -> Enforcement:

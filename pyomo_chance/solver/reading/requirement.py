@@ -17,6 +17,7 @@ from ...distributions.laws.zonoid import Zonoid
 from ...errors import blaming
 from ...lazy import scipy
 from ...limits import check_joint_size
+from ...subproblems.planes import OfFeatures
 
 #: A constraint within this many spreads of its limit counts as nearly violated.
 NEAR = 0.5
@@ -52,6 +53,11 @@ class Requirement:
     def is_term(self) -> bool:
         """Whether it ties a shortage or a tail average to the Var that bounds it."""
         return isinstance(self.law, Zonoid)
+
+    @property
+    def is_subproblem(self) -> bool:
+        """Whether it is known only by solving a subproblem in each outcome."""
+        return isinstance(self.law, OfFeatures)
 
     @property
     def is_stricter(self) -> bool:

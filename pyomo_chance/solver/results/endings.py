@@ -72,6 +72,7 @@ def results_of(
     if solver.status == SolverStatus.aborted and journal.tier:
         solver.stops[journal.tier] = ending.value[2].lower().rstrip(".")
     solver.blame = {name: reach for name, (_, reach) in outcome.culprits.items()}
+    solver.objective_error = best.error
     solver.reachable = outcome.reachable
     bound = min(best.bound, best.cost)
     solver.gap = best.cost - bound if math.isfinite(best.cost - bound) else None
@@ -91,7 +92,7 @@ def _message(outcome: Outcome, best: Incumbent, ending: Ending) -> str:
         )
     if ending is Ending.LOCAL and outcome.stop is Stop.VOUCHED_FOR:
         return "The point is the cheapest on its path that the held-out observations confirm."
-    if ending is Ending.INFEASIBLE and outcome.last is None:
+    if ending is Ending.INFEASIBLE and outcome.last is None and not outcome.has_subproblems:
         return "The model is infeasible, even without its chance constraints."
     if ending in (Ending.INFEASIBLE, Ending.NOT_FOUND):
         return message + _advice(

@@ -1,0 +1,84 @@
+"""The search on draws, or on a long table: the planes of each outcome stand in for its solves."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+from ...arrays import Array
+from .. import budgets
+from ..loop.outcome import Outcome, Stop
+from ..reading.problem import Problem
+from .search import Decomposition
+
+# The stand-ins are only estimates, so they are not solved more closely than this.
+_TOL = 3e-4
+
+
+def run(work: Decomposition) -> Outcome:
+    """Few draws at first, and more near the end. Then verify, aim anew, and repeat."""
+    x, parts = work.start, iter(budgets.PARTS_OF_THE_DRAWS)
+    _use(work, next(parts))
+    work.learn(x)
+    rounds = verifications = 0
+    for _ in range(budgets.DECOMPOSITION_ROUNDS):
+        planned, stop = _plan(work, x)
+        if planned is None:
+            return Outcome(stop)
+        x, rounds = planned, rounds + 1
+        is_right = work.learn(x)
+        if is_right and work.is_boxed and not work.widen_box():
+            return Outcome(Stop.UNBOUNDED)
+        if work.is_boxed or not (is_right or rounds >= budgets.ROUNDS_ON_SAME_DRAWS):
+            continue
+        rounds = 0
+        if (part := next(parts, None)) is not None:
+            _use(work, part)
+            work.learn(x)
+            continue
+        holds, is_tight = work.verify(x)
+        verifications += 1
+        is_enough = work.best.x is not None and verifications >= budgets.VERIFICATIONS
+        if (holds and is_tight) or is_enough:
+            return Outcome(Stop.SETTLED)
+        if verifications >= 3 * budgets.VERIFICATIONS:
+            return Outcome(Stop.STALLED)
+    return Outcome(Stop.OUT_OF_ROUNDS)
+
+
+def _use(work: Decomposition, part: float) -> None:
+    for stage in work.stages:
+        stage.use(part)
+
+
+def _plan(work: Decomposition, hint: Array) -> tuple[Array | None, Stop]:
+    """The optimum under the planes."""
+    is_convex = all(x.table is not None and x.statistic.is_convex for x in work.stages)
+    setup = (
+        work.setup
+        if is_convex
+        else replace(work.setup.without_proof(), tol=max(work.setup.tol, _TOL), wants_global=False)
+    )
+    found = work.best.aside()
+    found.hint, unknown = hint, [x.column for x in work.costings if not len(x.planes.owners)]
+    outcome = work.planned(_stand_in(work), setup, found, work.solve, unknown)
+    if (
+        is_convex
+        and not work.is_boxed
+        and all(x.is_complete and not x.offset for x in work.costings)
+    ):
+        work.best.offer_bounds_of(found)
+    if (
+        found.x is not None
+        or outcome.last is None
+        or outcome.stop in (Stop.NO_POINT, Stop.UNBOUNDED)
+    ):
+        return (None if outcome.stop is Stop.UNBOUNDED else found.x), outcome.stop
+    return outcome.last.x, outcome.stop
+
+
+def _stand_in(work: Decomposition) -> Problem:
+    pairs = [(stage.number, model) for stage in work.stages for model in stage.models()]
+    problem = work.problem.only([*work.others, *(number for number, _ in pairs)])
+    kept, own = problem.requirements[: len(work.others)], problem.requirements[len(work.others) :]
+    modelled = [replace(requirement, law=model) for requirement, (_, model) in zip(own, pairs)]
+    return problem.changed(requirements=[*kept, *modelled])

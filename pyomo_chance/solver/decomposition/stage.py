@@ -1,0 +1,249 @@
+"""One requirement on a subproblem: its outcomes, what they have shown, and its verification."""
+
+from __future__ import annotations
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...arrays import Array
+from ...components.chance.quantile_objective import QuantileBound
+from ...components.tails.recourse_cost import RecourseCost
+from ...errors import ChanceError
+from ...limits import LEAST_SUBPROBLEM_RISK
+from ...subproblems import estimates
+from ...subproblems.estimates import Cost, Draws
+from ...subproblems.outcomes import HAIR, AtFeatures, Results
+from ...subproblems.planes import PlaneModel, Planes
+from ...subproblems.statistics import Statistic
+from .. import budgets
+from ..reading.problem import Problem
+
+_ALWAYS = Statistic(1.0, is_quantile=True)
+# The share of the risk that a quantile is averaged over, on either side.
+_WINDOW = 0.4
+# The planes are right once they miss this share of the risk, or of the spread of a cost.
+_MISSED_RISK, _MISSED_COST = 0.02, 1e-3
+# A verified plan that leaves this share of the risk unused is good enough.
+_UNUSED_RISK = 0.025
+
+
+class Verdict(NamedTuple):
+    holds: bool
+    #: Whether another round could gain nothing notable.
+    is_tight: bool
+
+
+class SecondStage:
+    """Its planes for failing lie below zero in any outcome that holds."""
+
+    statistic: Statistic
+
+    def __init__(self, problem: Problem, number: int, share: float) -> None:
+        """``share`` is its part of the work that the whole model may take."""
+        self.number, self.constraint = number, problem.requirements[number].constraint
+        self.form: Any = self.constraint.form
+        self.law, verifier = self.form.law(), problem.verifier
+        self.features = problem.features[problem.feature_rows[id(self.constraint)]]
+        self.table, self.share = estimates.table_of(self.law), share
+        self.draws = Draws(verifier.seed, verifier.samples, share * estimates.WORK)
+        self.failing = Planes.none(len(self.form.features))
+        self.points = self._all_points()
+        self.masses = np.empty(0) if self.table is None else self.table.masses
+        self._features, self._solves = np.empty(0), 0.0
+
+    def _all_points(self) -> Array:
+        if self.table is not None:
+            return self.table.points
+        if self.statistic.p > 1 - LEAST_SUBPROBLEM_RISK * 0.99:
+            raise ChanceError(
+                f"p={self.statistic.p:.10g} needs a finite distribution, since draws can confirm "
+                f"no risk below {LEAST_SUBPROBLEM_RISK:g}. Lower p, or give scenarios."
+            )
+        return self.law.even_sample(self._size(0.0), np.random.default_rng([self.draws.seed, 0x5A]))
+
+    def _size(self, solves: float) -> int:
+        tail, each = 1 - self.statistic.p, estimates.work_of(self.form.subproblem, solves)
+        least, most = (count / tail for count in budgets.DRAWS_IN_TAIL)
+        least, most = max(least, budgets.GUIDING_DRAWS[0]), max(most, budgets.GUIDING_DRAWS[1])
+        return estimates.affordable(self.share * budgets.GUIDING_WORK, each, least, most)
+
+    def use(self, part: float) -> None:
+        """Work with this part of the draws from now on."""
+        if self.table is None:
+            most = min(len(self.points), self._size(self._solves))
+            count = max(
+                int(part * most), min(most, int(20 / (1 - self.statistic.p)), 256), len(self.masses)
+            )
+            self.masses = np.full(count, 1 / count)
+
+    @property
+    def outcomes(self) -> Array:
+        return self.points[: len(self.masses)]
+
+    def at(self, x: Array) -> AtFeatures:
+        return AtFeatures(self.form.subproblem, self.features @ x, self.law.frame)
+
+    def learn(self, x: Array) -> bool:
+        """Solve its outcomes at a point, and keep their planes. True if those were right."""
+        raise NotImplementedError
+
+    def models(self) -> list[PlaneModel]:
+        raise NotImplementedError
+
+    def _added(self, planes: Planes, found: Results, owners: Array, is_new: Array) -> Planes:
+        new = Planes(owners, found.planes, found.is_random).where(is_new)
+        if self.table is not None and len(self.points) <= budgets.EXACT_SCENARIOS:
+            return planes.joined(new)  # Without them all, the rounds might not end.
+        return planes.joined(new).highest(self._features, budgets.PLANES_KEPT)
+
+    def _learn_failures(self, at: AtFeatures, owners: Array) -> tuple[Array, Array]:
+        """For these outcomes: by how much each fails, and whether the planes had missed that."""
+        found = at.violations(self.outcomes[owners])
+        if np.isinf(found.values).any():
+            raise ChanceError("the bounds of one of its recourse Vars cross. Correct them.")
+        known = self.failing.values(at.features, len(self.masses))[owners]
+        is_new = found.values > np.maximum(known, 0) + HAIR
+        self.failing = self._added(self.failing, found, owners, is_new)
+        self._solves = (
+            float(found.solves.mean()) if len(owners) == len(self.masses) else self._solves
+        )
+        return found.values, (found.values > HAIR) & (known <= HAIR)
+
+    def _model_of_failing(
+        self, statistic: Statistic, is_held: Array | None = None
+    ) -> list[PlaneModel]:
+        """None, if the outcomes that have planes may all fail."""
+        planes = (
+            self.failing if is_held is None else self.failing.where(is_held[self.failing.owners])
+        )
+        if self.masses[np.unique(planes.owners)].sum() <= 1 - statistic.p:
+            return []
+        return [PlaneModel(planes, self.masses, statistic, self._features, _WINDOW)]
+
+
+class Holding(SecondStage):
+    """The subproblem holds with probability p."""
+
+    def __init__(self, problem: Problem, number: int, share: float) -> None:
+        self.statistic = Statistic(problem.requirements[number].constraint.p, is_quantile=True)
+        super().__init__(problem, number, share)
+        self.risk = 1 - self.statistic.p
+        #: The risk that the planes are held to. Draws leave room for their own error.
+        self._aim = self.risk * (1 if self.table else 0.95)
+        #: At the latest point, by how much each outcome fails.
+        self.violations = np.empty(0)
+        #: On a table, once the scenarios that may fail have been chosen: marks of the others.
+        self._is_held: Array | None = None
+
+    def learn(self, x: Array) -> bool:
+        at = self.at(x)
+        self._features = at.features
+        self.violations, is_missed = self._learn_failures(at, np.arange(len(self.masses)))
+        if self._is_held is not None:
+            return not (is_missed & self._is_held).any()
+        return bool(self.masses @ is_missed <= _MISSED_RISK * self.risk)
+
+    def models(self) -> list[PlaneModel]:
+        if self._is_held is not None:
+            return self._model_of_failing(_ALWAYS, self._is_held)
+        return self._model_of_failing(Statistic(1 - self._aim, is_quantile=True))
+
+    def verify(self, x: Array) -> Verdict:
+        """It then aims so that the next point may just pass."""
+        risk = estimates.risk_of(self.at(x), self.law, self.statistic.p, self.draws).upper
+        holds = risk <= self.risk + 1e-12 * (self.risk > 0)
+        if self.table is not None:
+            before, self._is_held = self._is_held, ~self._worst_scenarios()
+            return Verdict(holds, before is not None and (before == self._is_held).all())
+        models = self.models()
+        binds = bool(models) and models[0].binds_at(self._features)
+        if binds or not holds:
+            ratio = self.risk * (1 - _UNUSED_RISK / 2) / risk
+            self._aim = min(self._aim * np.clip(ratio, 0.3, 1.5), (1 + self.risk) / 2)
+        return Verdict(holds, not binds or risk >= self.risk * (1 - _UNUSED_RISK))
+
+    def _worst_scenarios(self) -> Array:
+        """Marks of as many as may fail."""
+        order = np.argsort(-self.failing.values(self._features, len(self.masses)), kind="stable")
+        is_worst = np.zeros(len(order), bool)
+        is_worst[order[np.cumsum(self.masses[order]) <= self.risk * (1 + 1e-10)]] = True
+        return is_worst
+
+
+class Costing(SecondStage):
+    """A Var bounds a statistic of the subproblem's cost, so it must hold in every outcome."""
+
+    def __init__(self, problem: Problem, number: int, share: float) -> None:
+        constraint = problem.requirements[number].constraint
+        if isinstance(constraint, RecourseCost):
+            self.statistic, bound = constraint.statistic, constraint.bound
+        else:
+            assert isinstance(constraint, QuantileBound)
+            self.statistic, bound = Statistic(constraint.p, True), constraint.objective.bound
+        super().__init__(problem, number, share)
+        self._place = next(k for k, f in enumerate(self.form.features) if f and f[0] is bound)
+        last = self.form.inequalities[-1]
+        (self.column,) = self.features[[self._place]].indices.tolist()
+        #: The coefficient of that column in the last row.
+        self.weight = (
+            last.values[last.features == self._place].sum() * self.features[[self._place]].sum()
+        )
+        self.planes, self.offset = Planes.none(len(self.form.features)), 0.0
+        #: At the latest point, for each outcome: by how much it fails, and the last row.
+        self.violations = self.excesses = np.empty(0)
+
+    @property
+    def is_complete(self) -> bool:
+        """Whether each outcome has a plane for its cost."""
+        return len(np.unique(self.planes.owners)) == len(self.masses)
+
+    def learn(self, x: Array) -> bool:
+        at, count = self.at(x).without(kept=True), len(self.masses)
+        self._features = at.features
+        with self.form.naming_what_is_unbounded():
+            found = at.costs(self.outcomes)
+        self._solves, self.excesses = float(found.solves.mean()), found.values
+        is_failed, known = np.isnan(found.values), self.planes.values(at.features, count)
+        rounding = 1e-10 * (np.abs(found.planes) @ np.abs(at.features))
+        self.planes = self._added(
+            self.planes, found, np.arange(count), found.values > known + rounding
+        )
+        self.violations = np.zeros(count)
+        if is_failed.any():
+            self.violations[is_failed] = self._learn_failures(at, np.flatnonzero(is_failed))[0]
+        if is_failed.any() or np.isinf(known).any():
+            return False
+        missed = self.statistic.of(found.values, self.masses) - self.statistic.of(
+            known, self.masses
+        )
+        allowed = _MISSED_COST * found.values.std() * (1 if self.table is None else 0.01)
+        return bool(missed <= allowed + rounding.max())
+
+    def models(self) -> list[PlaneModel]:
+        found = self._model_of_failing(_ALWAYS)
+        if len(self.planes.owners):
+            found.append(
+                PlaneModel(
+                    self.planes, self.masses, self.statistic, self._features, _WINDOW, self.offset
+                )
+            )
+        return found
+
+    def is_restricting(self, x: Array) -> bool:
+        """Whether the point is held back by an outcome that would have no decision."""
+        models = self._model_of_failing(_ALWAYS, None) if self.failing.is_random.any() else []
+        random = self.failing.where(self.failing.is_random).slopes @ (self.features @ x)
+        return bool(models) and random.max() > -1e-3 * models[0].spread
+
+    def verified_cost(self, x: Array) -> tuple[Cost, Array]:
+        """With its bound at zero, and the features there. The planes are then shifted to agree."""
+        plain = np.where(np.arange(len(x)) == self.column, 0, x)
+        at = self.at(plain)
+        with self.form.naming_what_is_unbounded():
+            cost = estimates.cost_of(at, self.law, self.statistic, self.draws)
+        is_exact = self.table is not None and not self.statistic.is_quantile and not cost.extra
+        if not (is_exact or math.isnan(cost.estimate.value)):
+            self.offset += cost.estimate.upper - self.models()[-1].value_at(at.features)
+        return cost, at.features

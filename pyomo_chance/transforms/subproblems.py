@@ -1,0 +1,59 @@
+"""The rows of subproblems: a copy for each scenario."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from ..approximations.copies import cost_plan, holding_plan
+from ..approximations.plan import Plan
+from ..approximations.scenarios import NoBigM
+from ..components.chance.cautions import Notices
+from ..components.forms.form import variables_in
+from ..components.tails.recourse_cost import RecourseCost
+from ..errors import ChanceError, listing
+from ..subproblems.estimates import table_of
+from .bounds import feature_bounds
+
+
+def subproblem_plans(constraint: Any, notices: Notices) -> list[Plan]:
+    form = constraint.form
+    form.check_parameters()
+    form.check_has_no_confidence(constraint.confidence)
+    table, whole = table_of(form.law()), form.subproblem
+    if table is None:
+        raise ChanceError(
+            "its Vars are decided afresh in each outcome, which linear constraints can state only "
+            'for a finite distribution. Use SolverFactory("chance"), or give scenarios.'
+        )
+    if form.is_implied:
+        return [
+            Plan("scenario", "exact", np.zeros((1, 1)), np.empty((0, 0)), 0, 0.0, is_ordinary=True)
+        ]
+    if isinstance(constraint, RecourseCost):
+        return [cost_plan(whole.without(kept=True), table, constraint.statistic)]
+    conditions = [(whole, constraint.p)]
+    if whole.costs:  # A failure has no cost, so there must be none.
+        conditions = [(whole.without(kept=True), constraint.p), (whole.without(True, True), 1.0)]
+
+    def planned(trust_values: bool) -> list[Plan]:
+        box, chosen = feature_bounds(form.features, trust_values), np.arange(len(table.points))
+        return [holding_plan(subproblem, table, p, chosen, box) for subproblem, p in conditions]
+
+    try:
+        return planned(trust_values=False)
+    except NoBigM:
+        notices.add(
+            constraint,
+            "its big-Ms rest on the present values of Params or fixed Vars. Transform it again "
+            "after changing those.",
+        )
+    try:
+        return planned(trust_values=True)
+    except NoBigM as error:
+        names = [each.name for each in variables_in(form.features[k] for k in error.features)]
+        raise ChanceError(
+            f"no big-M can be derived, because {listing(names)} is unbounded. Give it bounds, or "
+            "use the chance solver."
+        ) from None
