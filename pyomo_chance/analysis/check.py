@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 from collections import defaultdict
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -34,6 +35,7 @@ from ..distributions.numerics.divergence import nominal_risk, worst_probability
 from ..errors import ChanceError, blaming
 from ..lazy import scipy
 from ..progress import counted, report_progress, showing_progress
+from ..subproblems.estimates import WORK, Draws, risk_of
 from .equalities import equality_rows
 from .other_data import is_in_sample, replacements
 from .report import Report, ReportRow
@@ -101,9 +103,10 @@ def check(
         replaced = replacements(sources, distribution)
     with showing_progress("check", progress):
         by_law: dict[Law, list[_Case]] = defaultdict(list)
+        afresh = [each for each in constraints if each.form.recourse]
         for constraint in filter(lookup.is_selected, constraints):
-            if isinstance(constraint, ProbabilityBound):
-                continue  # It asks for nothing.
+            if isinstance(constraint, ProbabilityBound) or constraint.form.recourse:
+                continue  # The former asks for nothing.
             with blaming(constraint):
                 form = with_margins(constraint.form.as_written, replaced)
                 # Any draws are other ones than the answer was found on.
@@ -118,6 +121,10 @@ def check(
                 cases, by_family.get(law) or _achieved(law, cases, samples, seed)
             ):
                 rows.append(_row(case, law, achieved, replaced, confidence))
+        draws = Draws(seed + 1, samples, WORK / max(len(afresh), 1))
+        for constraint in counted(afresh, "subproblem"):
+            with blaming(constraint):
+                rows.append(_subproblem_row(constraint, draws, replaced, confidence))
         for limit in counted(term_limits, "limit"):
             rows.append(limit.row(replaced, samples, seed + 1, confidence, tolerance))
     return Report(rows, equality_rows(model, tolerance) if is_block else [])
@@ -239,6 +246,19 @@ def _by_rays(law: Law, rows: Array, seed: int) -> Achieved:
     return Achieved(1 - risk, "spherical-radial", int(trials))
 
 
+def _subproblem_row(
+    constraint: Any, draws: Draws, replaced: dict[int, Source], confidence: float
+) -> ReportRow:
+    form = constraint.form
+    law = form.law(replaced)
+    with form.naming_what_is_unbounded():
+        risk = risk_of(form.at(law), law, constraint.p, draws)
+    achieved = Achieved(1 - risk.value, "simulation" if risk.draws else "enumeration", risk.draws)
+    rows = np.empty((len(form.inequalities), 0))
+    row = _row(_Case(constraint, form, 0.0, rows, rows), law, achieved, replaced, confidence)
+    return replace(row, _law=None)
+
+
 def _row(
     case: _Case, law: Law, achieved: Achieved, replaced: dict[int, Source], confidence: float
 ) -> ReportRow:
@@ -256,7 +276,7 @@ def _row(
         least, lower, upper = ends
         achieved = Achieved(least, "worst case")
     is_ok = upper >= p - noise
-    if p == 1 and not law.observations:
+    if p == 1 and not (law.observations or case.form.recourse):
         with contextlib.suppress(ChanceError):  # The law to check against may be unbounded.
             eased = dense(case.eased)
             worst = case.form.support(replaced).largest(eased[:, 1:]) + eased[:, 0]

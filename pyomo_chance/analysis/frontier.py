@@ -104,10 +104,7 @@ def frontier(
             raise ChanceError(
                 "it needs at least one p, a chance constraint, and one active objective."
             )
-        if executor is not None and not hasattr(executor, "submit"):
-            raise ChanceError(
-                f"executor={executor!r} has no submit(). Give a concurrent.futures executor."
-            )
+        limits.executor(executor)
     if min(levels) < 0.5:
         warn(f"frontier(): p={min(levels):g} is the probability of holding, not of failing.")
     notices = Notices()

@@ -40,6 +40,11 @@ def prices(model: Any) -> PriceTable:
     """
     with blaming("prices()"):
         constraints = list(filter(lookup.is_selected, lookup.enforced(model)))
+        for constraint in (each for each in constraints if each.form.recourse):
+            raise ChanceError(
+                f"{constraint.title} has Vars that are decided afresh, which it does not cover. "
+                "Use frontier() for the price of p."
+            )
         variables = (x for x in model.component_data_objects(Var, active=True) if not x.fixed)
         integers = [
             each for each in variables if not each.is_continuous() and each.value is not None

@@ -106,7 +106,7 @@ class Report(ResultTable[ReportRow]):
             raise ChanceError("The report is empty, since the model has no chance constraints.")
         row = self[constraint]
         if row._law is None:
-            raise ChanceError(f"'{row.name}' is not a chance constraint. Name one that is.")
+            raise ChanceError(f"'{row.name}' has no slack to draw. Name another row.")
         return plot_slack(row, row._law, dense(row._rows), ax)
 
     def _columns(self) -> list[str]:

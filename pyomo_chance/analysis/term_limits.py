@@ -23,10 +23,9 @@ from ..components.one_sided import slopes_in
 from ..components.random.mean_term import term_of
 from ..components.random.means import Means
 from ..components.random.source import Source
-from ..components.tails.term import TailTermData
+from ..components.tails.term import TailTermData, Worth
 from ..components.tails.uses import Uses, is_bound
 from ..distributions.laws.atoms import Atoms
-from ..distributions.laws.zonoid import Zonoid
 from ..errors import blaming
 from ..lazy import scipy
 from .other_data import is_in_sample
@@ -39,7 +38,7 @@ _ABSOLUTE, _RELATIVE = 1e-6, 1e-7
 # The error allowed for a convolution: in spreads, and as a share of a shortage.
 _IN_SPREADS, _OF_ITSELF = 1e-4, 3e-3
 # From the least sure to the surest.
-_METHODS = "simulation", "convolution", "enumeration", "formula"
+_METHODS = "worst case", "simulation", "convolution", "enumeration", "formula"
 
 
 def limits_in(block: Any) -> list[Limit]:
@@ -142,6 +141,8 @@ def _converted_form(node: Any) -> Form | None:
     for declaration in lookup.declarations_around(nodes_of(term.argument)):
         rules, twins = declaration.generated.rules, declaration.twins
         leaves = (x for x in nodes_of(term.argument, into_means=False) if x.is_component_type())
+        if declaration.decides_afresh(term.argument):
+            return declaration.derivation.random_form_of(node)
         if any(x in rules.slopes or twins.of(x) is not None for x in leaves):
             substitution = Substitution(rules, twins, ComponentMap(), hidden=())
             return random_form(term.argument, term.p, substitution)
@@ -156,8 +157,7 @@ class _Values:
     ) -> None:
         self.averages, self.replaced, self._draws = averages, replaced, (samples, seed)
         self._coefficients = {key: x.computed(replaced) for key, x in averages.means.items()}
-        #: By the ``id`` of each term's bound: its statistic, its row r, and its value.
-        self._terms: dict[int, tuple[Zonoid, Array, float]] = {}
+        self._terms: dict[int, Worth] = {}
 
     def of(self, expr: Any) -> float:
         return feature_value((as_numeric(self.put_into(expr)),))
@@ -173,7 +173,7 @@ class _Values:
             elif is_mean(node):
                 numbers[id(node)] = self.of(node.args[1])
             elif is_bound(node):
-                numbers[id(node)] = self._term(node.tail_term)[2]
+                numbers[id(node)] = self._term(node.tail_term).value
             elif node.is_component_type() and id(node.parent_component()) in self._coefficients:
                 numbers[id(node)] = self._coefficients[id(node.parent_component())][node.index()]
         return replace_expressions(expr, numbers) if numbers else expr
@@ -181,40 +181,31 @@ class _Values:
     def _feature(self, feature: Feature) -> float:
         return math.prod(map(self.of, feature))
 
-    def _term(self, term: TailTermData) -> tuple[Zonoid, Array, float]:
+    def _term(self, term: TailTermData) -> Worth:
         if id(term.bound) not in self._terms:
             with blaming(term):
-                zonoid = term.zonoid(*self._draws, self.replaced)
-                row = term.present_row(self._feature)
-            self._terms[id(term.bound)] = zonoid, row, float(zonoid.estimates(row[None])[0] @ row)
+                self._terms[id(term.bound)] = term.worth(self._feature, *self._draws, self.replaced)
         return self._terms[id(term.bound)]
 
-    def _weighted_terms(self, entry: Any) -> Iterator[tuple[float, Zonoid, Array, float]]:
+    def _weighted_terms(self, entry: Any) -> Iterator[tuple[float, TailTermData, Worth]]:
         for bound, slope in slopes_in(entry, is_bound):
-            yield abs(slope), *self._term(bound.tail_term)
+            yield abs(slope), bound.tail_term, self._term(bound.tail_term)
 
     def error_of_draws(self, entry: Any) -> float:
-        return sum(
-            w * float(law.margins(row[None])[0]) for w, law, row, _ in self._weighted_terms(entry)
-        )
+        return sum(weight * worth.margin for weight, _, worth in self._weighted_terms(entry))
 
     def tolerance(self, entry: Any, limit: float) -> float:
         size, errors = abs(limit), 0.0
-        for weight, zonoid, row, number in self._weighted_terms(entry):
-            spread = float(zonoid.frame.spread(row))
+        for weight, term, (number, _, spread, method) in self._weighted_terms(entry):
             size += weight * (abs(number) + spread)
-            if zonoid.basis == "convolution":
-                errors += weight * min(
-                    _IN_SPREADS * spread, _OF_ITSELF * abs(number) if zonoid.is_floored else spread
-                )
+            if method == "convolution":
+                most = _OF_ITSELF * abs(number) if term.is_floored else math.inf
+                errors += weight * min(_IN_SPREADS * spread, most)
         # The absolute part must not swallow a limit that is itself tiny.
         return min(_ABSOLUTE, 1e-4 * size or 1) + _RELATIVE * size + errors
 
     def method(self) -> str:
-        zonoids = [zonoid for zonoid, _, _ in self._terms.values()]
-        if any(each.law.has_only_moments for each in zonoids):
-            return "worst case"
-        return min((each.basis for each in zonoids), key=_METHODS.index)
+        return min((each.method for each in self._terms.values()), key=_METHODS.index)
 
 
 def _held_out(pairs: Sequence[tuple[Source, Source]]) -> list[tuple[Source, Source]]:

@@ -28,7 +28,7 @@ def test_a_limit_is_listed_beside_chance_constraints(route):
     assert report.to_dataframe()["limit"].tolist()[:2] == pytest.approx([2, 90])
     assert repr(pickle.loads(pickle.dumps(report))) == repr(report)
     assert len(pc.check(m.fill)) == 1 and len(pc.check([m.fill, m.served])) == 2
-    with pytest.raises(pc.ChanceError, match="not a chance constraint"):
+    with pytest.raises(pc.ChanceError, match="no slack"):
         report.plot("fill")
     m.x.value -= 0.1
     assert not pc.check(m)["fill"].ok and "1 FAILING" in repr(pc.check(m))

@@ -24,7 +24,7 @@ from ...components.forms.nodes import is_mean, is_text
 from ...components.random.random_param import RandomParamData
 from ...distributions.numerics.terms import FUNCTIONS
 from ...errors import ChanceError
-from .outcomes import FEW, Outcomes, spread_of
+from .outcomes import Outcomes, known, spread_of
 
 
 class Evaluated(NamedTuple):
@@ -41,7 +41,7 @@ _ZERO = Evaluated(0.0, 0.0, 0.0, 0.0)
 
 
 def _measured(values: Any, least_reach: float = 0.0, least_spread: float = 0.0) -> Evaluated:
-    some = np.ravel(values)[:FEW]
+    some = known(values)
     size = float(np.abs(some).sum()) / len(some)
     spread = spread_of(some) if len(some) > 1 else 0.0
     return Evaluated(values, size, max(size, least_reach), max(spread, least_spread))
@@ -89,6 +89,8 @@ class Evaluator(StreamBasedExpressionVisitor):
             return _measured(self.outcomes.of_quantity(leaf))
         if self._twins and leaf in self._twins:
             return _measured(self.outcomes.of_data(self._twins[leaf]))
+        if self._has_rules and leaf in self.outcomes.afresh:
+            return _measured(self.outcomes.afresh[leaf], 1, 1)
         number = value(leaf, exception=False)
         if number is None:
             self._unset, number = leaf, np.nan

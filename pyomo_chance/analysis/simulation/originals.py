@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
-from pyomo.core import Constraint
+from pyomo.core import Constraint, is_constant
 
 from ...components import lookup
 from ...components.chance.always import Always
@@ -47,9 +47,15 @@ def constraints_of(model: Any, in_force: Sequence[ChanceConstraintData]) -> Iter
         twins = declaration.twins.quantities
         for limit in declaration.limits:
             original, side = limit.original, limit.side
-            chance = by_side.get((id(original), None if declaration.is_joint else side))
+            chance = by_side.get((id(original), side), by_side.get((id(original), None)))
             if chance is not None:
                 yield Original(original, side.lstrip("_"), limit.pairs, twins, True, chance)
+        for part in declaration.derivation.subproblems.parts if declaration.is_optimal else ():
+            own = [x for entry in part.constraints for x in _sides(entry, twins, True)]
+            own += [x for variable in part.variables for x in bounds_of(variable)]
+            for each in own:
+                if (chance := by_side.get((id(each.entry), None))) is not None:
+                    yield each._replace(twins=twins, has_rules=True, chance=chance)
         for balance in balances_in_force(declaration, model):
             balanced.add(id(balance.original))
             yield from _sides(balance.original, twins, True)
@@ -82,11 +88,11 @@ def _sides(entry: Any, twins: Mapping[Any, Any], has_rules: bool) -> Iterator[Or
 
 
 def bounds_of(variable: Any) -> Iterator[Original]:
-    """For a Var that is decided in advance."""
-    if variable.has_lb():
-        yield Original(variable, "lower", [(variable.lb, variable)])
-    if variable.has_ub():
-        yield Original(variable, "upper", [(variable, variable.ub)])
+    """For a Var that has no linear rule."""
+    if variable.lower is not None and (not is_constant(variable.lower) or variable.has_lb()):
+        yield Original(variable, "lower", [(variable.lower, variable)])
+    if variable.upper is not None and (not is_constant(variable.upper) or variable.has_ub()):
+        yield Original(variable, "upper", [(variable, variable.upper)])
 
 
 def objective_of(model: Any) -> tuple[Any, Mapping[Any, Any]]:

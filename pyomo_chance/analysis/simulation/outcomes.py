@@ -12,10 +12,12 @@ from pyomo.gdp import Disjunct
 
 from ...arrays import Array
 from ...components import lookup
+from ...components.convert.decisions import decisions
 from ...components.random.random_param import RandomParam, RandomParamData, quantities_of
 from ...components.random.source import Source
 from ...distributions.laws.law import Law
 from ...errors import ChanceError, blaming
+from ...limits import check_draws
 from .agreement import have_one_law
 
 #: The outcomes from which the size of a term is judged.
@@ -30,8 +32,14 @@ def sources_of(model: Any, constraints: Sequence[Any]) -> list[Source]:
     return list({id(source): source for source in found}.values())
 
 
+def known(values: Any) -> Array:
+    """A few of them, without those of outcomes that have no decision."""
+    some = np.ravel(values)[:FEW]
+    return some if np.isnan(some).all() else some[~np.isnan(some)]
+
+
 def spread_of(values: Array) -> float:
-    some = values[:FEW]
+    some = known(values)
     return float(some.max() - some.min()) / 5
 
 
@@ -78,6 +86,13 @@ class Outcomes:
                 rows = [self._row_of(quantity) for quantity, _ in pairs]
                 numbers = [(rules.means[quantity], slope.value or 0) for quantity, slope in pairs]
                 self._rules[variable] = np.array(rows), *np.array(numbers, float).T
+        #: For each Var that is decided afresh, its values.
+        self.afresh = ComponentMap()
+        for declaration in (x for x in lookup.declarations(model) if x.is_optimal):
+            subproblems = declaration.derivation.subproblems
+            check_draws(size, len(self.afresh) + len(declaration.generated.afresh), "size")
+            found = decisions(subproblems, self.of_quantity)
+            self.afresh.update((variable, values + np.zeros(size)) for variable, values in found)
 
     def _draw(self, sources: Sequence[Source], replaced: Mapping[int, Source], seed: int) -> None:
         # A stream of its own, so that these are never the draws that the plan was made on.
@@ -131,10 +146,12 @@ class Outcomes:
         return float(self._spreads[self._rules[variable][0]].max())
 
     def reacts(self, variable: Any) -> bool:
-        return variable in self._rules
+        return variable in self._rules or variable in self.afresh
 
     def of_variable(self, variable: Any) -> Any:
         """A number if it does not react; NaN if it has no value."""
+        if variable in self.afresh:
+            return self.afresh[variable]
         planned = self.plan.get(variable, variable.value)
         planned = np.nan if planned is None else planned
         if variable not in self._rules:

@@ -92,7 +92,7 @@ class Tally:
         self.held.add(entry, fails, *[chance] * (chance is not None))
         if np.ndim(holds) or fails is not None:
             p, held = 1.0 if chance is None else chance.p, np.count_nonzero(holds) / np.size(holds)
-            worst = 0.0 if fails is None else float(np.max(excess))
+            worst = 0.0 if fails is None else float(np.fmax.reduce(np.ravel(excess)))
             self.rows.append(SimulatedLimit(entry.name, original.side, p, held, worst))
 
 

@@ -16,6 +16,7 @@ from ...components.chance.quantile_objective import QuantileObjective
 from ...components.host.auxiliary import is_auxiliary
 from ...errors import ChanceError, blaming
 from ...progress import counted, showing_progress
+from ...subproblems.outcomes import shared_with
 from ..equalities import RESIDUAL
 from ..other_data import replacements
 from ..term_limits import limits_in, with_averages_under
@@ -39,12 +40,13 @@ def simulate(
     random: Any = None,
     *,
     tolerance: float | None = None,
+    executor: Any = None,
     progress: bool = True,
 ) -> Simulation:
     """Play a solved model's plan out in many outcomes. The model is unchanged.
 
-    Each Var follows its decision rule, and the constraints, bounds and objective are evaluated as
-    they were written.
+    Each Var follows its decision rule or is decided afresh, and the constraints, bounds and
+    objective are evaluated as they were written.
 
     Args:
         model: A solved model or Block.
@@ -54,6 +56,8 @@ def simulate(
             Observations are used in turn, as often as it takes to make ``size`` outcomes.
         tolerance: By how much a constraint may be missed and still count as held. By default a
             solver's feasibility tolerance.
+        executor: A ``concurrent.futures`` executor, whose workers share the outcomes in which Vars
+            are decided afresh.
         progress: Whether long work shows progress on a terminal.
     """
     with blaming("simulate()"), showing_progress("simulate", progress), PauseGC():
@@ -72,7 +76,8 @@ def simulate(
                 f"{limits.MAX_SIMULATED_TESTS:,} tests. Lower size."
             )
         replaced = replacements(sources, random)
-        outcomes = Outcomes(model, sources, replaced, size, seed)
+        with shared_with(limits.executor(executor)):
+            outcomes = Outcomes(model, sources, replaced, size, seed)
         # Such a limit is on all the outcomes together, so it has one verdict for all.
         rows = {id(x.entry): x.row(replaced, None, seed + 1, _SURE, tolerance) for x in term_limits}
         judge, tally = _Judge(outcomes, tolerance), Tally(size)
