@@ -120,7 +120,7 @@ DRAWS = Budget(1e7, 1024, 2**16)
 #: Rounds of solving the outcomes and planning again: in all, and before more draws are taken.
 DECOMPOSITION_ROUNDS, ROUNDS_ON_SAME_DRAWS = 200, 15
 #: The draws that guide the search: the fewest and the most, in all and in a tail.
-GUIDING_DRAWS, DRAWS_IN_TAIL = (512, 8192), (100, 800)
+GUIDING_DRAWS, DRAWS_IN_TAIL = (512, 8192), (100, 3000)
 #: In about microseconds: what solving them all may take, between those numbers.
 GUIDING_WORK = 6e5
 #: The first plans are far off, so few draws show them the way.

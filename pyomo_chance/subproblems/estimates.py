@@ -23,7 +23,7 @@ WORK = 3e6
 # The draws that show how much work each takes.
 _PILOT = 256
 # The fewest draws that should fall into a tail, and how many are enough; and enough for a mean.
-_LEAST_IN_TAIL, _ENOUGH_IN_TAIL, _ENOUGH = 200, 10_000, 2**16
+_LEAST_IN_TAIL, _ENOUGH_IN_TAIL, _ENOUGH = 200, 20_000, 2**16
 # Below this many failures, the replicates say too little of their own error.
 _FEW_FAILURES, _CONFIDENCE = 100, 0.9995
 
@@ -68,7 +68,7 @@ def table_of(law: Law) -> Atoms | None:
 def work_of(subproblem: Subproblem, solves: float) -> float:
     """For one outcome, given the share of outcomes that need a solve of their own."""
     size = subproblem.height + len(subproblem.bounds)
-    return 0.3 + 0.02 * (size + subproblem.feature_count) + solves * (25 + 0.6 * size)
+    return 0.8 + 0.04 * (size + subproblem.feature_count) + solves * (25 + 0.6 * size)
 
 
 def affordable(work: float, each: float, least: float, most: float) -> int:

@@ -16,7 +16,8 @@ _TOL = 3e-4
 
 def run(work: Decomposition) -> Outcome:
     """Few draws at first, and more near the end. Then verify, aim anew, and repeat."""
-    x, parts = work.start, iter(budgets.PARTS_OF_THE_DRAWS)
+    has_draws = any(stage.table is None for stage in work.stages)
+    x, parts = work.start, iter(budgets.PARTS_OF_THE_DRAWS if has_draws else [1.0])
     _use(work, next(parts))
     work.learn(x)
     rounds = verifications = 0
@@ -59,8 +60,12 @@ def _plan(work: Decomposition, hint: Array) -> tuple[Array | None, Stop]:
         else replace(work.setup.without_proof(), tol=max(work.setup.tol, _TOL), wants_global=False)
     )
     found = work.best.aside()
+    found.takes_bounds = all(x.statistic.is_convex for x in work.stages)
     found.hint, unknown = hint, [x.column for x in work.costings if not len(x.planes.owners)]
-    outcome = work.planned(_stand_in(work), setup, found, work.solve, unknown)
+    problem = _stand_in(work)
+    if not (unknown or problem.model.nonlinear):
+        found.offer(problem, problem.assess(hint))  # Noisy cuts may end on a worse point.
+    outcome = work.planned(problem, setup, found, work.solve, unknown)
     if (
         is_convex
         and not work.is_boxed

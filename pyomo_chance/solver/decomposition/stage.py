@@ -132,6 +132,8 @@ class Holding(SecondStage):
         self.risk = 1 - self.statistic.p
         #: The risk that the planes are held to. Draws leave room for their own error.
         self._aim = self.risk * (1 if self.table else 0.95)
+        #: The aim that was last verified, and the risk that it gave.
+        self._tried: Array | None = None
         #: At the latest point, by how much each outcome fails.
         self.violations = np.empty(0)
         #: On a table, once the scenarios that may fail have been chosen: marks of the others.
@@ -160,9 +162,20 @@ class Holding(SecondStage):
         models = self.models()
         binds = bool(models) and models[0].binds_at(self._features)
         if binds or not holds:
-            ratio = self.risk * (1 - _UNUSED_RISK / 2) / risk
-            self._aim = min(self._aim * np.clip(ratio, 0.3, 1.5), (1 + self.risk) / 2)
+            self._aim_anew(risk)
         return Verdict(holds, not binds or risk >= self.risk * (1 - _UNUSED_RISK))
+
+    def _aim_anew(self, risk: float) -> None:
+        """By the secant method, in logarithms."""
+        tried, slope = np.log([self._aim, risk]), 1.0
+        if self._tried is not None and tried[0] != self._tried[0]:
+            run, rise = tried - self._tried
+            slope = np.clip(rise / run, 0.7, 3)
+        ratio = (self.risk * (1 - _UNUSED_RISK / 2) / risk) ** (1 / slope)
+        self._aim, self._tried = (
+            min(self._aim * np.clip(ratio, 0.3, 1.5), (1 + self.risk) / 2),
+            tried,
+        )
 
     def _worst_scenarios(self) -> Array:
         """Marks of as many as may fail."""

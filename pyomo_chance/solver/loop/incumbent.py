@@ -33,6 +33,8 @@ class Incumbent:
         #: Where to start while no point is verified, if a like problem has shown a good place.
         self.hint: Array | None = None
         self.allowed_gap = Gap()
+        #: False for a problem that is only nearly convex, whose cuts may pass its optimum.
+        self.takes_bounds = True
         #: The model of the best point, with its objective's constant and unit.
         self._model: Deterministic | None = None
         self._constant, self._unit = 0.0, 1.0
@@ -84,11 +86,11 @@ class Incumbent:
         self.x = None
 
     def offer_bound(self, bound: float) -> None:
-        if not self._contradicts(bound):
+        if self.takes_bounds and not self._contradicts(bound):
             self.bound = max(self.bound, bound)
 
     def offer_inner_bound(self, bound: float) -> None:
-        if bound <= self.cost + self.allowance(10 * _CONTRADICTION):
+        if self.takes_bounds and bound <= self.cost + self.allowance(10 * _CONTRADICTION):
             self._inner_bound = max(self._inner_bound, bound)
 
     def offer_bounds_of(self, relaxation: Incumbent) -> None:
