@@ -84,6 +84,22 @@ class AtFeatures:
         """The least that its last row can be, with all the others held."""
         return self._in_pieces(partial(self._costs, wants_decisions), outcomes)
 
+    def judged(self, outcomes: Array, decisions: Array) -> tuple[Array, Array]:
+        """For given decisions in each outcome: their largest miss in spreads, and their cost."""
+        own, outcomes = self.subproblem, _with_ones(outcomes)
+        rows, owners, columns, values = own.recourse
+        sums = scipy.sparse.csr_array(
+            (values, (np.arange(len(rows)), rows)), (len(rows), own.height)
+        )
+        found = outcomes @ own.sides(self.features).T
+        for part in chunks(len(outcomes), len(rows)):
+            found[part] += (decisions[part][:, owners] * outcomes[part][:, columns]) @ sums
+        costs = found[:, -1] * own.costs
+        found[:, : own.equalities] = np.abs(found[:, : own.equalities])
+        outside = np.maximum(own.bounds[:, 0] - decisions, decisions - own.bounds[:, 1])
+        misses = (found / self._row_scales)[:, : own.height - own.costs], outside / self._scales
+        return np.hstack(misses).max(axis=1), costs
+
     def _in_pieces(self, work: Callable[[Array], Results], outcomes: Array) -> Results:
         own = self.subproblem
         size = max(own.height + len(own.bounds) + own.feature_count, _PIECE_NUMBERS // _PIECE)

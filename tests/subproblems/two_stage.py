@@ -36,7 +36,7 @@ def mean_cost(order, penalty=4):
     return order - 100 + (1 + penalty) * short
 
 
-def pooled(law, p=0.9, domain=pyo.Reals):
+def pooled(law, p=0.9, domain=pyo.Reals, rules="optimal", **options):
     """Two kinds of work, each with staff of its own, and dearer staff who can do either."""
     m = pyo.ConcreteModel()
     m.staff = pyo.Var(range(3), bounds=(0, 60), within=domain)
@@ -47,7 +47,7 @@ def pooled(law, p=0.9, domain=pyo.Reals):
     m.done = pyo.Constraint([0, 1], rule=lambda m, k: m.staff[k] + m.lent[k] >= m.work[k])
     m.has = pyo.Constraint(expr=m.lent[0] + m.lent[1] <= m.staff[2])
     m.cost = pyo.Objective(expr=m.staff[0] + m.staff[1] + 1.2 * m.staff[2])
-    pc.make_chance(m, p, [(m.work, law)], recourse=[m.lent], rules="optimal")
+    pc.make_chance(m, p, [(m.work, law)], recourse=[m.lent], rules=rules, **options)
     return m
 
 

@@ -53,6 +53,7 @@ class Outcomes:
         replaced: Mapping[int, Source],
         size: int,
         seed: int,
+        is_optimal: bool,
     ) -> None:
         count = sum(source.size for source in sources)
         #: One row a quantity, and one column an outcome.
@@ -88,9 +89,13 @@ class Outcomes:
                 self._rules[variable] = np.array(rows), *np.array(numbers, float).T
         #: For each Var that is decided afresh, its values.
         self.afresh = ComponentMap()
-        for declaration in (x for x in lookup.declarations(model) if x.is_optimal):
-            subproblems = declaration.derivation.subproblems
-            check_draws(size, len(self.afresh) + len(declaration.generated.afresh), "size")
+        for declaration in lookup.declarations(model):
+            if not (declaration.is_optimal or (is_optimal and declaration.has_vars_alone)):
+                continue
+            subproblems = declaration.derivation.as_optimal
+            check_draws(
+                size, len(self.afresh) + sum(len(x.variables) for x in subproblems.parts), "size"
+            )
             found = decisions(subproblems, self.of_quantity)
             self.afresh.update((variable, values + np.zeros(size)) for variable, values in found)
 

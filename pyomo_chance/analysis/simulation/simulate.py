@@ -40,6 +40,7 @@ def simulate(
     random: Any = None,
     *,
     tolerance: float | None = None,
+    rules: str | None = None,
     executor: Any = None,
     progress: bool = True,
 ) -> Simulation:
@@ -56,6 +57,8 @@ def simulate(
             Observations are used in turn, as often as it takes to make ``size`` outcomes.
         tolerance: By how much a constraint may be missed and still count as held. By default a
             solver's feasibility tolerance.
+        rules: With ``"optimal"``, the recourse Vars that see everything are decided afresh in each
+            outcome, even if the plan was made under linear rules.
         executor: A ``concurrent.futures`` executor, whose workers share the outcomes in which Vars
             are decided afresh.
         progress: Whether long work shows progress on a terminal.
@@ -64,6 +67,8 @@ def simulate(
         size = limits.whole_number("size", size, 1, limits.MAX_SAMPLES)
         seed = limits.seed_number(seed)
         tolerance = tolerance and limits.positive_number("tolerance", tolerance)
+        if rules not in (None, "optimal"):
+            raise ChanceError(f'rules must be "optimal", or be left out, and not {rules!r}.')
         in_force = list(filter(lookup.is_selected, lookup.enforced(model, include_absorbed=True)))
         sources, term_limits = sources_of(model, in_force), limits_in(model)
         if not sources:
@@ -77,7 +82,7 @@ def simulate(
             )
         replaced = replacements(sources, random)
         with shared_with(limits.executor(executor)):
-            outcomes = Outcomes(model, sources, replaced, size, seed)
+            outcomes = Outcomes(model, sources, replaced, size, seed, rules == "optimal")
         # Such a limit is on all the outcomes together, so it has one verdict for all.
         rows = {id(x.entry): x.row(replaced, None, seed + 1, _SURE, tolerance) for x in term_limits}
         judge, tally = _Judge(outcomes, tolerance), Tally(size)

@@ -11,7 +11,7 @@ from ...arrays import Array
 from ...distributions.numerics.terms import evaluate_all
 from ...errors import blaming
 from ...subproblems.outcomes import decided
-from ..forms.form import Feature
+from ..forms.form import Feature, Form
 from .subproblems import Subproblems
 
 
@@ -27,13 +27,18 @@ def decisions(
     """
     for group in subproblems.groups:
         form = subproblems.policy_of(group)
-        columns = np.broadcast_arrays(0.0, *map(outcomes_of, form.leaves()))
-        points = np.column_stack([np.ravel(each) for each in columns])[:, 1:]
-        points = points if form.terms is None else evaluate_all(form.terms, points)
+        points, shape = points_of(form, outcomes_of)
         with blaming(f"the subproblem of {group.title}"), form.naming_what_is_unbounded():
             found = decided(form.at(form.law(), value_of=value_of), points, wants_decisions=True)
         for variable, values in zip(form.recourse, found.decisions.T):
-            yield variable, values.reshape(columns[0].shape)
+            yield variable, values.reshape(shape)
+
+
+def points_of(form: Form, outcomes_of: Callable[[Any], Any]) -> tuple[Array, tuple[int, ...]]:
+    """The values of its columns, one row an outcome; and the shape in which those were given."""
+    columns = np.broadcast_arrays(0.0, *map(outcomes_of, form.leaves()))
+    points = np.column_stack([np.ravel(each) for each in columns])[:, 1:]
+    return (points if form.terms is None else evaluate_all(form.terms, points)), columns[0].shape
 
 
 def mean_of(quantity: Any) -> float:

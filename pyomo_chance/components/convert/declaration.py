@@ -37,7 +37,7 @@ class _Known(NamedTuple):
     objection: str | None
     is_applied: bool
     limits: Sequence[Limit] = ()
-    #: It is kept only where Vars are decided afresh.
+    #: It is kept only where some Vars see everything, and so may be decided afresh.
     derivation: Derivation | None = None
 
 
@@ -98,7 +98,7 @@ class Declaration(Stored):
             None,
             True,
             derivation.limits,
-            derivation if self.is_optimal else None,
+            derivation if self.has_vars_alone or self.is_optimal else None,
         )
         self._lend_duals()
 
@@ -125,8 +125,13 @@ class Declaration(Stored):
         return self._known.limits
 
     @property
+    def has_vars_alone(self) -> bool:
+        """Whether some recourse Vars are listed without what they see."""
+        return any(each.params is None and each.answers is None for each in self.recourse)
+
+    @property
     def derivation(self) -> Derivation:
-        """What the model says now. Only under ``rules="optimal"``."""
+        """What the model says now. Only under ``rules="optimal"``, or with Vars alone."""
         self.follow()
         assert self._known is not None and self._known.derivation is not None
         return self._known.derivation

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from collections import defaultdict
 from collections.abc import Iterator
+from functools import cached_property
 from typing import Any, NamedTuple
 
 from pyomo.common.collections import ComponentMap, ComponentSet
@@ -16,7 +18,6 @@ from ...errors import ChanceError, blaming
 from ..chance.always import Balance
 from ..chance.chance_data import Restatement, stored_probability
 from ..chance.probability_objective import ProbabilityBound
-from ..chance.quantile_objective import QuantileBound
 from ..forms.branches import Pair, read_with_branches
 from ..forms.form import Form
 from ..forms.nodes import nodes_of
@@ -34,7 +35,7 @@ from .recourse_costs import RecourseCosts
 from .refilling import mean_under, random_form, reported_means, undefined_mean
 from .rules import Rules, Substitution
 from .settings import Settings
-from .subproblems import Subproblems
+from .subproblems import Subproblems, is_of_cost
 from .uses import Use, Uses, check_means
 
 
@@ -95,7 +96,7 @@ class Derivation:
             if not afresh.holds_any(use):
                 self._add_bounds(use)
         afresh.substitution, afresh.named = self._substitution, self.named
-        self.costs = RecourseCosts(afresh, inputs.block, self._objectives_in_force())
+        self.costs = RecourseCosts(afresh, inputs.block, self._objectives_in_force(afresh))
         #: The limits that hold each by itself, and those of each subproblem.
         self.separate, self.holdings = list(self.limits), list[Holding]()
         if not declaration.is_joint:
@@ -204,43 +205,42 @@ class Derivation:
         if not afresh.holds_any(use):
             return self._restatement(use, self._given_sides(use))
         with blaming(member):
-            if isinstance(member, QuantileBound):
+            if is_of_cost(member):
                 ((smaller, larger),) = member.given_sides()
                 return afresh.policy(self.costs.groups_raising(smaller - larger), (smaller, larger))
             return afresh.policy([next(filter(None, map(afresh.group_of, use.reacting)))], None)
 
-    def _objectives(self) -> list[Any]:
+    def _objectives(self, afresh: Subproblems) -> list[Any]:
         """Those to restate, and those that hold Vars which are decided afresh only inside means."""
-        holders = (
-            x
-            for key, (_, use) in self.uses.means.items()
-            if self.subproblems.holds_any(use)
-            for x in self.uses.holders[key]
-        )
-        found = [
-            *(use.entry for use in self.uses.objectives),
-            *(x for x in holders if x.ctype is Objective),
-        ]
-        return list(ComponentSet(found))
+        means = (key for key, (_, use) in self.uses.means.items() if afresh.holds_any(use))
+        holders = (x for key in means for x in self.uses.holders[key] if x.ctype is Objective)
+        return list(ComponentSet([*(use.entry for use in self.uses.objectives), *holders]))
 
-    def _objectives_in_force(self) -> list[Any]:
-        if not self.subproblems.parts:
+    def _objectives_in_force(self, afresh: Subproblems) -> list[Any]:
+        if not afresh.parts:
             return []
-        expected = self._generated.expected
-        found = [
-            x
-            for x in self._objectives()
-            if x.active or (x in expected and expected[x].objective.active)
-        ]
-        members = (use.entry for use in self.uses.chance_constraints)
+        replaced = ComponentSet(
+            x for x, y in self._generated.expected.items() if y.objective.active
+        )
+        found = [each for each in self._objectives(afresh) if each.active or each in replaced]
         return [
             *found,
-            *(
-                x
-                for x in members
-                if isinstance(x, QuantileBound) and not isinstance(x, ProbabilityBound)
-            ),
+            *(use.entry for use in self.uses.chance_constraints if is_of_cost(use.entry)),
         ]
+
+    @cached_property
+    def as_optimal(self) -> Subproblems:
+        """The subproblems that ``rules="optimal"`` would give. The model is not changed."""
+        if self.subproblems.parts:
+            return self.subproblems
+        alone = [x for x, seen in self.listed.items() if seen is None]
+        afresh, rules = Subproblems(alone, self.uses, self.inputs.records.bounds_of), Rules()
+        rules.means = self.rules.means
+        rules.slopes.update(pair for pair in self.rules.slopes.items() if pair[0] not in afresh)
+        afresh.substitution = substitution = copy.copy(self._substitution)
+        substitution.rules = rules
+        RecourseCosts(afresh, self.inputs.block, self._objectives_in_force(afresh))
+        return afresh
 
     def _add_holdings(self, declaration: Any) -> None:
         """Each has the highest p among its limits."""
@@ -357,8 +357,11 @@ class Derivation:
             self.limits.append(Limit(use.entry, side * has_two, block, restatement, pairs))
 
     def _expectations(self) -> Iterator[tuple[Any, Form]]:
-        in_force, with_costs = ComponentSet(self._objectives_in_force()), ComponentSet()
-        for entry in self._objectives() if self.subproblems.parts else ():
+        in_force, with_costs = (
+            ComponentSet(self._objectives_in_force(self.subproblems)),
+            ComponentSet(),
+        )
+        for entry in self._objectives(self.subproblems) if self.subproblems.parts else ():
             if self.costs.holds_recourse(entry.expr, lambda node: level_of(node) is None):
                 with_costs.add(entry)
                 if entry not in in_force:

@@ -24,7 +24,7 @@ from ..tails.uses import is_bound
 from .uses import Use, Uses
 
 # The most Vars for which it is worked out whether equalities fix them.
-_MOST_RANKED = 3000
+_MOST_RANKED = 1000
 
 
 @dataclass(eq=False)
@@ -33,6 +33,8 @@ class Part:
 
     variables: list[Any] = field(default_factory=list)
     constraints: list[Any] = field(default_factory=list)
+    #: How many Vars and random Params those hold, counted each time.
+    size: int = 0
 
     @property
     def name(self) -> str:
@@ -70,6 +72,7 @@ class Subproblems:
         for use in holders:
             first = next(x for x in use.reacting if id(x) in own)
             parts[labels[id(first)]].constraints.append(use.entry)
+            parts[labels[id(first)]].size += len(use.variables) + len(use.params) + len(use.random)
         has_data = {id(use.entry): use.params + use.random for use in holders}
         is_fixed = {id(part): _is_fixed(part, has_data) for part in parts.values()}
         self.fixed = [part for part in parts.values() if is_fixed[id(part)]]
@@ -98,7 +101,7 @@ class Subproblems:
         return list({id(each): each for each in found if each is not None}.values())
 
     def _grouped(self, chance_constraints: list[Use]) -> list[Group]:
-        kept = [use for use in chance_constraints if not isinstance(use.entry, QuantileBound)]
+        kept = [use for use in chance_constraints if not is_of_cost(use.entry)]
         spans = [[self._part_of[id(x)] for x in use.reacting if x in self] for use in kept]
         labels = _linked(self.parts, spans)
         groups = {label: Group() for label in labels.values()}
@@ -110,18 +113,12 @@ class Subproblems:
 
     def _check_is_supported(self, uses: Uses) -> None:
         for use in filter(self.holds_any, (*uses.constraints, *uses.chance_constraints)):
-            entry, remedy = use.entry, 'List its Vars with what they see, or use rules="linear".'
-            if lookup.enclosing_disjuncts(entry):
-                cause = "is in a Disjunct"
-            elif isinstance(entry, ProbabilityBound):
-                cause, remedy = "is a ProbabilityObjective", "Use frontier() on a ChanceConstraint."
-            else:
-                continue
-            name = next(x.name for x in use.reacting if x in self)
-            raise ChanceError(
-                f"'{getattr(entry, 'objective', entry).name}' {cause}, and so cannot hold "
-                f"'{name}', which is decided afresh. {remedy}"
-            )
+            if lookup.enclosing_disjuncts(use.entry):
+                name = next(x.name for x in use.reacting if x in self)
+                raise ChanceError(
+                    f"'{use.entry.name}' is in a Disjunct, and so cannot hold '{name}', which is "
+                    'decided afresh. List that with what it sees, or use rules="linear".'
+                )
 
     def restatement(
         self,
@@ -139,7 +136,7 @@ class Subproblems:
                 ends, pairs = self._limits_of(variable)
                 bounds.append(ends)
                 inequalities += pairs
-        own = [pair for member in kept for pair in member.given_sides()]
+        own = [pair for member in kept for pair in _with_room(member)]
         kinds = equalities, inequalities, own, [] if cost is None else [cost]
         rows = [[tuple(map(self.substitution, pair)) for pair in kind] for kind in kinds]
         rows[1:3] = map(branches, rows[1:3])
@@ -180,6 +177,18 @@ class Subproblems:
         found = [each for each in part.constraints if not each.equality]
         found += [x for x in part.variables if self._limits_of(x) != ([-math.inf, math.inf], [])]
         return found or part.constraints
+
+
+def is_of_cost(member: Any) -> bool:
+    """Whether a chance constraint is that of a QuantileObjective."""
+    return isinstance(member, QuantileBound) and not isinstance(member, ProbabilityBound)
+
+
+def _with_room(member: Any) -> list[Pair]:
+    """Those of a ProbabilityObjective hold its bound, which shows that they are random."""
+    pairs = member.given_sides()
+    is_probability = isinstance(member, ProbabilityBound)
+    return [*pairs, (member.objective.bound, 0)] if is_probability else pairs
 
 
 def sides_of(entry: Any) -> Iterator[Pair]:

@@ -72,13 +72,6 @@ class SubproblemForm(Form):
                 )
         return super().law(replaced)
 
-    def check_has_no_confidence(self, confidence: float | None) -> None:
-        if confidence and self.law().observations:
-            raise ChanceError(
-                "confidence= does not cover Vars that are decided afresh. Leave it out, and test "
-                "the plan with check() on held-out observations."
-            )
-
     def at(
         self, law: Law, zeroed: Any = None, value_of: Callable[[Feature], float] | None = None
     ) -> AtFeatures:
