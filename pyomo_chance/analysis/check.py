@@ -103,7 +103,11 @@ def check(
         replaced = replacements(sources, distribution)
     with showing_progress("check", progress):
         by_law: dict[Law, list[_Case]] = defaultdict(list)
-        afresh = [each for each in constraints if each.form.recourse]
+        afresh = [
+            each
+            for each in constraints
+            if each.form.recourse and not isinstance(each, ProbabilityBound)
+        ]
         for constraint in filter(lookup.is_selected, constraints):
             if isinstance(constraint, ProbabilityBound) or constraint.form.recourse:
                 continue  # The former asks for nothing.

@@ -61,6 +61,8 @@ def warn_of_uncovered_terms(model: Any) -> None:
 
 
 def _is_tested(constraint: ChanceConstraintData) -> bool:
+    if constraint.form.recourse:
+        return bool(constraint.form.law().observations) and not constraint.form.is_implied
     with blaming(constraint):
         return enforcement(constraint).confidence is not None
 
@@ -69,9 +71,9 @@ def _onlookers(model: Any) -> Iterator[tuple[Any, Form, str]]:
     """Each with a form that has the quantities it sees, and a remedy."""
     constraints = lookup.enforced(model)
     for constraint in constraints:
-        if constraint.p == 1:
+        if constraint.p == 1 and not constraint.form.is_implied:
             yield constraint, constraint.form, "Give that a p below 1, or observations of its own."
-    for term in terms_of(model):
+    for term in (each for each in terms_of(model) if not each.form.recourse):
         yield term, term.form, "Give that term observations of its own."
     if any(isinstance(each, Means) for each in model.model().component_objects(Param)):
         for component in (*lookup.ordinary(model, Objective), *lookup.ordinary(model, Constraint)):

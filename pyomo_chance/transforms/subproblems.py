@@ -10,6 +10,7 @@ from ..approximations.copies import cost_plan, holding_plan
 from ..approximations.plan import Plan
 from ..approximations.scenarios import NoBigM
 from ..components.chance.cautions import Notices
+from ..components.chance.probability_objective import ProbabilityBound
 from ..components.forms.form import variables_in
 from ..components.tails.recourse_cost import RecourseCost
 from ..errors import ChanceError, listing
@@ -20,7 +21,12 @@ from .bounds import feature_bounds
 def subproblem_plans(constraint: Any, notices: Notices) -> list[Plan]:
     form = constraint.form
     form.check_parameters()
-    form.check_has_no_confidence(constraint.confidence)
+    is_tested = constraint.confidence and form.law().observations and not form.is_implied
+    if is_tested or isinstance(constraint, ProbabilityBound):
+        raise ChanceError(
+            "its Vars are decided afresh, and then only the chance solver takes confidence= or a "
+            "ProbabilityObjective. Use that."
+        )
     table, whole = table_of(form.law()), form.subproblem
     if table is None:
         raise ChanceError(

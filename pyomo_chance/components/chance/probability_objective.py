@@ -16,6 +16,7 @@ from ...distributions.inference.joint_probability import (
 from ...distributions.numerics.divergence import worst_probability
 from ...errors import ChanceError, blaming
 from ...stored import stored_as
+from ...subproblems.estimates import Draws, risk_of
 from ..forms.branches import branches
 from ..forms.reader import read
 from ..forms.sides import sides
@@ -111,7 +112,12 @@ class ProbabilityObjective(QuantileObjective):
         try:
             with blaming(self):
                 self.check_is_random()
-                form = self.constraint.form
+                form: Any = self.constraint.form
+                if form.recourse:
+                    return (
+                        1
+                        - risk_of(form.at(form.law(), self.bound), form.law(), 0.95, Draws()).value
+                    )
                 (rows, sizes), law = (
                     form.evaluated(zeroed=self.bound),
                     worst_law(form, self.constraint.p),

@@ -1,4 +1,4 @@
-"""The choice between the two searches."""
+"""The choice among the searches."""
 
 from __future__ import annotations
 
@@ -6,7 +6,7 @@ from ..engines.choice import Setup
 from ..loop.incumbent import Incumbent
 from ..loop.outcome import Outcome, Stop
 from ..reading.problem import Problem
-from . import exact, sampled
+from . import exact, held_out, likeliest, sampled
 from .search import Decomposition, Solve
 
 
@@ -15,11 +15,20 @@ def applies(problem: Problem) -> bool:
 
 
 def run(problem: Problem, setup: Setup, best: Incumbent, solve: Solve) -> Outcome:
-    work, outcome = Decomposition(problem, setup, best, solve), Outcome(Stop.TOO_LARGE)
-    if exact.applies(work):
-        outcome = exact.run(work)
-    is_undecided = best.x is None and outcome.stop not in (Stop.NO_POINT, Stop.UNBOUNDED)
-    if outcome.stop is Stop.TOO_LARGE or is_undecided:
-        outcome = sampled.run(work)
+    work = Decomposition(problem, setup, best, solve)
+    if (stage := likeliest.stage_of(work)) is not None:
+        outcome = likeliest.run(work, stage, _tested_search)
+    else:
+        outcome = _tested_search(work)
     work.conclude()
     return outcome._replace(has_subproblems=True)
+
+
+def _tested_search(work: Decomposition) -> Outcome:
+    return held_out.run(work, _search) if held_out.tested(work) else _search(work)
+
+
+def _search(work: Decomposition) -> Outcome:
+    outcome = exact.run(work) if exact.applies(work) else Outcome(Stop.TOO_LARGE)
+    is_undecided = work.best.x is None and outcome.stop not in (Stop.NO_POINT, Stop.UNBOUNDED)
+    return sampled.run(work) if outcome.stop is Stop.TOO_LARGE or is_undecided else outcome

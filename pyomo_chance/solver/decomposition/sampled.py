@@ -18,7 +18,7 @@ def run(work: Decomposition) -> Outcome:
     """Few draws at first, and more near the end. Then verify, aim anew, and repeat."""
     has_draws = any(stage.table is None for stage in work.stages)
     x, parts = work.start, iter(budgets.PARTS_OF_THE_DRAWS if has_draws else [1.0])
-    _use(work, next(parts))
+    work.use(next(parts))
     work.learn(x)
     rounds = verifications = 0
     for _ in range(budgets.DECOMPOSITION_ROUNDS):
@@ -33,7 +33,7 @@ def run(work: Decomposition) -> Outcome:
             continue
         rounds = 0
         if (part := next(parts, None)) is not None:
-            _use(work, part)
+            work.use(part)
             work.learn(x)
             continue
         holds, is_tight = work.verify(x)
@@ -44,11 +44,6 @@ def run(work: Decomposition) -> Outcome:
         if verifications >= 3 * budgets.VERIFICATIONS:
             return Outcome(Stop.STALLED)
     return Outcome(Stop.OUT_OF_ROUNDS)
-
-
-def _use(work: Decomposition, part: float) -> None:
-    for stage in work.stages:
-        stage.use(part)
 
 
 def _plan(work: Decomposition, hint: Array) -> tuple[Array | None, Stop]:

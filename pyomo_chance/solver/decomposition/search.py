@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -15,7 +15,7 @@ from ..engines.choice import Setup
 from ..loop.incumbent import Incumbent
 from ..loop.outcome import Outcome, Stop
 from ..reading.problem import Problem
-from .stage import Costing, Holding, SecondStage, Verdict
+from .stage import Costing, Holding, SecondStage, Variant, Verdict
 
 Solve = Callable[[Problem, Setup, Incumbent], Outcome]
 
@@ -26,7 +26,14 @@ _NOTABLE_EXTRA = 1e-6
 
 
 class Decomposition:
-    def __init__(self, problem: Problem, setup: Setup, best: Incumbent, solve: Solve) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        setup: Setup,
+        best: Incumbent,
+        solve: Solve,
+        variants: Mapping[int, Variant] | None = None,
+    ) -> None:
         self.problem, self.setup, self.best, self.solve = problem, setup, best, solve
         own = [k for k, each in enumerate(problem.requirements) if each.is_subproblem]
         #: The numbers of the other requirements.
@@ -40,11 +47,11 @@ class Decomposition:
                 "subproblem."
             )
         self.stages: list[Any] = []
-        for k in own:
-            with blaming(constraint := problem.requirements[k].constraint):
-                forms[k].check_has_no_confidence(constraint.confidence)
+        for k in numbers:
+            with blaming(problem.requirements[k].constraint):
+                variant = (variants or {}).get(k, Variant())
                 kind = Costing if forms[k].subproblem.costs else Holding
-                self.stages += [] if forms[k].is_implied else [kind(problem, k, 1 / len(numbers))]
+                self.stages.append(kind(problem, k, 1 / len(numbers), variant))
         self.costings: list[Costing] = [x for x in self.stages if isinstance(x, Costing)]
         self.holdings: list[Holding] = [x for x in self.stages if isinstance(x, Holding)]
         self._box, self._has_extra = 0, False
@@ -54,6 +61,10 @@ class Decomposition:
     @property
     def start(self) -> Array:
         return np.clip(0, self.problem.model.lower, self.problem.model.upper)
+
+    def use(self, part: float) -> None:
+        for stage in self.stages:
+            stage.use(part)
 
     def learn(self, x: Array) -> bool:
         """True if the planes were already right at this point."""

@@ -10,6 +10,7 @@ import numpy as np
 from ...arrays import Array
 from ...components.chance.quantile_objective import QuantileBound
 from ...components.tails.recourse_cost import RecourseCost
+from ...distributions.laws.atoms import Atoms
 from ...errors import ChanceError
 from ...limits import LEAST_SUBPROBLEM_RISK
 from ...subproblems import estimates
@@ -29,6 +30,13 @@ _MISSED_RISK, _MISSED_COST = 0.02, 1e-3
 _UNUSED_RISK = 0.025
 
 
+class Variant(NamedTuple):
+    """What takes the place of a requirement's own probability or outcomes, if anything."""
+
+    p: float | None = None
+    table: Atoms | None = None
+
+
 class Verdict(NamedTuple):
     holds: bool
     #: Whether another round could gain nothing notable.
@@ -40,11 +48,11 @@ class SecondStage:
 
     statistic: Statistic
 
-    def __init__(self, problem: Problem, number: int, share: float) -> None:
+    def __init__(self, problem: Problem, number: int, share: float, variant: Variant) -> None:
         """``share`` is its part of the work that the whole model may take."""
         self.number, self.constraint = number, problem.requirements[number].constraint
         self.form: Any = self.constraint.form
-        self.law, verifier = self.form.law(), problem.verifier
+        self.law, verifier = variant.table or self.form.law(), problem.verifier
         self.features = problem.features[problem.feature_rows[id(self.constraint)]]
         self.table, self.share = estimates.table_of(self.law), share
         self.draws = Draws(verifier.seed, verifier.samples, share * estimates.WORK)
@@ -126,9 +134,10 @@ class SecondStage:
 class Holding(SecondStage):
     """The subproblem holds with probability p."""
 
-    def __init__(self, problem: Problem, number: int, share: float) -> None:
-        self.statistic = Statistic(problem.requirements[number].constraint.p, is_quantile=True)
-        super().__init__(problem, number, share)
+    def __init__(self, problem: Problem, number: int, share: float, variant: Variant) -> None:
+        p = problem.requirements[number].constraint.p if variant.p is None else variant.p
+        self.statistic = Statistic(p, is_quantile=True)
+        super().__init__(problem, number, share, variant)
         self.risk = 1 - self.statistic.p
         #: The risk that the planes are held to. Draws leave room for their own error.
         self._aim = self.risk * (1 if self.table else 0.95)
@@ -188,14 +197,14 @@ class Holding(SecondStage):
 class Costing(SecondStage):
     """A Var bounds a statistic of the subproblem's cost, so it must hold in every outcome."""
 
-    def __init__(self, problem: Problem, number: int, share: float) -> None:
+    def __init__(self, problem: Problem, number: int, share: float, variant: Variant) -> None:
         constraint = problem.requirements[number].constraint
         if isinstance(constraint, RecourseCost):
             self.statistic, bound = constraint.statistic, constraint.bound
         else:
             assert isinstance(constraint, QuantileBound)
             self.statistic, bound = Statistic(constraint.p, True), constraint.objective.bound
-        super().__init__(problem, number, share)
+        super().__init__(problem, number, share, variant)
         self._place = next(k for k, f in enumerate(self.form.features) if f and f[0] is bound)
         last = self.form.inequalities[-1]
         (self.column,) = self.features[[self._place]].indices.tolist()
