@@ -41,7 +41,7 @@ from .results import loading
 from .results.duals import Prices, price
 from .results.endings import Ending, ending_of, results_of
 from .results.fingerprint import Fingerprint
-from .results.recourse import decisions_at_the_mean
+from .results.recourse import decisions_at_the_mean, warn_of_rule_losses
 from .search import optimise
 from .sequences import certify, likeliest
 
@@ -115,6 +115,17 @@ def multipliers_at_present(
     return {id(back(each)): prices.multipliers[id(each)] for each in constraints}
 
 
+def check_is_unchanged(model: Any, config: ConfigDict, solved: Fingerprint) -> None:
+    problem, _, back = prepared(model, config)
+    x = problem.model.present_point()
+    if (
+        x is None
+        or problem.model.objective is None
+        or not solved.matches(Fingerprint(problem, x, back))
+    ):
+        raise ChanceError(OUTDATED)
+
+
 def solve(model: Any, config: ConfigDict) -> SolverResults:
     """Solve with checked options. A failure is in the results, and gives no warning."""
     timer = TicTocTimer(logger=timing_logger)
@@ -150,13 +161,15 @@ def solve(model: Any, config: ConfigDict) -> SolverResults:
             solved = loading.Solved(config, Fingerprint(problem, best.x, back))
             loading.remember(model, solved, _values(problem, best.x, back))
         _hand_back(model, back, outcome.priced or problem, setup, best, results, config)
+        if results.solver.status == SolverStatus.ok:
+            warn_of_rule_losses(model, _values(problem, best.x, back), best.cost, config.seed)
     return results
 
 
 def _check_has_duals(problem: Problem) -> None:
     if decomposition.applies(problem):
         raise ChanceError(
-            "the chance solver gives none where Vars are decided afresh. Use frontier() for the "
+            "the chance solver gives none where Vars are decided afresh. prices() gives the "
             "price of p."
         )
 
