@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from functools import cache, partial
 from typing import Any
@@ -22,13 +23,18 @@ from ..errors import ChanceError, blaming
 from ..solver.plugin import ChanceSolver
 from ..solver.reading.verifier import Verifier
 from ..solver.results.loading import last_solve
-from ..solver.solve import OUTDATED, multipliers_at_present
+from ..solver.solve import OUTDATED, check_is_unchanged, multipliers_at_present
+from ..subproblems.estimates import table_of
 from .binding import binding
+from .check import check
+from .frontier import frontier
 from .optimality import is_still_optimal
 from .price_table import Price, PriceTable
 
 # A multiplier this far below the largest is an engine's rounding.
 _ROUNDING = 1e-7
+# Where a price comes from solving again, the risk is changed by this factor.
+_STEP = 0.75
 _HELD = ("pinned", "half-spaces")
 
 
@@ -36,15 +42,13 @@ def prices(model: Any) -> PriceTable:
     """What each chance constraint costs at the optimum that the model holds.
 
     After a transformation, the solver must have filled a ``dual`` Suffix. After the chance solver
-    none is needed. Integers are fixed at their values.
+    none is needed. Integers are fixed at their values. Where Vars are decided afresh, it solves
+    again for each constraint that binds, and gives only the price of ``p``.
     """
     with blaming("prices()"):
         constraints = list(filter(lookup.is_selected, lookup.enforced(model)))
-        for constraint in (each for each in constraints if each.form.recourse):
-            raise ChanceError(
-                f"{constraint.title} has Vars that are decided afresh, which it does not cover. "
-                "Use frontier() for the price of p."
-            )
+        if any(each.form.recourse for each in constraints):
+            return _by_solving_again(model, constraints)
         variables = (x for x in model.component_data_objects(Var, active=True) if not x.fixed)
         integers = [
             each for each in variables if not each.is_continuous() and each.value is not None
@@ -87,6 +91,45 @@ def prices(model: Any) -> PriceTable:
     return PriceTable(rows, any(not is_auxiliary(each) for each in integers))
 
 
+def _by_solving_again(model: Any, constraints: Sequence[ChanceConstraintData]) -> PriceTable:
+    """With subproblems: from the optimum at other risks, for each constraint that binds."""
+    if (solved := last_solve(model)) is None:
+        raise ChanceError(
+            "where Vars are decided afresh, it needs the chance solver's answer. Use that."
+        )
+    config, report, rows = solved.config, check(model, progress=False), []
+    check_is_unchanged(model, solved.config, solved.fingerprint)
+    options = {name: config[name] for name in ("solver", "options", "tol", "samples", "seed")}
+    present = value(lookup.check_objectives(model)[0])
+    for constraint in (each for each in constraints if not isinstance(each, ProbabilityBound)):
+        form, p, rate, next_p = constraint.form, constraint.p, 0.0, None
+        name = _name_of(constraint)
+        table, levels = table_of(form.law()), [1 - _STEP * (1 - p), 1 - (1 - p) / _STEP]
+        if p == 1:
+            rate = math.nan
+        elif table is not None and not form.is_implied:
+            next_p = min(max(report[name].achieved + table.masses.min(), levels[0]), 1.0)
+            (point,) = frontier(model, [next_p], targets=constraint, **options)
+            rate = (point.objective - present) / (next_p - p)
+        elif not form.is_implied and report[name].achieved < levels[0]:
+            higher, lower = frontier(model, levels, targets=constraint, **options)
+            rate = (higher.objective - lower.objective) / (higher.p - lower.p)
+        rows.append(
+            Price(
+                name, p, math.nan, rate, next_p, (), form, _no_scenario, original_names(constraint)
+            )
+        )
+    return PriceTable(rows, False)
+
+
+def _name_of(constraint: ChanceConstraintData) -> str:
+    return (constraint.objective if isinstance(constraint, QuantileBound) else constraint).name
+
+
+def _no_scenario() -> Array:
+    raise ChanceError("With subproblems, no single outcome binds. Look at simulate() instead.")
+
+
 def _has_duals(model: Any, transformed: Sequence[Any]) -> bool:
     suffix = model.model().component("dual")
     rows = (row for each in transformed for row in each.expansion.rows.values())
@@ -120,7 +163,7 @@ def _price(constraint: ChanceConstraintData, multipliers: Array, config: ConfigD
         return where().point
 
     name, original = (
-        (constraint.objective if isinstance(constraint, QuantileBound) else constraint).name,
+        _name_of(constraint),
         original_names(constraint),
     )
     return Price(

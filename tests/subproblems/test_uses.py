@@ -191,3 +191,64 @@ def test_what_is_refused_leaves_the_model_as_it_was(edit, words):
 def test_other_refusals(run, words):
     with pytest.raises(pc.ChanceError, match=words):
         run()
+
+
+def under_linear_rules(m):
+    pc.make_chance(m, 0.95, [(m.demand, DEMAND)], recourse=[m.left, m.lost])
+    return m
+
+
+def test_linear_rules_say_what_they_lose():
+    with pytest.warns(pc.ChanceWarning, match=r'would cost about \d.* more.*rules="optimal"'):
+        reported = refined(m := under_linear_rules(shop(99)))
+    outcomes = pc.simulate(m, 50_000, rules="optimal")
+    assert outcomes.objective == pytest.approx(costs(m.order.value, outcomes[m.demand], 99))
+    assert outcomes.objective.mean() > 2 * reported
+    with pytest.warns(pc.ChanceWarning, match="would hold in about"):
+        refined(pooled(stats.gamma(8, scale=2), rules="linear"))
+
+
+@pytest.mark.filterwarnings("error::pyomo_chance.ChanceWarning")
+def test_vars_that_equalities_fix_get_no_such_warning():
+    m = shop()
+    m.lost.fix(0)
+    assert refined(under_linear_rules(m)) == pytest.approx(DEMAND.ppf(0.95) - 100, rel=1e-3)
+
+
+def test_confidence_is_kept_on_new_data():
+    law, held = stats.gamma(8, scale=2), []
+    fresh = law.rvs((100_000, 2), random_state=99)
+    for seed in range(8):
+        refined(m := pooled(law.rvs((300, 2), random_state=seed), confidence=0.95))
+        held.append(is_served(values(m.staff), fresh).mean())
+    assert sum(each < 0.9 for each in held) <= 1 and np.median(held) < 0.97
+    with pytest.raises(pc.ChanceError, match="too few for p=0.9 with confidence"):
+        refined(pooled(WORK[:20], confidence=0.95))
+    with pytest.raises(pc.ChanceError, match="only the chance solver takes confidence="):
+        transform(m)
+
+
+@pytest.mark.parametrize("law", [None, DEMAND])
+def test_the_best_probability(law):
+    m = shop()
+    m.cost.deactivate()
+    m.order.setub(170)
+    m.goal = pc.ProbabilityObjective(expr=m.lost <= 0)
+    results = pyo.SolverFactory("chance").solve(converted(m, law))
+    most = DEMAND.cdf(170) if law else (TABLE <= 170).mean()
+    assert pyo.value(m.goal) == pytest.approx(most, abs=0.003)
+    assert results.solver.termination_condition == ("locallyOptimal" if law else "optimal")
+
+
+def test_the_price_of_p():
+    for law in (DEMAND, None):
+        m = shop(0)
+        m.cost.set_value(m.order)
+        m.served = pc.ChanceConstraint(expr=m.lost <= 0, p=0.9)
+        refined(converted(m, law))
+        row = pc.prices(m)[m.served]
+        right = 1 / DEMAND.pdf(DEMAND.ppf(0.9)) if law else 40 * (TABLE[36] - TABLE[35])
+        assert row.per_probability == pytest.approx(right, rel=0.05)
+    m.balance.set_value(m.left - m.lost == m.order - 2 * m.demand)
+    with pytest.raises(pc.ChanceError, match="has changed since it was solved"):
+        pc.prices(m)

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ...arrays import Array
+from ...components.forms.comparison import is_same
 from ..reading.problem import Problem
 
 
@@ -20,6 +21,7 @@ class Fingerprint:
         sources = {id(x): x for each in constraints for x, _ in each.form.quantities}.values()
         self._laws = [part for source in sources for part in (source.laws, source.radii)]
         self._asked = [(each.p, each.confidence, each.form.terms) for each in constraints]
+        self._subproblems = [each.form for each in constraints if each.form.recourse]
         rows, curved = model.matrix @ x, model.nonlinear.slacks(x)
         parts: list[Any] = [
             [(model.objective_at(x) - model.cost[0]) / model.cost_unit],
@@ -34,6 +36,8 @@ class Fingerprint:
 
     def matches(self, other: Fingerprint) -> bool:
         if len(self._laws) != len(other._laws) or self._asked != other._asked:
+            return False
+        if not all(map(is_same, self._subproblems, other._subproblems)):
             return False
         return all(map(operator.is_, self._laws, other._laws)) and all(
             one.shape == two.shape and np.allclose(one, two, rtol=1e-7, atol=1e-7)
