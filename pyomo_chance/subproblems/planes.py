@@ -15,6 +15,8 @@ from .statistics import Statistic
 
 # In spreads: a statistic that is this near to zero holds the plan back.
 _BINDING = 0.01
+# As shares of a figure's terms: a spread that is only rounding, and what is then taken for it.
+_ROUNDING, _FLAT = 1e-10, 0.01
 
 
 class Planes(NamedTuple):
@@ -90,8 +92,10 @@ class PlaneModel(OfFeatures):
         self.planes, self.statistic, self.window, self.offset = planes, statistic, window, offset
         self.dimension, self._starts = planes.slopes.shape[1], _starts(planes.owners)
         values = np.maximum.reduceat(planes.slopes @ features, self._starts)
+        size = (np.abs(planes.slopes) @ np.abs(features)).max() or 1.0
         #: That of the figure over the outcomes, at the ``features`` where it was last worked out.
-        self.spread = float(values.std() or np.abs(values).max() or 1.0)
+        #: Where the figure does not vary, the size of its terms stands in.
+        self.spread = float(values.std() if values.std() > _ROUNDING * size else _FLAT * size)
         self._masses = masses
         if not statistic.is_quantile:
             known = masses[planes.owners[self._starts]]
