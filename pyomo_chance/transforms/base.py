@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
+from functools import cache, partial
 from typing import Any
 
 from pyomo.common.collections import ComponentSet
@@ -31,6 +32,7 @@ from ..distributions.laws.law import Law
 from ..errors import ChanceError, blaming
 from ..options import configured, logger, option, timing_logger
 from ..progress import counted, showing_progress
+from .bounds import implied_boxes
 from .dependence import fitted_data
 from .features import ModelFeatures, VariableScales, inequalities_of
 from .formulations import FITTED
@@ -121,7 +123,7 @@ class Planner:
         return [[plan] for plan in terms.plans]
 
     def plan_subproblems(self) -> list[list[Plan]]:
-        planned = []
+        planned, boxes = [], cache(partial(implied_boxes, self.model, self.subproblems))
         for constraint in counted(self.subproblems, "subproblem"):
             with blaming(constraint):
                 if not self.writes_copies:
@@ -130,7 +132,7 @@ class Planner:
                         "chance.kernel_polyhedral or chance.scenario."
                     )
                 constraint.check_rows_can_change()
-                planned.append(subproblem_plans(constraint, self.notices))
+                planned.append(subproblem_plans(constraint, boxes, self.notices))
                 self.notices.add_cautions(constraint, constraint.p)
         return planned
 

@@ -15,14 +15,14 @@ from pyomo.core import Constraint, Var
 from pyomo.core.expr.numvalue import is_potentially_variable
 from pyomo.repn import generate_standard_repn
 
-from ..arrays import Array
+from ..approximations.copies import Box
 from ..components.forms.form import Feature, feature_expression
 from ..components.forms.nodes import nodes_of
 from ..components.host.pyomo_private import restoring_bounds
 from ..components.lookup import enclosing_disjuncts, ordinary
 
 
-def feature_bounds(features: Sequence[Feature], trust_values: bool = True) -> tuple[Array, Array]:
+def feature_bounds(features: Sequence[Feature], trust_values: bool = True) -> Box:
     """Lower and upper bounds. Without ``trust_values``, a mutable Param may be anything."""
     bounds = np.ones((2, len(features)))
     for k, feature in enumerate(features):
@@ -86,6 +86,12 @@ def implied_bounds(model: Any, trust_values: bool) -> Iterator[None]:
             for constraint in [*constraints, *reversed(constraints), *constraints]:
                 fbbt(constraint)
         yield
+
+
+def implied_boxes(model: Any, members: Sequence[Any], trust_values: bool) -> dict[int, Box]:
+    """By the ``id`` of each chance constraint, the bounds of its features under those bounds."""
+    with implied_bounds(model, trust_values):
+        return {id(each): feature_bounds(each.form.features, trust_values) for each in members}
 
 
 def _may_change(expr: Any) -> bool:

@@ -9,9 +9,9 @@ from functools import cached_property
 import numpy as np
 from pyomo.core import TransformationFactory, value
 
+from ..approximations.copies import Box
 from ..approximations.plan import Plan
 from ..approximations.scenarios import Levels, NoBigM, big_m_plan
-from ..arrays import Array
 from ..components.chance.chance_data import ChanceConstraintData
 from ..components.chance.enforcement import enforcement
 from ..components.forms.form import variables_in
@@ -26,10 +26,8 @@ from .base import (
     refuse_to_hold_out,
     refuse_worst_case,
 )
-from .bounds import feature_bounds, implied_bounds, open_size, split_open
+from .bounds import feature_bounds, implied_bounds, implied_boxes, open_size, split_open
 from .features import ModelFeatures, inequalities_of
-
-Box = tuple[Array, Array]
 
 
 class ScenarioPlanner(Planner):
@@ -46,8 +44,7 @@ class ScenarioPlanner(Planner):
 
     @cached_property
     def present_boxes(self) -> dict[int, Box]:
-        with implied_bounds(self.model, trust_values=True):
-            return {id(each): feature_bounds(each.form.features) for each in self.constraints}
+        return implied_boxes(self.model, self.constraints, trust_values=True)
 
     def _plan(self, constraint: ChanceConstraintData, scenarios: Atoms, p: float) -> Plan:
         features, count = constraint.form.features, len(constraint.form.inequalities)

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from ..approximations.copies import cost_plan, holding_plan
+from ..approximations.copies import Box, cost_plan, holding_plan
 from ..approximations.plan import Plan
 from ..approximations.scenarios import NoBigM
 from ..components.chance.cautions import Notices
@@ -15,10 +16,12 @@ from ..components.forms.form import variables_in
 from ..components.tails.recourse_cost import RecourseCost
 from ..errors import ChanceError, listing
 from ..subproblems.estimates import table_of
-from .bounds import feature_bounds
 
 
-def subproblem_plans(constraint: Any, notices: Notices) -> list[Plan]:
+def subproblem_plans(
+    constraint: Any, boxes: Callable[[bool], dict[int, Box]], notices: Notices
+) -> list[Plan]:
+    """``boxes`` bounds the features, with or without trust in the present values of Params."""
     form = constraint.form
     form.check_parameters()
     is_tested = constraint.confidence and form.law().observations and not form.is_implied
@@ -44,7 +47,7 @@ def subproblem_plans(constraint: Any, notices: Notices) -> list[Plan]:
         conditions = [(whole.without(kept=True), constraint.p), (whole.without(True, True), 1.0)]
 
     def planned(trust_values: bool) -> list[Plan]:
-        box, chosen = feature_bounds(form.features, trust_values), np.arange(len(table.points))
+        box, chosen = boxes(trust_values)[id(constraint)], np.arange(len(table.points))
         return [holding_plan(subproblem, table, p, chosen, box) for subproblem, p in conditions]
 
     try:

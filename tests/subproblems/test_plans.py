@@ -243,3 +243,31 @@ def test_chance_scenario_writes_copies_too():
     assert optimum(transform(converted(shop()), "scenario")) == pytest.approx(
         one_pass(converted(shop()))
     )
+
+
+def wind_farm(shares, most):
+    """With nothing built, its cost is the same in every outcome."""
+    m = pyo.ConcreteModel()
+    m.built, m.size = pyo.Var(bounds=(0, most)), pyo.Var()
+    m.made, m.spilled, m.shed = (pyo.Var(bounds=(0, None)) for _ in range(3))
+    m.share = pyo.Param(initialize=0.5, mutable=True)
+    m.total = pyo.Constraint(expr=m.size == m.built)
+    m.makes = pyo.Constraint(expr=m.made == m.share * m.size)
+    m.balance = pyo.Constraint(expr=m.made - m.spilled + m.shed == 100.1)
+    m.served = pc.ChanceConstraint(expr=m.shed <= 0, p=0.9)
+    m.cost = pyo.Objective(expr=m.size + 3.3 * m.shed)
+    recourse = [m.made, m.spilled, m.shed]
+    pc.make_chance(m, 1, [(m.share, pc.Empirical(shares))], recourse=recourse, rules="optimal")
+    return m
+
+
+@pytest.mark.parametrize("most", [1000, None])
+def test_a_size_whose_bound_is_only_implied_or_missing(most):
+    shares = np.linspace(0.2, 0.9, 30)
+    size = 100.1 / shares[3]
+    right = size + 3.3 * np.maximum(100.1 - size * shares, 0).mean()
+    solver, _ = solved(m := wind_farm(shares, most))
+    assert pyo.value(m.cost_expected) == pytest.approx(right, rel=1e-3)
+    if most:
+        assert solver.termination_condition == "optimal"
+        assert one_pass(m) == pytest.approx(right, rel=1e-4)

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from ...approximations.big_m import largest
-from ...approximations.copies import holding_plan, planes_plan
+from ...approximations.copies import Box, holding_plan, planes_plan
 from ...approximations.plan import Plan
 from ...approximations.scenarios import NoBigM
 from ...arrays import Matrix, dense
@@ -39,12 +39,11 @@ def applies(work: Decomposition) -> bool:
 class Copies:
     """The scenarios that have a copy, for one condition on a subproblem."""
 
-    def __init__(self, work: Decomposition, stage: Any, p: float, with_cost: bool) -> None:
+    def __init__(self, bounds: Box, stage: Any, p: float, with_cost: bool) -> None:
         self.stage, self.p, self.with_cost = stage, p, with_cost
         self.subproblem = stage.form.subproblem.without(isinstance(stage, Costing), not with_cost)
-        self.chosen, model = np.empty(0, int), work.problem.model
-        features = dense(stage.features)
-        self.box = tuple(s * largest(s * features, model.lower, model.upper) for s in (-1, 1))
+        self.chosen, features = np.empty(0, int), dense(stage.features)
+        self.box = tuple(sign * largest(sign * features, *bounds) for sign in (-1, 1))
 
     def add_failing(self) -> bool:
         """If too many fail: the worst that have no copy, in a number that should make a change."""
@@ -65,10 +64,11 @@ class Copies:
 
 
 def run(work: Decomposition) -> Outcome:
-    copies = [Copies(work, stage, stage.statistic.p, False) for stage in work.holdings]
+    bounds = work.problem.model.implied_bounds()
+    copies = [Copies(bounds, stage, stage.statistic.p, False) for stage in work.holdings]
     for stage in work.costings:
-        copies.append(Copies(work, stage, 1.0, False))
-        copies += [Copies(work, stage, stage.statistic.p, True)] * stage.statistic.is_quantile
+        copies.append(Copies(bounds, stage, 1.0, False))
+        copies += [Copies(bounds, stage, stage.statistic.p, True)] * stage.statistic.is_quantile
     x, best, stop = work.start, work.best, Stop.OUT_OF_ROUNDS
     for number in range(budgets.DECOMPOSITION_ROUNDS):
         planes = sum(len(stage.planes.owners) for stage in work.costings)

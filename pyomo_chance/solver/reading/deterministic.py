@@ -32,6 +32,7 @@ _LEAST_COST, _MOST_COST = 1e-3, 1e6
 _REACH = 10
 # A cost is hardly paid if the whole objective is below this share of it.
 _HARDLY = 1e-3
+_PROPAGATIONS = 3
 
 
 class Deterministic:
@@ -320,6 +321,25 @@ class Deterministic:
             scales = scipy.sparse.diags(np.sqrt(most / np.maximum(np.abs(squares), most)))
             lowered.hessian = scipy.sparse.csr_array(scales @ self.hessian @ scales)
         return lowered, bool(np.isfinite(ends[cuts != 0]).all() and not is_steep.any())
+
+    def implied_bounds(self) -> tuple[Array, Array]:
+        """The bounds of the columns, as the ordinary constraints tighten them."""
+        low, high, entries = self.lower.copy(), self.upper.copy(), self.matrix.tocoo()
+        kept = entries.data != 0
+        rows, columns = entries.row[kept], entries.col[kept]
+        for sign, sides in [(1, self.row_upper), (-1, -self.row_lower)] * _PROPAGATIONS:
+            values = sign * entries.data[kept]
+            least = values * np.where(values > 0, low[columns], high[columns])
+            is_endless, finite = np.isinf(least), np.nan_to_num(least, neginf=0)
+            total, size, endless = (
+                np.bincount(rows, x)[rows] for x in (finite, abs(finite), is_endless)
+            )
+            room = np.where(
+                endless > is_endless, np.inf, sides[rows] - total + finite + 1e-12 * size
+            )
+            np.minimum.at(high, columns[values > 0], (room / values)[values > 0])
+            np.maximum.at(low, columns[values < 0], (room / values)[values < 0])
+        return (low, high) if (low <= high).all() else (self.lower, self.upper)
 
     def cleaned(self, x: Array) -> Array:
         """An engine's point within its bounds, with whole integers and true nonlinear features."""

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import numpy as np
 
-from ...arrays import Array
 from .. import budgets
 from ..cuts.scenarios import Scenarios, TooLarge, separate_levels
 from ..engines.choice import Setup
@@ -12,11 +11,8 @@ from ..engines.master import Status
 from ..loop.incumbent import Incumbent
 from ..loop.outcome import Outcome, Stop
 from ..loop.refinement import Refinement
-from ..reading.deterministic import Deterministic
 from ..reading.problem import Problem
 from . import convex, descent
-
-_PROPAGATIONS = 3
 
 
 def applies(problem: Problem, setup: Setup) -> bool:
@@ -35,7 +31,7 @@ def is_quick(problem: Problem) -> bool:
 
 
 def run(problem: Problem, setup: Setup, best: Incumbent) -> Outcome:
-    loop, box = Refinement(problem, setup.built_in(), best), _box(problem.model)
+    loop, box = Refinement(problem, setup.built_in(), best), problem.model.implied_bounds()
     binaries = setup.max_scenarios
     try:
         for number in np.flatnonzero(~problem.is_convex).tolist():
@@ -55,21 +51,3 @@ def run(problem: Problem, setup: Setup, best: Incumbent) -> Outcome:
         descent.finish(held, setup.for_continuous(), best.within(), loop.seen.x)
     is_cut_short = loop.solution.status is Status.OUT_OF_WORK
     return outcome._replace(stop=Stop.OUT_OF_NODES) if is_cut_short else outcome
-
-
-def _box(model: Deterministic) -> tuple[Array, Array]:
-    """The bounds of the columns, as the ordinary constraints tighten them."""
-    low, high, entries = model.lower.copy(), model.upper.copy(), model.matrix.tocoo()
-    kept = entries.data != 0
-    rows, columns = entries.row[kept], entries.col[kept]
-    for sign, sides in [(1, model.row_upper), (-1, -model.row_lower)] * _PROPAGATIONS:
-        values = sign * entries.data[kept]
-        least = values * np.where(values > 0, low[columns], high[columns])
-        is_endless, finite = np.isinf(least), np.nan_to_num(least, neginf=0)
-        total, size, endless = (
-            np.bincount(rows, x)[rows] for x in (finite, abs(finite), is_endless)
-        )
-        room = np.where(endless > is_endless, np.inf, sides[rows] - total + finite + 1e-12 * size)
-        np.minimum.at(high, columns[values > 0], (room / values)[values > 0])
-        np.maximum.at(low, columns[values < 0], (room / values)[values < 0])
-    return (low, high) if (low <= high).all() else (model.lower, model.upper)
