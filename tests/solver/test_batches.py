@@ -12,6 +12,8 @@ from scipy import optimize, stats
 import pyomo_chance as pc
 from pyomo_chance.solver.batches.batch import Batch
 from pyomo_chance.solver.batches.bilinear import Bilinear
+from pyomo_chance.solver.decomposition import sampled
+from pyomo_chance.solver.decomposition.search import Decomposition
 from pyomo_chance.solver.loop.incumbent import Incumbent
 from pyomo_chance.solver.reading.requirement import NEAR
 from pyomo_chance.solver.search import optimise
@@ -43,8 +45,17 @@ class KnownToBeConvex(MeanPlusSpread):
 
 def compiled(m, statistic=None):
     problem, setup, _ = prepared(m, pyo.SolverFactory("chance").configuration({}))
+    if any(each.is_subproblem for each in problem.requirements):
+        return under_planes(Decomposition(problem, setup, Incumbent(), optimise)), setup
     requirements = [replace(each, statistic=statistic) for each in problem.requirements]
     return problem.changed(requirements=requirements), setup
+
+
+def under_planes(work):
+    work.use(1.0)
+    for x in np.random.default_rng(0).uniform(-3, 3, (5, len(work.start) - 1)):
+        work.learn(np.r_[1, x])
+    return sampled.stand_in(work)
 
 
 def model(law, shape, p=0.9):
@@ -57,6 +68,12 @@ def model(law, shape, p=0.9):
         loss, far = sum(xi[k] * x[k] for k in range(3)) - x[3], pc.maximum(xi[0] - x[0], 0)
         terms = pc.cvar(loss, p), pc.expected(pc.maximum(loss, 0) + far), pc.cvar(abs(loss), p)
         m.cost = pyo.Objective(expr=sum(terms))
+    elif shape == "subproblem":
+        m.short = pyo.Var(range(3), bounds=(0, None))
+        m.data = pyo.Param(range(3), initialize=0, mutable=True)
+        m.met = pyo.Constraint(range(3), rule=lambda m, k: m.data[k] <= x[k] + x[3] + m.short[k])
+        m.cost = pyo.Objective(expr=sum(m.short.values()))
+        pc.make_chance(m, p, [(m.data, law)], recourse=[m.short], rules="optimal")
     elif shape == "single":
         rows = [*mixed, sides[0], (xi[0] + xi[1]) * x[0] <= x[1], xi[2] * (x[0] + 4) <= x[2]]
         m.risk = pc.ChanceConstraint(range(5), rule=lambda m, k: rows[k], p=p)
@@ -80,6 +97,7 @@ CASES = {
     "heavy sides": (stats.t([3, 4, 5]), "sides", 0.9, None, 1e-3),
     "normal terms": (NORMAL, "terms", 0.9, None, 0.01),
     "observed terms": (OBSERVED, "terms", 0.9, None, 0.02),
+    "subproblem": (NORMAL, "subproblem", 0.9, None, 0.01),
     "new statistic": (NORMAL, "single", 0.9, KnownToBeConvex, 1e-4),
 }
 

@@ -57,7 +57,7 @@ def _plan(work: Decomposition, hint: Array) -> tuple[Array | None, Stop]:
     found = work.best.aside()
     found.takes_bounds = all(x.statistic.is_convex for x in work.stages)
     found.hint, unknown = hint, [x.column for x in work.costings if not len(x.planes.owners)]
-    problem = _stand_in(work)
+    problem = stand_in(work)
     if not (unknown or problem.model.nonlinear):
         found.offer(problem, problem.assess(hint))  # Noisy cuts may end on a worse point.
     outcome = work.planned(problem, setup, found, work.solve, unknown)
@@ -76,7 +76,7 @@ def _plan(work: Decomposition, hint: Array) -> tuple[Array | None, Stop]:
     return outcome.last.x, outcome.stop
 
 
-def _stand_in(work: Decomposition) -> Problem:
+def stand_in(work: Decomposition) -> Problem:
     pairs = [(stage.number, model) for stage in work.stages for model in stage.models()]
     problem = work.problem.only([*work.others, *(number for number, _ in pairs)])
     kept, own = problem.requirements[: len(work.others)], problem.requirements[len(work.others) :]
