@@ -72,6 +72,20 @@ def with_terms():
     return m, pc.check(m)
 
 
+def with_subproblems():
+    m = pyo.ConcreteModel()
+    m.x, m.short = pyo.Var(bounds=(0, 9)), pyo.Var(bounds=(0, None))
+    m.demand = pyo.Param(initialize=5, mutable=True)
+    m.met = pyo.Constraint(expr=m.x + m.short >= m.demand)
+    m.served = pc.ChanceConstraint(expr=m.short <= 0, p=0.7)
+    m.cost = pyo.Objective(expr=m.x + 2 * m.short)
+    random = [(m.demand, pc.Empirical([1, 2, 3, 5]))]
+    pc.make_chance(m, 0.9, random, recourse=[m.short], rules="optimal")
+    by_rows(m)
+    by_solver(m)
+    return m, pc.check(m)
+
+
 def half_changed():
     m = stored.joint()
     with suppress(KeyboardInterrupt), changing(m, "A change") as commit:
@@ -96,7 +110,13 @@ def stored_fields():
         models.append(stored.MODELS[name]())
         by_rows(models[-1])
     models.append(transform(portfolio(stats.gamma(2), 4)))
-    models += [*with_forecasts(), *known_roughly(), with_terms(), half_changed()]
+    models += [
+        *with_forecasts(),
+        *known_roughly(),
+        with_terms(),
+        with_subproblems(),
+        half_changed(),
+    ]
     Listing(io.BytesIO()).dump(models)
     return {kind: " ".join(sorted(found[kind])) for kind in sorted(found)}
 
