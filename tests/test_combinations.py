@@ -13,16 +13,23 @@ from support import Z95, one_pass, refined
 import pyomo_chance as pc
 
 ERROR = stats.norm(0, 10)
+#: Scenarios with the same 95% quantile.
+TABLE = pc.Empirical([10 * Z95 + k for k in range(-37, 3)])
 
 
-def plant(error=ERROR, **options):
-    """The size covers demand, less what a spot market of 20 may take."""
-    m = pyo.ConcreteModel()
+def plant(feature, error=None, **options):
+    """The size covers demand, less what a spot market may take."""
+    m, is_afresh = pyo.ConcreteModel(), feature is with_a_subproblem
+    if error is None:
+        error = TABLE if is_afresh else ERROR
     m.demand = pyo.Param(initialize=100, mutable=True)
     m.size, m.spot = pyo.Var(bounds=(0, 130)), pyo.Var(bounds=(-900, 900))
-    m.balance = pyo.Constraint(expr=m.size + m.spot == m.demand)
+    m.spill = pyo.Var(bounds=(0, None))
+    m.spill.fix(0)
+    m.balance = pyo.Constraint(expr=m.size + m.spot - m.spill == m.demand)
     m.cost = pyo.Objective(expr=m.size)
-    pc.make_chance(m, 0.9, [(m.demand, pc.Around(error))], recourse=[m.spot], **options)
+    random, rules = [(m.demand, pc.Around(error))], "optimal" if is_afresh else "linear"
+    pc.make_chance(m, 0.9, random, recourse=[m.spot, m.spill], rules=rules, **options)
     return m
 
 
@@ -56,52 +63,63 @@ def with_cvar(m, block):
     return lambda margin: m.demand.value + margin
 
 
+def with_a_subproblem(m, block):
+    """Its optimum is the same. The spot market takes nothing, so a surplus must be spilled."""
+    m.spill.unfix()
+    m.spot.setlb(0)
+    block.limit = pc.ChanceConstraint(expr=m.spot <= 0, p=0.95)
+    return lambda margin: m.demand.value + margin
+
+
 def by_solver(feature):
-    return feature(m := plant(), m)(10 * Z95), refined(m)
+    return feature(m := plant(feature), m)(10 * Z95), refined(m)
 
 
 def by_rows(feature):
-    return feature(m := plant(), m)(10 * Z95), one_pass(m)
+    return feature(m := plant(feature), m)(10 * Z95), one_pass(m)
 
 
 def after_an_edit(feature):
-    optimum = feature(m := plant(), m)
+    optimum = feature(m := plant(feature), m)
     one_pass(m)
     m.demand = 110
     return optimum(10 * Z95), one_pass(m)
 
 
 def pickled(feature):
-    optimum = feature(m := plant(), m)
+    optimum = feature(m := plant(feature), m)
     one_pass(m)
     return optimum(10 * Z95), refined(pickle.loads(pickle.dumps(m)))
 
 
 def checked_priced_and_simulated(feature):
-    optimum = feature(m := plant(), m)
+    optimum = feature(m := plant(feature), m)
     found = refined(m)
-    assert pc.check(m).ok and all(math.isfinite(each.per_unit) for each in pc.prices(m))
+    price = "per_probability" if feature is with_a_subproblem else "per_unit"
+    assert pc.check(m).ok and all(math.isfinite(getattr(each, price)) for each in pc.prices(m))
     assert pc.simulate(m).objective.mean() == pytest.approx(found, rel=0.01)
     return optimum(10 * Z95), found
 
 
 def on_a_frontier(feature):
-    optimum = feature(m := plant(), m)
+    optimum = feature(m := plant(feature), m)
     return optimum(10 * Z95), pc.frontier(m, [0.95])[0].objective
 
 
 def near(feature):
-    return feature(m := plant(pc.Near(ERROR, shift=2)), m)(10 * Z95 + 2), refined(m)
+    return feature(m := plant(feature, pc.Near(ERROR, shift=2)), m)(10 * Z95 + 2), refined(m)
 
 
 def with_confidence(feature):
     errors = ERROR.ppf([(k + 0.5) / 4000 for k in range(4000)])
-    m = plant(errors[stats.uniform.rvs(size=4000, random_state=0).argsort()], confidence=0.9)
+    m = plant(
+        feature, errors[stats.uniform.rvs(size=4000, random_state=0).argsort()], confidence=0.9
+    )
     return feature(m, m)(10 * Z95), refined(m)
 
 
 def in_a_disjunct(feature):
-    m = plant()
+    m = plant(feature)
     m.side = Disjunct([0, 1])
     m.side[1].dear = pyo.Constraint(expr=m.size >= 129)
     m.either = Disjunction(expr=list(m.side.values()))
@@ -116,11 +134,13 @@ TOLD = {
     **{(x, near): (pytest.raises, pc.ChanceError, "does not cover shortages") for x in TERMS},
     **{(x, with_confidence): (pytest.warns, pc.ChanceWarning, "confidence") for x in TERMS},
     (with_a_shortage, in_a_disjunct): (pytest.raises, pc.ChanceError, "without recourse Vars"),
+    (with_a_subproblem, near): (pytest.raises, pc.ChanceError, "Near"),
+    (with_a_subproblem, in_a_disjunct): (pytest.raises, pc.ChanceError, "is in a Disjunct"),
 }
 
 
 @pytest.mark.parametrize("use", USES)
-@pytest.mark.parametrize("feature", [with_a_mean, with_a_probability, *TERMS])
+@pytest.mark.parametrize("feature", [with_a_mean, with_a_probability, *TERMS, with_a_subproblem])
 def test_each_feature_with_each_use(feature, use):
     expect, kind, words = TOLD.get((feature, use), (None, None, None))
     with expect(kind, match=words) if expect else nullcontext():
