@@ -27,6 +27,7 @@ def blocks(page):
         ("reservoir", r"band in 90\.\d%|band in 89\.9%"),
         ("oemof_heat", r"(?s)heat pump 66\.5.*heat pump 66\.5.*constraints: ok"),
         ("oemof_storage", r"(?s)gas 48\.4.*gas 55\.3.*10,000 outcomes"),
+        ("oemof_invest", r"(?s)mean weather: wind.*all the days: wind.*constraints: ok"),
         ("egret_dispatch", r"(?s)93,152.*93,196.*10,000 outcomes"),
         ("choose_radius", "The least radius that keeps the risk"),
         ("inventory", "joint  ok"),
