@@ -13,6 +13,7 @@ import recourse_workloads
 import row_workloads
 import tail_workloads
 import truth
+import two_stage_workloads
 import wind_dispatch
 from case import Case
 from scipy import stats
@@ -186,6 +187,6 @@ def cases(quick):
     periods = 5 if quick else 100
     found[f"gamma reservoir, {periods} periods"] = partial(long_joint, periods)
     modules = row_workloads, joint_workloads, recourse_workloads, operating_workloads
-    for others in (*modules, tail_workloads):
+    for others in (*modules, tail_workloads, two_stage_workloads):
         found.update(others.cases(quick))
     return found
