@@ -161,7 +161,9 @@ def test_what_saves_rounds_is_true(name):
         assert not (np.abs(lines - values) > 1e-6 * spreads).any()
         if batch.centre_cuts is not None:
             cuts, is_valid = batch.centre_cuts
-            above_centre = (values - batch.pattern.at(cuts, x)) / spreads
+            # Far from its kink, a shortage's unit is a sliver of the spread of its branch.
+            whole = np.maximum(spreads, batch.norms(problem.assess(x).of(batch.numbers)))
+            above_centre = (values - batch.pattern.at(cuts, x)) / whole
             assert not (above_centre < -1e-9)[is_valid].any()
             assert not (np.abs(above_centre - batch.radii) > 1e-9)[batch.is_conic].any()
         if (is_curved := batch.radii > 0).any():

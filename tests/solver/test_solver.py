@@ -58,8 +58,9 @@ def test_a_solver_object_and_its_options():
 
 def test_rows_written_earlier_are_ignored():
     m = transform(cover(pc.Empirical(np.arange(1.0, 101)), 0.9), "cvar")
-    assert refined(m) == pytest.approx(90)
-    assert refined(m, solver=solver("highs")) == pytest.approx(90)
+    with pytest.warns(pc.ChanceWarning, match="not the CVaR that chance.cvar wrote"):
+        assert refined(m) == pytest.approx(90)
+        assert refined(m, solver=solver("highs")) == pytest.approx(90)
 
 
 @pytest.mark.parametrize("family", [stats.norm, stats.gamma])
