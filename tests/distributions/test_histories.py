@@ -136,7 +136,12 @@ def test_empty_bins_at_the_ends_of_a_histogram_cannot_happen(sign, end):
 
 
 @pytest.mark.parametrize(
-    "weights", [pd.Series([3, 3, 3, 1, 1, 2]).value_counts(), {3: 3, 1: 2, 2: 1}]
+    "weights",
+    [
+        pd.Series([3, 3, 3, 1, 1, 2]).value_counts(),
+        {3: 3, 1: 2, 2: 1},
+        pd.Series([1, 2, 3], range(3, 0, -1)),
+    ],
 )
 def test_weights_whose_labels_are_the_scenarios_in_another_order_are_refused(weights):
     with pytest.raises(pc.ChanceError, match="scenarios in another order"):

@@ -105,7 +105,8 @@ def in_order(weights: Any, scenarios: list) -> Any:
     if own is None or list(own) == scenarios:
         return weights
     places = list(range(len(own)))
-    if type(getattr(weights, "index", None)).__name__ == "RangeIndex":  # A Series' default one.
+    is_range = type(getattr(weights, "index", None)).__name__ == "RangeIndex"
+    if is_range and list(own) == places:  # A Series' default index.
         return weights
     if set(own) == set(scenarios):
         raise ChanceError(
