@@ -92,7 +92,7 @@ class Outcomes:
         for declaration in lookup.declarations(model):
             if not (declaration.is_optimal or (is_optimal and declaration.has_vars_alone)):
                 continue
-            subproblems = declaration.derivation.as_optimal
+            subproblems = declaration.derivation.as_optimal()
             check_draws(
                 size, len(self.afresh) + sum(len(x.variables) for x in subproblems.parts), "size"
             )

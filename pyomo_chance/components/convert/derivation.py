@@ -6,7 +6,6 @@ import copy
 import math
 from collections import defaultdict
 from collections.abc import Iterator
-from functools import cached_property
 from typing import Any, NamedTuple
 
 from pyomo.common.collections import ComponentMap, ComponentSet
@@ -228,9 +227,8 @@ class Derivation:
             *(use.entry for use in self.uses.chance_constraints if is_of_cost(use.entry)),
         ]
 
-    @cached_property
     def as_optimal(self) -> Subproblems:
-        """The subproblems that ``rules="optimal"`` would give. The model is not changed."""
+        """The subproblems that ``rules="optimal"`` would give now. The model is not changed."""
         if self.subproblems.parts:
             return self.subproblems
         alone = [x for x, seen in self.listed.items() if seen is None]

@@ -35,7 +35,7 @@ def warn_of_rule_losses(model: Any, plan: Pairs, cost: float, seed: int) -> None
     for declaration in (x for x in _declarations(model) if x.has_vars_alone and not x.is_optimal):
         try:
             derivation = declaration.derivation
-            lost = losses_of(derivation.as_optimal, derivation.rules, _values_in(plan), seed)
+            lost = losses_of(derivation.as_optimal(), derivation.rules, _values_in(plan), seed)
         except (ChanceError, UnboundedRecourse):
             continue  # A model that cannot be decided afresh has nothing to compare with.
         findings = []
