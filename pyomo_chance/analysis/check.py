@@ -44,6 +44,8 @@ from .term_limits import Limit, holds_term, limits_in
 # The share of the risk that counts as numerical error in a computed probability.
 _RISK_NOISE = 3e-3
 _MOST_DENSE = 100_000
+# Added to a seed, so that the draws are not those of a solve with any usual one.
+_OWN_SEEDS = 2**40
 # The rays of each replicate, and how much the variance is widened for resting on so few of those.
 _RAYS, _REPLICATES, _FEW_REPLICATES = 2**13, 16, 1.6
 
@@ -125,7 +127,7 @@ def check(
                 cases, by_family.get(law) or _achieved(law, cases, samples, seed)
             ):
                 rows.append(_row(case, law, achieved, replaced, confidence))
-        draws = Draws(seed + 1, samples, WORK / max(len(afresh), 1))
+        draws = Draws(seed + _OWN_SEEDS, samples, WORK / max(len(afresh), 1))
         for constraint in counted(afresh, "subproblem"):
             with blaming(constraint):
                 rows.append(_subproblem_row(constraint, draws, replaced, confidence))

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Array, chunks
+from ..distributions.inference.importance import stretched
 from ..distributions.inference.tail_averages import REPLICATES, STANDARD_ERRORS
 from ..distributions.laws.atoms import Atoms
 from ..distributions.laws.law import Law
@@ -26,6 +27,13 @@ _PILOT = 256
 _LEAST_IN_TAIL, _ENOUGH_IN_TAIL, _ENOUGH = 200, 20_000, 2**16
 # Below this many failures, the replicates say too little of their own error.
 _FEW_FAILURES, _CONFIDENCE = 100, 0.9995
+# The draws that look for costs beyond the highest in a sample.
+_FAR_DRAWS = 512
+KEEPING_IS_DEARER = (
+    "in some outcomes, keeping a ChanceConstraint on recourse Vars costs more than breaking it. "
+    "The cost counts that, but the choice of a plan does not, so a plan may be too dear, or be "
+    "missed. Put a price on breaking it that makes that a last resort."
+)
 
 
 class Draws(NamedTuple):
@@ -53,6 +61,10 @@ class Cost(NamedTuple):
     extra: float
     #: The standard deviation over the outcomes.
     spread: float
+
+    @property
+    def has_extra(self) -> bool:
+        return self.extra > HAIR * self.spread + 1e-12
 
 
 def table_of(law: Law) -> Atoms | None:
@@ -84,6 +96,11 @@ def _samples(at: AtFeatures, law: Law, tail: float, draws: Draws, solves: float)
     rng = np.random.default_rng([draws.seed, 0x5B])
     for part in chunks(REPLICATES, size * (law.dimension + at.subproblem.feature_count)):
         yield np.vstack([law.even_sample(size, rng) for _ in range(REPLICATES)[part]])
+
+
+def unseen_risk(samples: int | None) -> float:
+    """The most that can fail, if none of the draws for a cost did."""
+    return risk_bound(0, samples or _PILOT * REPLICATES, _CONFIDENCE)
 
 
 def _pilot(law: Law) -> Array:
@@ -129,11 +146,22 @@ def cost_of(at: AtFeatures, law: Law, statistic: Statistic, draws: Draws) -> Cos
     if table is None:
         own = masses[: len(costs) // REPLICATES] * REPLICATES
         each = [statistic.of(part, own) for part in costs.reshape(REPLICATES, -1)]
-        estimate = _from_replicates(np.array(each), value, len(costs))
+        beyond = 0.0 if statistic.is_quantile else _mean_excess(at, law, costs.max(), draws)
+        estimate = _from_replicates(np.array(each), value, len(costs), beyond / (1 - statistic.p))
     spread = math.sqrt(masses @ (costs - masses @ costs) ** 2)
     return Cost(estimate, float(masses @ extras), spread)
 
 
-def _from_replicates(figures: Array, value: float, draws: int) -> Estimate:
-    error = float(figures.std(ddof=1)) / math.sqrt(REPLICATES)
-    return Estimate(float(value), error, float(value) + STANDARD_ERRORS * error, draws)
+def _mean_excess(at: AtFeatures, law: Law, highest: float, draws: Draws) -> float:
+    """E max(cost - highest, 0), which a rare and steep penalty can hide from a sample."""
+    if not law.has_scores:
+        return 0.0
+    outcomes, masses = stretched(law, _FAR_DRAWS, np.random.default_rng([draws.seed, 0x5C]))
+    return float(masses @ np.fmax(decided(at, outcomes).costs - highest, 0))
+
+
+def _from_replicates(figures: Array, value: float, draws: int, rough: float = 0.0) -> Estimate:
+    """``rough`` is a part of it that the draws lack, and that is known only to a half."""
+    error = math.hypot(figures.std(ddof=1) / math.sqrt(REPLICATES), rough / 2)
+    value = float(value + rough)
+    return Estimate(value, error, value + STANDARD_ERRORS * error, draws)

@@ -16,7 +16,7 @@ from .statistics import Statistic
 # In spreads: a statistic that is this near to zero holds the plan back.
 _BINDING = 0.01
 # As shares of a figure's terms: a spread that is only rounding, and what is then taken for it.
-_ROUNDING, _FLAT = 1e-10, 0.01
+_ROUNDING, _FLAT = 1e-10, 1e-5
 
 
 class Planes(NamedTuple):
@@ -92,7 +92,7 @@ class PlaneModel(OfFeatures):
         self.planes, self.statistic, self.window, self.offset = planes, statistic, window, offset
         self.dimension, self._starts = planes.slopes.shape[1], _starts(planes.owners)
         values = np.maximum.reduceat(planes.slopes @ features, self._starts)
-        size = (np.abs(planes.slopes) @ np.abs(features)).max() or 1.0
+        size = (np.abs(planes.slopes) @ np.abs(features).clip(1)).max() or 1.0
         #: That of the figure over the outcomes, at the ``features`` where it was last worked out.
         #: Where the figure does not vary, the size of its terms stands in.
         self.spread = float(values.std() if values.std() > _ROUNDING * size else _FLAT * size)

@@ -14,6 +14,7 @@ from ..components.chance.cautions import Notices
 from ..components.chance.probability_objective import ProbabilityBound
 from ..components.forms.form import variables_in
 from ..components.tails.recourse_cost import RecourseCost
+from ..components.tails.uses import limits_on
 from ..errors import ChanceError, listing
 from ..subproblems.estimates import table_of
 
@@ -24,7 +25,7 @@ def subproblem_plans(
     """``boxes`` bounds the features, with or without trust in the present values of Params."""
     form = constraint.form
     form.check_parameters()
-    is_tested = constraint.confidence and form.law().observations and not form.is_implied
+    is_tested = constraint.confidence and form.law().observations
     if is_tested or isinstance(constraint, ProbabilityBound):
         raise ChanceError(
             "its Vars are decided afresh, and then only the chance solver takes confidence= or a "
@@ -41,6 +42,11 @@ def subproblem_plans(
             Plan("scenario", "exact", np.zeros((1, 1)), np.empty((0, 0)), 0, 0.0, is_ordinary=True)
         ]
     if isinstance(constraint, RecourseCost):
+        for limit in limits_on([constraint]) if whole.kept else ():
+            raise ChanceError(
+                f"'{limit}' limits it, and linear constraints cannot count what it costs to keep a "
+                "ChanceConstraint on those Vars. Use the chance solver."
+            )
         return [cost_plan(whole.without(kept=True), table, constraint.statistic)]
     conditions = [(whole, constraint.p)]
     if whole.costs:  # A failure has no cost, so there must be none.

@@ -13,9 +13,9 @@ from pyomo.repn import generate_standard_repn
 
 from ...arrays import Array
 from ...distributions.laws.law import Law
-from ...errors import ChanceError, listing
+from ...errors import ChanceError, listing, warn
 from ...stored import stored_as
-from ...subproblems.estimates import Cost, Draws, cost_of
+from ...subproblems.estimates import KEEPING_IS_DEARER, Cost, Draws, cost_of
 from ...subproblems.outcomes import AtFeatures, UnboundedRecourse
 from ...subproblems.statistics import Statistic
 from ...subproblems.subproblem import Products, Subproblem
@@ -125,6 +125,8 @@ def present_cost(
             "in some outcomes no decision meets the constraints, and a failure has no cost. Add a "
             "slack with a price."
         )
+    if cost.has_extra and is_usual:
+        warn(f"The subproblem of '{form.recourse[0].name}': {KEEPING_IS_DEARER}")
     form.solved = (law, statistic, at.features, cost) if is_usual else form.solved
     return cost
 

@@ -143,12 +143,16 @@ class TailTermData(ChanceConstraintData):
                 "Moments gives the worst case of one random branch, or the mean of the larger of "
                 "two. Give a distribution."
             )
-        for column in np.flatnonzero(np.isnan(form.means(replaced)))[:1].tolist():
-            raise ChanceError(
-                f"the mean of '{form.name_of(column)}' does not exist, or cannot be found. Use a "
-                "ChanceConstraint or a QuantileObjective, or a distribution with lighter tails."
-            )
+        self.check_has_mean(replaced)
         return Zonoid.of(law, self.level, count, self.is_floored, samples, seed)
+
+    def check_has_mean(self, replaced: Replaced = None) -> None:
+        for column in np.flatnonzero(np.isnan(self.form.means(replaced)))[:1].tolist():
+            raise ChanceError(
+                f"the mean of '{self.form.name_of(column)}' does not exist, or cannot be found. "
+                "Use a ChanceConstraint or a QuantileObjective, or a distribution with lighter "
+                "tails."
+            )
 
     def _bound_entries(self, form: Form) -> Iterator[tuple[Entries, Array]]:
         """Each inequality, with marks of the entries that are the bound's."""

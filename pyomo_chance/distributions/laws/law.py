@@ -255,13 +255,18 @@ class Law(Stored, Distribution):
         """The same law, computed to the lower precision that thousands of directions need."""
         return self
 
+    @property
+    def has_scores(self) -> bool:
+        """Whether its draws can be made from Sobol points, and so be moved into its tails."""
+        return 0 < self.uniform_width <= _MAX_SOBOL_WIDTH
+
     def from_uniform(self, uniforms: Array) -> Array:
         """Turn rows of uniform numbers into draws."""
         raise NotImplementedError
 
     def even_sample(self, size: int, rng: np.random.Generator) -> Array:
         """Draws from scrambled Sobol points where the law allows, else independent ones."""
-        if not 0 < self.uniform_width <= _MAX_SOBOL_WIDTH:
+        if not self.has_scores:
             return self.sample(size, rng)
         sobol = scipy.stats.qmc.Sobol(self.uniform_width, seed=rng)
         # Starting with a power of two keeps SciPy from warning about balance.
