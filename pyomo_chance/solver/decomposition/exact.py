@@ -68,24 +68,21 @@ def run(work: Decomposition) -> Outcome:
     copies = [Copies(bounds, stage, stage.statistic.p, False) for stage in work.holdings]
     for stage in work.costings:
         copies.append(Copies(bounds, stage, 1.0, False))
-        copies += [Copies(bounds, stage, stage.statistic.p, True)] * stage.statistic.is_quantile
+        if stage.statistic.is_quantile:
+            copies.append(Copies(bounds, stage, stage.statistic.p, True))
     x, best, stop = work.start, work.best, Stop.OUT_OF_ROUNDS
     for number in range(budgets.DECOMPOSITION_ROUNDS):
-        planes = sum(len(stage.planes.owners) for stage in work.costings)
+        known = _count_of_planes(work)
         work.learn(x)
         if number:
             work.verify(x)
         is_new = [each.add_failing() for each in copies]
-        is_same = (
-            number
-            and not any(is_new)
-            and planes == sum(len(x.planes.owners) for x in work.costings)
-        )
+        is_same = number > 0 and not any(is_new) and _count_of_planes(work) == known
         if best.is_closed(work.setup.tol / 10) or (is_same and not work.is_boxed):
             return Outcome(Stop.CLOSED if best.is_closed(work.setup.tol) else stop)
         if is_same and not work.widen_box():
             return Outcome(Stop.UNBOUNDED)
-        if sum(len(x.chosen) for x in copies if x.p < 1) > work.setup.max_scenarios:
+        if sum(len(each.chosen) for each in copies if each.p < 1) > work.setup.max_scenarios:
             return Outcome(Stop.TOO_LARGE)
         try:
             problem = _relaxation(work, copies)
@@ -98,8 +95,7 @@ def run(work: Decomposition) -> Outcome:
             partial(convex.run, nodes=setup.node_limit) if convex.applies(problem) else work.solve
         )
         stop = work.planned(problem, setup, found, solve, unknown).stop
-        is_ruled_out = found.is_infeasible and not work.is_limited[unknown].any()
-        if not work.is_boxed and (is_ruled_out or not unknown):
+        if not work.is_boxed and (found.is_infeasible or not unknown):
             best.offer_bounds_of(found)
         if found.x is None or stop is Stop.UNBOUNDED:
             return Outcome(stop)
@@ -107,13 +103,16 @@ def run(work: Decomposition) -> Outcome:
     return Outcome(Stop.OUT_OF_ROUNDS)
 
 
+def _count_of_planes(work: Decomposition) -> int:
+    return sum(len(stage.planes.owners) for stage in work.costings)
+
+
 def _unknown(work: Decomposition, copies: list[Copies]) -> list[int]:
     """The columns of the costs that nothing bounds yet."""
     found = [x for x in work.costings if not (x.statistic.is_quantile or x.is_complete)]
     for each in (x for x in copies if x.with_cost):
-        found += [each.stage] * bool(
-            each.stage.masses[each.chosen].sum() <= (1 - each.p) * (1 + 1e-10)
-        )
+        if each.stage.masses[each.chosen].sum() <= (1 - each.p) * (1 + 1e-10):
+            found.append(each.stage)
     return [stage.column for stage in found]
 
 

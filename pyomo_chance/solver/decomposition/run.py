@@ -20,7 +20,7 @@ def run(problem: Problem, setup: Setup, best: Incumbent, solve: Solve) -> Outcom
         outcome = likeliest.run(work, stage, _tested_search)
     else:
         outcome = _tested_search(work)
-    work.conclude()
+    work.conclude(outcome.stop)
     return outcome._replace(has_subproblems=True)
 
 

@@ -27,15 +27,17 @@ def run(work: Decomposition) -> Outcome:
             return Outcome(stop)
         x, rounds = planned, rounds + 1
         is_right = work.learn(x)
-        if is_right and work.is_boxed and not work.widen_box():
-            return Outcome(Stop.UNBOUNDED)
-        if work.is_boxed or not (is_right or rounds >= budgets.ROUNDS_ON_SAME_DRAWS):
+        if not (is_right or (rounds >= budgets.ROUNDS_ON_SAME_DRAWS and not work.is_boxed)):
             continue
         rounds = 0
         if (part := next(parts, None)) is not None:
             work.use(part)
             work.learn(x)
             continue
+        if work.is_boxed:
+            if work.widen_box():
+                continue
+            return Outcome(Stop.UNBOUNDED if _is_borne_out(work, x) else Stop.STALLED)
         holds, is_tight = work.verify(x)
         verifications += 1
         is_enough = work.best.x is not None and verifications >= budgets.VERIFICATIONS
@@ -44,6 +46,14 @@ def run(work: Decomposition) -> Outcome:
         if verifications >= 3 * budgets.VERIFICATIONS:
             return Outcome(Stop.STALLED)
     return Outcome(Stop.OUT_OF_ROUNDS)
+
+
+def _is_borne_out(work: Decomposition, x: Array) -> bool:
+    """Whether other draws agree that a plan at the edge of the widest box gains a great deal."""
+    work.verify(x)
+    is_borne_out = work.best.cost <= work.problem.model.objective_at(x) / 2
+    work.best.forget_point()
+    return is_borne_out
 
 
 def _plan(work: Decomposition, hint: Array) -> tuple[Array | None, Stop]:

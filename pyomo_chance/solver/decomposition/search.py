@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -11,6 +12,8 @@ import numpy as np
 from ...arrays import Array
 from ...errors import ChanceError, blaming, warn
 from ...limits import MAX_SUBPROBLEM_REQUIREMENTS
+from ...subproblems import estimates
+from ...subproblems.estimates import KEEPING_IS_DEARER, Cost
 from ..engines.choice import Setup
 from ..loop.incumbent import Incumbent
 from ..loop.outcome import Outcome, Stop
@@ -21,8 +24,13 @@ Solve = Callable[[Problem, Setup, Incumbent], Outcome]
 
 # While the planes leave the plan unbounded, it is sought within so many times the model's size.
 _BOXES = 1e1, 1e3, 1e5, 1e7
-# In spreads: what keeping a chance constraint may add to a cost without a warning.
-_NOTABLE_EXTRA = 1e-6
+_ENDLESS = 1e15
+# What the search's draws may miss of a cost: in their mean deviation, or as a share of the whole.
+_NOTABLE_MISS, _NOTABLE_SHARE = 0.2, 0.01
+_RESTS_ON_RARE_OUTCOMES = (
+    "much of the cost comes from outcomes that are too rare for the search's draws, so the plan "
+    "may be too dear. Lower the price of failing, and limit its probability by a ChanceConstraint."
+)
 
 
 class Decomposition:
@@ -39,7 +47,9 @@ class Decomposition:
         #: The numbers of the other requirements.
         self.others = sorted(set(range(len(problem.requirements))).difference(own))
         forms: dict[int, Any] = {k: problem.requirements[k].constraint.form for k in own}
-        numbers = [k for k in own if not forms[k].is_implied]
+        numbers = [
+            k for k in own if not _is_settled_by_cost(problem, problem.requirements[k].constraint)
+        ]
         if len(numbers) > MAX_SUBPROBLEM_REQUIREMENTS:
             raise ChanceError(
                 f"its {len(numbers):,} costs and chance constraints on subproblems are past the "
@@ -54,7 +64,7 @@ class Decomposition:
                 self.stages.append(kind(problem, k, 1 / len(numbers), variant))
         self.costings: list[Costing] = [x for x in self.stages if isinstance(x, Costing)]
         self.holdings: list[Holding] = [x for x in self.stages if isinstance(x, Holding)]
-        self._box, self._has_extra = 0, False
+        self._box, self._warnings = 0, list[str]()
         #: Whether the latest plan was sought within a box.
         self.is_boxed = False
 
@@ -73,24 +83,36 @@ class Decomposition:
     def planned(
         self, problem: Problem, setup: Setup, found: Incumbent, solve: Solve, unknown: list[int]
     ) -> Outcome:
-        """Solve a stand-in. The columns of costs that are still ``unknown`` are left at zero."""
-        lower, upper = problem.model.lower.copy(), problem.model.upper.copy()
-        lower[unknown] = upper[unknown] = 0
-        outcome = solve(_bounded(problem, lower, upper), setup, found)
+        """Solve a stand-in. Costs that are still ``unknown`` are left out of the objective."""
+        problem = self._without_costs(problem, unknown) if unknown else problem
+        outcome = solve(problem, setup, found)
         self.is_boxed = outcome.stop is Stop.UNBOUNDED
-        if not self.is_boxed:
-            return outcome
-        reach = np.full(len(lower), np.inf)
-        reach[: len(self.start)] = _BOXES[self._box] * self._size
-        reach[[stage.column for stage in self.costings]] = np.inf
-        found.forget_point()
-        found.cost = math.inf
-        return solve(_bounded(problem, lower.clip(-reach), upper.clip(None, reach)), setup, found)
+        lower, upper = problem.model.lower, problem.model.upper
+        while self.is_boxed:
+            reach = np.full(len(lower), np.inf)
+            reach[: len(self.start)] = _BOXES[self._box] * self._size
+            reach[[stage.column for stage in self.costings]] = np.inf
+            found.forget_point()
+            found.cost, found.bound = math.inf, -math.inf
+            boxed = problem.within(lower.clip(-reach), upper.clip(None, reach))
+            outcome = solve(boxed, setup, found)
+            if found.x is not None or outcome.stop is not Stop.NO_POINT or not self.widen_box():
+                break
+        return outcome
+
+    def _without_costs(self, problem: Problem, columns: list[int]) -> Problem:
+        """Those that nothing limits stay at zero."""
+        model = copy.copy(problem.model)
+        model.cost, lower, upper = model.cost.copy(), model.lower.copy(), model.upper.copy()
+        alone = [column for column in columns if not self.is_limited[column]]
+        model.cost[columns] = lower[alone] = upper[alone] = 0
+        return problem.changed(model=model).within(lower, upper)
 
     def widen_box(self) -> bool:
         """False if it is already as wide as an engine can bear."""
-        self._box += 1
-        return self._box < len(_BOXES)
+        is_wider = self._box + 1 < len(_BOXES)
+        self._box += is_wider
+        return is_wider
 
     @property
     def _size(self) -> float:
@@ -99,6 +121,8 @@ class Decomposition:
         for stage in self.stages:
             sides = abs(stage.form.subproblem.sides(stage.features @ self.start))
             sizes.append((sides @ np.r_[1, np.abs(stage.points).max(axis=0)]).max())
+            ends = np.abs(stage.form.bounds)
+            sizes.append(ends[ends < _ENDLESS].max(initial=0))
         return max(sizes)
 
     def verify(self, x: Array) -> Verdict:
@@ -111,20 +135,20 @@ class Decomposition:
                 if stage.table is None:
                     raise _must_always_hold(stage)
                 return Verdict(False, False)
-            cautious[stage.column] = -cost.estimate.upper / stage.weight
-            likely[stage.column] = -cost.estimate.value / stage.weight
-            likely[stage.column] = (cautious if stage.statistic.is_quantile else likely)[
-                stage.column
-            ]
+            value, _, upper, _ = cost.estimate
+            cautious[stage.column] = -upper / stage.weight
+            likely[stage.column] = -(upper if stage.statistic.is_quantile else value) / stage.weight
             error += abs(self.problem.model.cost[stage.column] / stage.weight) * cost.estimate.error
         others = self.problem.only(self.others)
         holds = all(each.holds for each in verdicts) and others.model.holds(cautious)
         holds = holds and others.assess(cautious).is_verified
         if holds and self.best.keep(self.problem, likely, self.problem.model.objective_at(likely)):
             self.best.error = error
-            self._has_extra = any(x.extra > _NOTABLE_EXTRA * x.spread + 1e-12 for x, _ in costs)
+            self._warnings = self._doubts([cost for cost, _ in costs])
             for stage, (cost, features) in zip(self.costings, costs):
                 stage.form.solved = stage.law, stage.statistic, features, cost
+        elif self.best.x is None and any(cost.has_extra for cost, _ in costs):
+            self._warnings = [KEEPING_IS_DEARER]
         is_tight = all(each.is_tight for each in verdicts) and all(
             abs(cautious[stage.column] - x[stage.column]) * abs(stage.weight) <= 0.01 * cost.spread
             for stage, (cost, _) in zip(self.costings, costs)
@@ -132,25 +156,33 @@ class Decomposition:
         )
         return Verdict(holds, is_tight)
 
+    def _doubts(self, costs: list[Cost]) -> list[str]:
+        """Why the best plan may be too dear."""
+        found = [KEEPING_IS_DEARER] if any(cost.has_extra for cost in costs) else []
+        for stage in (each for each in self.costings if not each.statistic.is_quantile):
+            price = abs(self.problem.model.cost[stage.column] / stage.weight)
+            deviation = np.abs(stage.excesses - stage.excesses.mean()).mean()
+            is_missed = stage.missed > _NOTABLE_MISS * deviation
+            if is_missed and price * stage.missed > _NOTABLE_SHARE * abs(self.best.cost):
+                return [*found, _RESTS_ON_RARE_OUTCOMES]
+        return found
+
     @property
     def is_limited(self) -> Array:
         """Marks the columns that are in more than the objective and one requirement."""
         places = np.r_[self.problem.matrix.indices, self.problem.model.matrix.indices]
         return np.bincount(places, minlength=len(self.start)) > 1
 
-    def conclude(self) -> None:
-        """Refuse or point out what the best point shows of the model."""
-        if self.best.x is None:
-            return
+    def conclude(self, stop: Stop) -> None:
+        """Refuse or point out what the search has shown of the model."""
+        x = self.best.x
         for stage in self.costings:
-            if stage.is_restricting(self.best.x) and not self._is_asked_always(stage):
+            has_failed = stop is Stop.NO_POINT and stage.failing.is_random.any()
+            is_held_back = has_failed if x is None else stage.is_restricting(x)
+            if is_held_back and not self._is_asked_always(stage):
                 raise _must_always_hold(stage)
-        if self._has_extra:
-            warn(
-                "The chance solver: in some outcomes, keeping a ChanceConstraint on recourse Vars "
-                "costs more than breaking it. The cost counts that, but the search did not, so the "
-                "plan may be too dear. Put a price on breaking it that makes that a last resort."
-            )
+        for message in self._warnings:
+            warn(f"The chance solver: {message}")
 
     def _is_asked_always(self, stage: SecondStage) -> bool:
         own = set(map(id, stage.form.recourse))
@@ -161,19 +193,25 @@ class Decomposition:
         return stage.table is not None and min(levels, default=0) == 1
 
 
+def _is_settled_by_cost(problem: Problem, constraint: Any) -> bool:
+    """Whether it is enough that a cost has been found in each outcome that verifies that."""
+    if not constraint.form.is_implied:
+        return False
+    law = constraint.form.law()
+    if constraint.confidence and law.observations:
+        return False
+    unseen = estimates.unseen_risk(problem.verifier.samples)
+    return estimates.table_of(law) is not None or unseen <= 1 - constraint.p
+
+
 def _blamed(stage: SecondStage, step: Callable[[Array], Any], x: Array) -> Any:
     with blaming(stage.constraint):
         return step(x)
 
 
-def _bounded(problem: Problem, lower: Array, upper: Array) -> Problem:
-    is_same = (lower == problem.model.lower).all() and (upper == problem.model.upper).all()
-    return problem if is_same else problem.within(lower, upper)
-
-
 def _must_always_hold(stage: SecondStage) -> ChanceError:
     return ChanceError(
         f"{stage.constraint.title}: a failure has no cost to count, so its subproblem must hold in "
-        "every outcome, which asks more of the plan than p does. Add a slack with a price, such as "
+        "every outcome, which is more than p asks. Add a slack with a price, such as "
         "unserved demand, and a ChanceConstraint that keeps the slack at zero."
     )

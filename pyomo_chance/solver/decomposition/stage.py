@@ -12,7 +12,7 @@ from ...components.chance.quantile_objective import QuantileBound
 from ...components.tails.recourse_cost import RecourseCost
 from ...distributions.laws.atoms import Atoms
 from ...errors import ChanceError
-from ...limits import LEAST_SUBPROBLEM_RISK
+from ...limits import LEAST_SUBPROBLEM_RISK, check_draws
 from ...subproblems import estimates
 from ...subproblems.estimates import Cost, Draws
 from ...subproblems.outcomes import HAIR, AtFeatures, Results
@@ -26,6 +26,7 @@ _ALWAYS = Statistic(1.0, is_quantile=True)
 _WINDOW = 0.4
 # The planes are right once they miss this share of the risk, or of the spread of a cost.
 _MISSED_RISK, _MISSED_COST = 0.02, 1e-3
+_COARSE = 10
 # A verified plan that leaves this share of the risk unused is good enough.
 _UNUSED_RISK = 0.025
 
@@ -69,7 +70,9 @@ class SecondStage:
                 f"p={self.statistic.p:.10g} needs a finite distribution, since draws can confirm "
                 f"no risk below {LEAST_SUBPROBLEM_RISK:g}. Lower p, or give scenarios."
             )
-        return self.law.even_sample(self._size(0.0), np.random.default_rng([self.draws.seed, 0x5A]))
+        size, width = self._size(0.0), self.law.dimension + len(self.form.features)
+        check_draws(size, width, "p, or give scenarios")
+        return self.law.even_sample(size, np.random.default_rng([self.draws.seed, 0x5A]))
 
     def _size(self, solves: float) -> int:
         tail, each = 1 - self.statistic.p, estimates.work_of(self.form.subproblem, solves)
@@ -200,6 +203,7 @@ class Costing(SecondStage):
     def __init__(self, problem: Problem, number: int, share: float, variant: Variant) -> None:
         constraint = problem.requirements[number].constraint
         if isinstance(constraint, RecourseCost):
+            constraint.check_has_mean()
             self.statistic, bound = constraint.statistic, constraint.bound
         else:
             assert isinstance(constraint, QuantileBound)
@@ -213,6 +217,8 @@ class Costing(SecondStage):
             last.values[last.features == self._place].sum() * self.features[[self._place]].sum()
         )
         self.planes, self.offset = Planes.none(len(self.form.features)), 0.0
+        #: At the latest verified point, by how much the planes fell short of the cost.
+        self.missed = 0.0
         #: At the latest point, for each outcome: by how much it fails, and the last row.
         self.violations = self.excesses = np.empty(0)
 
@@ -226,6 +232,8 @@ class Costing(SecondStage):
         self._features = at.features
         with self.form.naming_what_is_unbounded():
             found = at.costs(self.outcomes)
+        # The plan was sought to a share of the spread at the point before.
+        is_coarse = len(self.excesses) > 0 and self.excesses.std() > _COARSE * found.values.std()
         self._solves, self.excesses = float(found.solves.mean()), found.values
         is_failed, known = np.isnan(found.values), self.planes.values(at.features, count)
         rounding = 1e-10 * (np.abs(found.planes) @ np.abs(at.features))
@@ -235,7 +243,7 @@ class Costing(SecondStage):
         self.violations = np.zeros(count)
         if is_failed.any():
             self.violations[is_failed] = self._learn_failures(at, np.flatnonzero(is_failed))[0]
-        if is_failed.any() or np.isinf(known).any():
+        if is_failed.any() or np.isinf(known).any() or is_coarse:
             return False
         missed = self.statistic.of(found.values, self.masses) - self.statistic.of(
             known, self.masses
@@ -267,5 +275,7 @@ class Costing(SecondStage):
             cost = estimates.cost_of(at, self.law, self.statistic, self.draws)
         is_exact = self.table is not None and not self.statistic.is_quantile and not cost.extra
         if not (is_exact or math.isnan(cost.estimate.value)):
-            self.offset += cost.estimate.upper - self.models()[-1].value_at(at.features)
+            planned = self.models()[-1].value_at(at.features)
+            self.missed = cost.estimate.value - cost.extra - (planned - self.offset)
+            self.offset += cost.estimate.upper - planned
         return cost, at.features
