@@ -12,7 +12,7 @@ from ..limits import check_scenarios
 from ..subproblems.planes import Planes
 from ..subproblems.statistics import Statistic
 from ..subproblems.subproblem import Products, Subproblem
-from .big_m import largest
+from .big_m import implied_limits, largest
 from .plan import Plan
 from .scenarios import NoBigM
 
@@ -27,6 +27,7 @@ def holding_plan(subproblem: Subproblem, table: Atoms, p: float, chosen: Array, 
     """
     risk, masses = padded(1 - p) * (p < 1), table.masses[chosen]
     may_fail = np.flatnonzero(masses <= risk)
+    box = _within_cost(subproblem, table, box) if subproblem.costs else box
     given, recourse, bounds = _copies(subproblem, table.points[chosen])
     rows = np.arange(given.shape[0]).reshape(len(chosen), -1)
     big_ms = np.zeros((2, *rows.shape))
@@ -56,6 +57,21 @@ def holding_plan(subproblem: Subproblem, table: Atoms, p: float, chosen: Array, 
     )
     bounds = np.vstack([np.tile([0, 1], (len(may_fail), 1)), bounds])
     return _plan(budget, definitions, int(is_whole.sum()), bounds, len(may_fail))
+
+
+def _within_cost(subproblem: Subproblem, table: Atoms, box: Box) -> Box:
+    """Its last row holds in some scenario, which bounds the Var that bounds the cost."""
+    outcomes, last = (
+        np.column_stack([np.ones(len(table.points)), table.points]),
+        subproblem.height - 1,
+    )
+    rows = np.zeros((len(outcomes), len(box[0]) + len(subproblem.bounds)))
+    for first, products in ((0, subproblem.given), (len(box[0]), subproblem.recourse)):
+        _, factors, columns, values = products.where(products.rows == last)
+        np.add.at(rows.T, first + factors, (outcomes[:, columns] * values).T)
+    low, high = implied_limits(rows, *np.hstack([box, subproblem.bounds.T]))
+    own = slice(len(box[0]))
+    return np.maximum(box[0], low.min(axis=0)[own]), np.minimum(box[1], high.max(axis=0)[own])
 
 
 def _knapsack(table: Atoms, risk: float, masses: Array) -> tuple[float, Array]:
