@@ -131,3 +131,5 @@ PLANES_KEPT = 8
 VERIFICATIONS = 3
 #: Scenarios up to which each can have rows of its own.
 EXACT_SCENARIOS = 1000
+#: If no more may fail, branch and bound on those rows ends before a search on planes would.
+FEW_FAILING_SCENARIOS = 20

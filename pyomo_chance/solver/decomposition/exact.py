@@ -36,6 +36,12 @@ def applies(work: Decomposition) -> bool:
     )
 
 
+def is_quick(work: Decomposition) -> bool:
+    quantiles = (stage for stage in work.stages if stage.statistic.is_quantile)
+    may_fail = sum((1 - stage.statistic.p) * len(stage.points) for stage in quantiles)
+    return may_fail <= budgets.FEW_FAILING_SCENARIOS
+
+
 class Copies:
     """The scenarios that have a copy, for one condition on a subproblem."""
 
@@ -70,7 +76,8 @@ def run(work: Decomposition) -> Outcome:
         copies.append(Copies(bounds, stage, 1.0, False))
         if stage.statistic.is_quantile:
             copies.append(Copies(bounds, stage, stage.statistic.p, True))
-    x, best, stop = work.start, work.best, Stop.OUT_OF_ROUNDS
+    best, stop = work.best, Stop.OUT_OF_ROUNDS
+    x = work.start
     for number in range(budgets.DECOMPOSITION_ROUNDS):
         known = _count_of_planes(work)
         work.learn(x)
@@ -78,7 +85,8 @@ def run(work: Decomposition) -> Outcome:
             work.verify(x)
         is_new = [each.add_failing() for each in copies]
         is_same = number > 0 and not any(is_new) and _count_of_planes(work) == known
-        if best.is_closed(work.setup.tol / 10) or (is_same and not work.is_boxed):
+        is_over = (is_same and not work.is_boxed) or stop is Stop.OUT_OF_NODES
+        if is_over or best.is_closed(work.setup.tol / 10):
             return Outcome(Stop.CLOSED if best.is_closed(work.setup.tol) else stop)
         if is_same and not work.widen_box():
             return Outcome(Stop.UNBOUNDED)

@@ -9,6 +9,9 @@ from ..reading.problem import Problem
 from . import exact, held_out, likeliest, sampled
 from .search import Decomposition, Solve
 
+# Data below this are lost in an engine's tolerance, so its bounds prove nothing.
+_TINY = 1e-4
+
 
 def applies(problem: Problem) -> bool:
     return any(requirement.is_subproblem for requirement in problem.requirements)
@@ -16,6 +19,7 @@ def applies(problem: Problem) -> bool:
 
 def run(problem: Problem, setup: Setup, best: Incumbent, solve: Solve) -> Outcome:
     work = Decomposition(problem, setup, best, solve)
+    best.takes_bounds = not any(0 < x.size_at(work.start) < _TINY for x in work.stages)
     if (stage := likeliest.stage_of(work)) is not None:
         outcome = likeliest.run(work, stage, _tested_search)
     else:
@@ -29,6 +33,14 @@ def _tested_search(work: Decomposition) -> Outcome:
 
 
 def _search(work: Decomposition) -> Outcome:
-    outcome = exact.run(work) if exact.applies(work) else Outcome(Stop.TOO_LARGE)
-    is_undecided = work.best.x is None and outcome.stop not in (Stop.NO_POINT, Stop.UNBOUNDED)
-    return sampled.run(work) if outcome.stop is Stop.TOO_LARGE or is_undecided else outcome
+    """Planes give a good plan. Copies of scenarios prove one, and soon if few of those may fail."""
+    searches = [sampled.run]
+    if exact.applies(work):
+        searches.insert(0 if exact.is_quick(work) else 1, exact.run)
+    outcome, best = Outcome(Stop.NO_POINT), work.best
+    for search in searches:
+        found = search(work)
+        outcome = outcome if found.stop is Stop.TOO_LARGE else found
+        if best.is_infeasible or best.is_closed(work.setup.tol) or found.stop is Stop.UNBOUNDED:
+            break
+    return outcome

@@ -96,6 +96,11 @@ class SecondStage:
     def at(self, x: Array) -> AtFeatures:
         return AtFeatures(self.form.subproblem, self.features @ x, self.law.frame)
 
+    def size_at(self, x: Array) -> float:
+        """The largest right-hand side."""
+        sides = abs(self.form.subproblem.sides(self.features @ x))
+        return float((sides @ np.r_[1, np.abs(self.points).max(axis=0)]).max())
+
     def learn(self, x: Array) -> bool:
         """Solve its outcomes at a point, and keep their planes. True if those were right."""
         raise NotImplementedError
