@@ -17,8 +17,10 @@ from ..components.chance.chance_data import ChanceConstraintData
 from ..components.chance.probability_objective import ProbabilityBound
 from ..components.chance.quantile_objective import QuantileBound
 from ..components.forms.form import Form
+from ..components.forms.subproblem_form import implied_among
 from ..components.host.auxiliary import is_auxiliary
 from ..components.host.duals import original_names
+from ..components.tails.uses import terms_of
 from ..errors import ChanceError, blaming
 from ..solver.plugin import ChanceSolver
 from ..solver.reading.verifier import Verifier
@@ -100,6 +102,7 @@ def _by_solving_again(model: Any, constraints: Sequence[ChanceConstraintData]) -
     config, report, rows = solved.config, check(model, progress=False), []
     check_is_unchanged(model, solved.config, solved.fingerprint)
     options = {name: config[name] for name in ("solver", "options", "tol", "samples", "seed")}
+    implied = implied_among([x.form for x in (*constraints, *terms_of(model)) if x.form.recourse])
     present = value(lookup.check_objectives(model)[0])
     for constraint in (each for each in constraints if not isinstance(each, ProbabilityBound)):
         form, p, rate, next_p = constraint.form, constraint.p, 0.0, None
@@ -107,11 +110,11 @@ def _by_solving_again(model: Any, constraints: Sequence[ChanceConstraintData]) -
         table, levels = table_of(form.law()), [1 - _STEP * (1 - p), 1 - (1 - p) / _STEP]
         if p == 1:
             rate = math.nan
-        elif table is not None and not form.is_implied:
+        elif table is not None and id(form) not in implied:
             next_p = min(max(report[name].achieved + table.masses.min(), levels[0]), 1.0)
             (point,) = frontier(model, [next_p], targets=constraint, **options)
             rate = (point.objective - present) / (next_p - p)
-        elif not form.is_implied and report[name].achieved < levels[0]:
+        elif id(form) not in implied and report[name].achieved < levels[0]:
             higher, lower = frontier(model, levels, targets=constraint, **options)
             rate = (higher.objective - lower.objective) / (higher.p - lower.p)
         rows.append(

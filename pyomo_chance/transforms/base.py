@@ -23,6 +23,7 @@ from ..components.chance.chance_constraint import ChanceConstraint
 from ..components.chance.chance_data import ChanceConstraintData
 from ..components.chance.enforcement import enforcement
 from ..components.chance.probability_objective import ProbabilityBound
+from ..components.forms.subproblem_form import implied_among
 from ..components.host.changing import changing
 from ..components.objective_uses import check_uses_of_objective
 from ..components.onlookers import warn_of_onlookers, warn_of_uncovered_terms
@@ -124,6 +125,7 @@ class Planner:
 
     def plan_subproblems(self) -> list[list[Plan]]:
         planned, boxes = [], cache(partial(implied_boxes, self.model, self.subproblems))
+        implied = implied_among([each.form for each in self.subproblems])
         for constraint in counted(self.subproblems, "subproblem"):
             with blaming(constraint):
                 if not self.writes_copies:
@@ -132,7 +134,8 @@ class Planner:
                         "chance.kernel_polyhedral or chance.scenario."
                     )
                 constraint.check_rows_can_change()
-                planned.append(subproblem_plans(constraint, boxes, self.notices))
+                is_implied = id(constraint.form) in implied
+                planned.append(subproblem_plans(constraint, is_implied, boxes, self.notices))
                 self.notices.add_cautions(constraint, constraint.p)
         return planned
 

@@ -20,7 +20,7 @@ from ..subproblems.estimates import table_of
 
 
 def subproblem_plans(
-    constraint: Any, boxes: Callable[[bool], dict[int, Box]], notices: Notices
+    constraint: Any, is_implied: bool, boxes: Callable[[bool], dict[int, Box]], notices: Notices
 ) -> list[Plan]:
     """``boxes`` bounds the features, with or without trust in the present values of Params."""
     form = constraint.form
@@ -37,10 +37,9 @@ def subproblem_plans(
             "its Vars are decided afresh in each outcome, which linear constraints can state only "
             'for a finite distribution. Use SolverFactory("chance"), or give scenarios.'
         )
-    if form.is_implied:
-        return [
-            Plan("scenario", "exact", np.zeros((1, 1)), np.empty((0, 0)), 0, 0.0, is_ordinary=True)
-        ]
+    if is_implied:
+        nothing = np.zeros((1, 1)), np.empty((0, 0))
+        return [Plan("scenario", "exact", *nothing, 0, 0.0, is_ordinary=True)]
     if isinstance(constraint, RecourseCost):
         for limit in limits_on([constraint]) if whole.kept else ():
             raise ChanceError(

@@ -4,7 +4,7 @@ import numpy as np
 import pyomo.environ as pyo
 import pytest
 from scipy import stats
-from support import refined, transform
+from support import both_routes, refined, transform
 from two_stage import DEMAND, TABLE
 
 import pyomo_chance as pc
@@ -151,3 +151,32 @@ def test_too_many_draws_are_refused_at_once():
     converted(m, rows, m.x, DEMAND, p=0.9999, others=[(m.many, stats.norm())])
     with pytest.raises(pc.ChanceError, match="past the limit of 200,000,000 numbers"):
         refined(m)
+
+
+@both_routes
+@pytest.mark.parametrize("is_edited", [False, True])
+def test_a_cost_that_vanishes_leaves_its_subproblem_in_force(route, is_edited):
+    m = blank(1000)
+    m.z, m.price = pyo.Var(bounds=(0, 5)), pyo.Param(initialize=int(is_edited), mutable=True)
+    converted(m, [m.y <= m.x, m.y + m.z >= m.d], m.x + m.price * m.z, TABLE)
+    m.price = 0
+    assert route(m) == pytest.approx(TABLE[35] - 5)
+
+
+@both_routes
+def test_the_quantile_of_a_cost_with_random_prices_is_proved(route):
+    demands, prices = TABLE, np.random.default_rng(0).uniform(1, 4, len(TABLE))
+    m = blank(300)
+    m.price, m.met = pyo.Param(initialize=1, mutable=True), pyo.Constraint(expr=m.x + m.y >= m.d)
+    m.cost = pc.QuantileObjective(expr=2 * m.x + m.price * m.y, p=0.8)
+    random = [([m.d, m.price], pc.Empirical(np.column_stack([demands, prices])))]
+    pc.make_chance(m, 0.9, random, recourse=[m.y], rules="optimal")
+    sizes = np.linspace(0, 300, 30_001)[:, None]
+    right = np.sort(2 * sizes + prices * (demands - sizes).clip(0))[:, 31].min()
+    assert route(m) == pytest.approx(right, rel=1e-4)
+
+
+def test_tiny_data_prove_nothing():
+    m = blank(1)
+    converted(m, [m.x + m.y >= m.d], m.x + 3 * m.y, TABLE * 1e-9)
+    assert pyo.SolverFactory("chance").solve(m).solver.termination_condition == "locallyOptimal"

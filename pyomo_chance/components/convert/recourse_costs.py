@@ -148,5 +148,6 @@ def _ties_outcomes(summands: list[Any], group: Group) -> ChanceError:
     return ChanceError(
         f"a statistic of '{shown(SumExpression(summands))}' would tie the outcomes together, since "
         f"that is not the cost by which {group.title} are decided. Give it a price in the "
-        "objective, or list its Vars with what they see."
+        "objective, or list its Vars with what they see. For another objective, first deactivate "
+        "the one that make_chance generated."
     )

@@ -51,7 +51,7 @@ class Form(Stored):
     without_margins: Form | None = None
     #: The Vars that are decided afresh in each outcome. Only a ``SubproblemForm`` has any.
     recourse: Sequence[Any] = ()
-    #: Whether it is a subproblem that holds in every outcome anyway, since a cost rests on that.
+    #: Whether it is a subproblem that holds in every outcome anyway, if its cost is in use.
     is_implied = False
 
     def __init__(

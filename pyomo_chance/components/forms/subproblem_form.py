@@ -102,6 +102,12 @@ class SubproblemForm(Form):
         yield dict(enumerate([*self.counts, self.is_implied]))
 
 
+def implied_among(forms: Sequence[Any]) -> set[int]:
+    """The ``id`` of each that must hold in every outcome anyway, for a cost among these."""
+    with_costs = {id(x) for form in forms if form.counts[-1] for x in form.recourse}
+    return {id(x) for x in forms if x.is_implied and with_costs.issuperset(map(id, x.recourse))}
+
+
 def present_cost(
     form: SubproblemForm,
     statistic: Statistic,

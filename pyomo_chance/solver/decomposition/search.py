@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from ...arrays import Array
+from ...components.forms.subproblem_form import implied_among
 from ...errors import ChanceError, blaming, warn
 from ...limits import MAX_SUBPROBLEM_REQUIREMENTS
 from ...subproblems import estimates
@@ -47,8 +48,9 @@ class Decomposition:
         #: The numbers of the other requirements.
         self.others = sorted(set(range(len(problem.requirements))).difference(own))
         forms: dict[int, Any] = {k: problem.requirements[k].constraint.form for k in own}
+        implied = implied_among(list(forms.values()))
         numbers = [
-            k for k in own if not _is_settled_by_cost(problem, problem.requirements[k].constraint)
+            k for k in own if not (id(forms[k]) in implied and _is_settled_by_cost(problem, k))
         ]
         if len(numbers) > MAX_SUBPROBLEM_REQUIREMENTS:
             raise ChanceError(
@@ -119,8 +121,7 @@ class Decomposition:
         """That of the model's numbers, and of the data in its subproblems."""
         sizes = [self.problem.model.size]
         for stage in self.stages:
-            sides = abs(stage.form.subproblem.sides(stage.features @ self.start))
-            sizes.append((sides @ np.r_[1, np.abs(stage.points).max(axis=0)]).max())
+            sizes.append(stage.size_at(self.start))
             ends = np.abs(stage.form.bounds)
             sizes.append(ends[ends < _ENDLESS].max(initial=0))
         return max(sizes)
@@ -193,10 +194,9 @@ class Decomposition:
         return stage.table is not None and min(levels, default=0) == 1
 
 
-def _is_settled_by_cost(problem: Problem, constraint: Any) -> bool:
+def _is_settled_by_cost(problem: Problem, number: int) -> bool:
     """Whether it is enough that a cost has been found in each outcome that verifies that."""
-    if not constraint.form.is_implied:
-        return False
+    constraint = problem.requirements[number].constraint
     law = constraint.form.law()
     if constraint.confidence and law.observations:
         return False
