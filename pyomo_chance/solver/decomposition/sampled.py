@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from dataclasses import replace
 
+import numpy as np
+
 from ...arrays import Array
 from .. import budgets
 from ..loop.outcome import Outcome, Stop
@@ -12,6 +14,8 @@ from .search import Decomposition
 
 # The stand-ins are only estimates, so they are not solved more closely than this.
 _TOL = 3e-4
+# As a share of each Var: how far a plan moves when the aim has changed by a little.
+_NEAR = 0.05
 
 
 def run(work: Decomposition) -> Outcome:
@@ -69,7 +73,10 @@ def _plan(work: Decomposition, hint: Array) -> tuple[Array | None, Stop]:
     found.hint, unknown = hint, [x.column for x in work.costings if not len(x.planes.owners)]
     problem = stand_in(work)
     if not (unknown or problem.model.nonlinear):
-        found.offer(problem, problem.assess(hint))  # Noisy cuts may end on a worse point.
+        # Noisy cuts from far away may rule out the points nearby, and end on a worse one.
+        found.offer(problem, problem.assess(hint))
+        if found.x is None and hint[1:].any() and not is_convex:
+            work.solve(_near(problem, hint, work), setup, found.within())
     outcome = work.planned(problem, setup, found, work.solve, unknown)
     if (
         is_convex
@@ -84,6 +91,13 @@ def _plan(work: Decomposition, hint: Array) -> tuple[Array | None, Stop]:
     ):
         return (None if outcome.stop is Stop.UNBOUNDED else found.x), outcome.stop
     return outcome.last.x, outcome.stop
+
+
+def _near(problem: Problem, x: Array, work: Decomposition) -> Problem:
+    model, reach = problem.model, _NEAR * np.abs(x)
+    reach[model.integer | (x == 0)] = np.inf
+    reach[[stage.column for stage in work.costings]] = np.inf
+    return problem.within(np.maximum(model.lower, x - reach), np.minimum(model.upper, x + reach))
 
 
 def stand_in(work: Decomposition) -> Problem:
