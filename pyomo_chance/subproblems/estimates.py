@@ -13,7 +13,7 @@ from ..distributions.inference.importance import stretched
 from ..distributions.inference.tail_averages import REPLICATES, STANDARD_ERRORS
 from ..distributions.laws.atoms import Atoms
 from ..distributions.laws.law import Law
-from ..distributions.numerics.binomial import risk_bound
+from ..distributions.numerics.binomial import observations_needed, risk_bound
 from ..limits import LEAST_SUBPROBLEM_RISK, MAX_SCENARIOS
 from .outcomes import HAIR, AtFeatures, decided
 from .statistics import Statistic
@@ -43,6 +43,8 @@ class Draws(NamedTuple):
     #: How many. By default, as many as ``work`` affords.
     samples: int | None = None
     work: float = WORK
+    #: The fewest that will do, whatever the work.
+    least: int = 0
 
 
 class Estimate(NamedTuple):
@@ -90,7 +92,10 @@ def affordable(work: float, each: float, least: float, most: float) -> int:
 
 def _samples(at: AtFeatures, law: Law, tail: float, draws: Draws, solves: float) -> Iterator[Array]:
     """Independent Sobol samples side by side, in pieces that are small enough to hold."""
-    each, least = work_of(at.subproblem, solves), max(_LEAST_IN_TAIL / tail, _PILOT * REPLICATES)
+    each, least = (
+        work_of(at.subproblem, solves),
+        max(_LEAST_IN_TAIL / tail, _PILOT * REPLICATES, draws.least),
+    )
     most = max(_ENOUGH_IN_TAIL / tail, _ENOUGH)
     size = max((draws.samples or affordable(draws.work, each, least, most)) // REPLICATES, 1)
     rng = np.random.default_rng([draws.seed, 0x5B])
@@ -98,9 +103,9 @@ def _samples(at: AtFeatures, law: Law, tail: float, draws: Draws, solves: float)
         yield np.vstack([law.even_sample(size, rng) for _ in range(REPLICATES)[part]])
 
 
-def unseen_risk(samples: int | None) -> float:
-    """The most that can fail, if none of the draws for a cost did."""
-    return risk_bound(0, samples or _PILOT * REPLICATES, _CONFIDENCE)
+def draws_to_confirm(p: float) -> int:
+    """So many that ``p`` is confirmed if none of them fails."""
+    return observations_needed(p, _CONFIDENCE)
 
 
 def _pilot(law: Law) -> Array:

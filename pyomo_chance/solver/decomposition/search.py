@@ -12,7 +12,7 @@ import numpy as np
 from ...arrays import Array
 from ...components.forms.subproblem_form import implied_among
 from ...errors import ChanceError, blaming, warn
-from ...limits import MAX_SUBPROBLEM_REQUIREMENTS
+from ...limits import LEAST_SUBPROBLEM_RISK, MAX_SUBPROBLEM_REQUIREMENTS
 from ...subproblems import estimates
 from ...subproblems.estimates import KEEPING_IS_DEARER, Cost
 from ..engines.choice import Setup
@@ -49,9 +49,8 @@ class Decomposition:
         self.others = sorted(set(range(len(problem.requirements))).difference(own))
         forms: dict[int, Any] = {k: problem.requirements[k].constraint.form for k in own}
         implied = implied_among(list(forms.values()))
-        numbers = [
-            k for k in own if not (id(forms[k]) in implied and _is_settled_by_cost(problem, k))
-        ]
+        needs = {k: _draws_that_settle(problem, k) for k in own if id(forms[k]) in implied}
+        numbers = [k for k in own if needs.get(k) is None]
         if len(numbers) > MAX_SUBPROBLEM_REQUIREMENTS:
             raise ChanceError(
                 f"its {len(numbers):,} costs and chance constraints on subproblems are past the "
@@ -66,6 +65,8 @@ class Decomposition:
                 self.stages.append(kind(problem, k, 1 / len(numbers), variant))
         self.costings: list[Costing] = [x for x in self.stages if isinstance(x, Costing)]
         self.holdings: list[Holding] = [x for x in self.stages if isinstance(x, Holding)]
+        for stage in self.costings:
+            stage.draws = stage.draws._replace(least=max(filter(None, needs.values()), default=0))
         self._box, self._warnings = 0, list[str]()
         #: Whether the latest plan was sought within a box.
         self.is_boxed = False
@@ -194,14 +195,18 @@ class Decomposition:
         return stage.table is not None and min(levels, default=0) == 1
 
 
-def _is_settled_by_cost(problem: Problem, number: int) -> bool:
-    """Whether it is enough that a cost has been found in each outcome that verifies that."""
+def _draws_that_settle(problem: Problem, number: int) -> int | None:
+    """A subproblem keeps its p if so many draws all have a cost. None if it needs its own test."""
     constraint = problem.requirements[number].constraint
     law = constraint.form.law()
     if constraint.confidence and law.observations:
-        return False
-    unseen = estimates.unseen_risk(problem.verifier.samples)
-    return estimates.table_of(law) is not None or unseen <= 1 - constraint.p
+        return None
+    if estimates.table_of(law) is not None:
+        return 0
+    if 1 - constraint.p < LEAST_SUBPROBLEM_RISK:
+        return None
+    needed = estimates.draws_to_confirm(constraint.p)
+    return needed if needed <= (problem.verifier.samples or needed) else None
 
 
 def _blamed(stage: SecondStage, step: Callable[[Array], Any], x: Array) -> Any:
