@@ -15,6 +15,7 @@ from .lazy import scipy
 Array = np.ndarray
 Matrix = Any  # a dense array, or a SciPy sparse array
 
+_UNTHREADED = 2**18
 _NUMBERS_AT_ONCE = 2_000_000
 # Up to this many entries, a dense matrix is cheaper to build than a sparse one.
 _SMALL = 2000
@@ -117,3 +118,13 @@ def stacked(*blocks: Matrix) -> Matrix:
     for block in padded:
         block.resize((block.shape[0], width))
     return scipy.sparse.csr_array(scipy.sparse.vstack(padded))
+
+
+def tall_product(left: Array, right: Array) -> Array:
+    """``left @ right``, in blocks too small for BLAS to wake threads that would then spin idle."""
+    height = _UNTHREADED // max(right.size, 1)
+    if height < 16 or len(left) <= height:
+        return left @ right
+    whole = len(left) // height * height
+    blocks = left[:whole].reshape(-1, height, left.shape[1]) @ right
+    return np.vstack([blocks.reshape(whole, right.shape[1]), left[whole:] @ right])

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..arrays import Array, Matrix, dense
+from ..arrays import Array, Matrix, dense, tall_product
 from ..deadline import check_time
 from ..errors import ChanceError
 from ..highs_threads import own_highs_threads
@@ -29,7 +29,6 @@ _ROW_WISE, _MINIMISE, _BASIC = 2, 1, 1
 _MOST_INVERTED, _TRIED = 400, 128
 # The numbers that NumPy goes through in the time of one solve, and what a basic value may miss by.
 _NUMBERS_A_SOLVE, _TOLERANCE = 2e5, 1e-9
-_UNTHREADED = 2**18
 
 
 class Solutions(NamedTuple):
@@ -129,14 +128,6 @@ class Programs:
 _STATUSES = {"kOptimal": OPTIMAL, "kInfeasible": INFEASIBLE, "kUnbounded": UNBOUNDED}
 
 
-def _product(left: Array, right: Array) -> Array:
-    """In blocks too small for BLAS to wake its threads, which would spin while HiGHS works."""
-    height = max(_UNTHREADED // right.size, 1)
-    whole = len(left) // height * height
-    blocks = left[:whole].reshape(-1, height, left.shape[1]) @ right
-    return np.vstack([blocks.reshape(whole, right.shape[1]), left[whole:] @ right])
-
-
 def _new_highs() -> Any:
     import highspy
 
@@ -166,7 +157,7 @@ class _Basis:
     def answers(self, outcomes: Array, left: Array) -> tuple[Array, Array]:
         """Marks of the outcomes that it serves among those that are left, and their decisions."""
         for tried in (left[:_TRIED], left):
-            values = _product(outcomes[tried], self._map)
+            values = tall_product(outcomes[tried], self._map)
             is_met = ((self._low <= values) & (values <= self._high)).all(axis=1)
             if not is_met.any():
                 return np.zeros(len(left), bool), np.empty((0, len(self._decisions)))

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from ... import limits
-from ...arrays import Array, Matrix, dense, finite_array, row_norms, square_factor
+from ...arrays import Array, Matrix, dense, finite_array, row_norms, square_factor, tall_product
 from ...errors import ChanceError, blaming
 from ...lazy import scipy
 from ...stored import stored_as
@@ -96,7 +96,9 @@ class Elliptical(Law):
         scores = scipy.special.ndtri(uniforms[:, : self.frame.factor.shape[1]])
         if math.isfinite(self.df):
             scores /= np.sqrt(scipy.special.chdtri(self.df, uniforms[:, -1:]) / self.df)
-        return self.frame.centre + scores @ self.frame.factor.T
+        factor = self.frame.factor.T
+        is_dense = isinstance(factor, np.ndarray)
+        return self.frame.centre + (tall_product(scores, factor) if is_dense else scores @ factor)
 
     def quantiles(self, directions: Array, levels: Sequence[float]) -> Array:
         radii = self.radius(np.asarray(levels))[:, None]
