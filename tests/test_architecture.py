@@ -7,7 +7,15 @@ import pytest
 from support import ROOT
 
 PACKAGE = ROOT / "pyomo_chance"
-FLOORS = ["distributions", "geometry", "subproblems", "approximations", "components", "solver"]
+FLOORS = [
+    "distributions",
+    "geometry",
+    "subproblems",
+    "expressions",
+    "approximations",
+    "components",
+    "solver",
+]
 FLOORS += ["transforms", "analysis"]
 FILES = sorted(PACKAGE.rglob("*.py"))
 
@@ -37,7 +45,7 @@ def test_imports_run_one_way(floor):
     for path in (PACKAGE / floor).rglob("*.py"):
         for imported in imports(path):
             if isinstance(imported, str):
-                assert floor not in FLOORS[:4] or not imported.startswith("pyomo"), path
+                assert floor not in FLOORS[:5] or not imported.startswith("pyomo"), path
             else:
                 assert not any(map(imported.is_relative_to, above)), path
 

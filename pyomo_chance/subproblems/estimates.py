@@ -129,7 +129,7 @@ def risk_of(at: AtFeatures, law: Law, p: float, draws: Draws) -> Estimate:
         at, law, max(1 - p, LEAST_SUBPROBLEM_RISK) if p < 1 else 1e-3, draws, judged(_pilot(law))[1]
     )
     fails = np.concatenate([judged(piece)[0] for piece in pieces])
-    found = _from_replicates(fails.reshape(REPLICATES, -1).mean(axis=1), fails.mean(), len(fails))
+    found = from_replicates(fails.reshape(REPLICATES, -1).mean(axis=1), fails.mean(), len(fails))
     if fails.sum() < _FEW_FAILURES:
         return found._replace(upper=risk_bound(int(fails.sum()), len(fails), _CONFIDENCE))
     return found
@@ -152,7 +152,7 @@ def cost_of(at: AtFeatures, law: Law, statistic: Statistic, draws: Draws) -> Cos
         own = masses[: len(costs) // REPLICATES] * REPLICATES
         each = [statistic.of(part, own) for part in costs.reshape(REPLICATES, -1)]
         beyond = 0.0 if statistic.is_quantile else _mean_excess(at, law, costs.max(), draws)
-        estimate = _from_replicates(np.array(each), value, len(costs), beyond / (1 - statistic.p))
+        estimate = from_replicates(np.array(each), value, len(costs), beyond / (1 - statistic.p))
     spread = math.sqrt(masses @ (costs - masses @ costs) ** 2)
     return Cost(estimate, float(masses @ extras), spread)
 
@@ -165,7 +165,7 @@ def _mean_excess(at: AtFeatures, law: Law, highest: float, draws: Draws) -> floa
     return float(masses @ np.fmax(decided(at, outcomes).costs - highest, 0))
 
 
-def _from_replicates(figures: Array, value: float, draws: int, rough: float = 0.0) -> Estimate:
+def from_replicates(figures: Array, value: float, draws: int, rough: float = 0.0) -> Estimate:
     """``rough`` is a part of it that the draws lack, and that is known only to a half."""
     error = math.hypot(figures.std(ddof=1) / math.sqrt(REPLICATES), rough / 2)
     value = float(value + rough)

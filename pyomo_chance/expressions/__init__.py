@@ -1,0 +1,1 @@
+"""Any expression of decisions and random quantities, outcome by outcome. No Pyomo."""

@@ -1,0 +1,180 @@
+"""The risk and the statistics of inequalities: on a whole table, or on draws with an error."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from ..arrays import Array
+from ..distributions.inference.importance import Mixture, aimed, stretched
+from ..distributions.inference.tail_averages import REPLICATES
+from ..distributions.laws.law import Law, has_moment
+from ..errors import ChanceError
+from ..limits import LEAST_EXPRESSION_RISK, LEAST_SUBPROBLEM_RISK, MAX_SAMPLES
+from ..subproblems.estimates import Cost, Draws, Estimate, affordable, from_replicates, table_of
+from ..subproblems.statistics import Statistic
+from .inequalities import HAIR, AtFeatures
+
+# The draws of each replicate at first, and the points that find where it fails.
+_FIRST, _PARTICLES = 512, 1024
+# The standard error that is enough, as a share of a risk, or of the spread of a cost.
+_RISK_ERROR, _COST_ERROR = 2e-3, 1e-3
+# Below this many failures, the replicates say too little of their own error.
+_FEW_FAILURES = 100
+# In about microseconds, for each quantity in a draw.
+_DRAW_WORK = 0.12
+# Draws of an expression are cheap, so this share of a subproblem's work is precise enough.
+_WORK_SHARE = 0.5
+_FAR_DRAWS = 512
+
+Figure = Callable[[Array], Array]
+
+
+class Risk(NamedTuple):
+    estimate: Estimate
+    #: Of the outcomes that were tried, those in which the states were not found.
+    unsolved: int
+
+
+def check_is_in_reach(law: Law, p: float) -> None:
+    """Refuse a risk that no draws of this law can confirm."""
+    least = LEAST_EXPRESSION_RISK if law.has_scores else LEAST_SUBPROBLEM_RISK
+    if table_of(law) is not None or 1 - p >= 0.99 * least:
+        return
+    cause = "" if law.has_scores else " of a Sampler, which cannot be moved into its tails,"
+    raise ChanceError(
+        f"p={p:.12g} is out of reach, since draws{cause} can confirm no risk below {least:g}. "
+        f"Lower p, or give {'scenarios' if law.has_scores else 'a SciPy distribution'}."
+    )
+
+
+def work_of(at: AtFeatures) -> float:
+    """In about microseconds, to draw one outcome and evaluate it."""
+    return at.inequalities.work + _DRAW_WORK * (at.law.dimension + 1)
+
+
+def risk_of(at: AtFeatures, p: float, draws: Draws) -> Risk:
+    """The probability that some inequality fails, or has no value.
+
+    More draws are taken until it is plain on which side of 1 - ``p`` that lies, or it is precise.
+    """
+    spreads, unsolved = at.spreads(), 0
+    spreads[at.inequalities.rows :] = 0
+
+    def figure(outcomes: Array) -> Array:
+        nonlocal unsolved
+        worst = at.worst(outcomes, spreads)
+        unsolved += int(np.isnan(worst.states[:, :1]).sum())
+        return worst.values - HAIR
+
+    if (table := table_of(at.law)) is not None:
+        risk = float(table.mass_of(figure(table.points) > 0))
+        return Risk(Estimate(risk, 0.0, risk, 0), unsolved)
+    asked, rng = max(1 - p, LEAST_EXPRESSION_RISK), np.random.default_rng([draws.seed, 0x5D])
+    mixture = aimed(at.law, figure, asked, _PARTICLES, rng, stops_at_zero=True)
+    for size in _sizes(at, mixture, asked, draws):
+        unsolved = 0
+        values, masses = _replicates(mixture, figure, size, rng)
+        found = _risk(values, masses, mixture, asked)
+        is_plain = found.upper < 0.7 * asked or found.value - 6 * found.error > 1.3 * asked
+        if is_plain or (found.value and found.upper <= found.value * (1 + 4 * _RISK_ERROR)):
+            break
+    return Risk(found, unsolved)
+
+
+def _risk(values: Array, masses: Array, mixture: Mixture, asked: float) -> Estimate:
+    fails = values > 0
+    each = (masses * fails).sum(axis=1)
+    found = from_replicates(each, each.mean(), values.size)
+    upper = found.upper / (1 - mixture.unseen)
+    if not (fails.any() or mixture.has_seen_failure):
+        upper = asked / 10
+    elif fails.sum() < _FEW_FAILURES:  # Then it is below that of so many of the worst draws.
+        worst = np.argsort(-values, axis=None)[: int(fails.sum() + 4 * fails.sum() ** 0.5 + 8)]
+        upper = max(upper, masses.ravel()[worst].sum() / REPLICATES)
+    return found._replace(upper=min(upper, 1.0))
+
+
+def cost_of(at: AtFeatures, statistic: Statistic, draws: Draws) -> Cost:
+    """A statistic of the largest inequality. In a mean, an outcome with no value is an error."""
+    ones = np.arange(len(at.inequalities.tape.outputs)) < at.inequalities.rows
+
+    def figure(outcomes: Array) -> Array:
+        return at.worst(outcomes, ones * 1.0).values
+
+    spread = float(at.spreads()[0])
+    if (table := table_of(at.law)) is not None:
+        value = _checked(statistic, figure(table.points)[None], table.masses[None])[0]
+        return Cost(Estimate(value, 0.0, value, 0), 0.0, spread)
+    rng, tail = np.random.default_rng([draws.seed, 0x5E]), 1 - statistic.p
+    mixture = aimed(at.law, figure, tail, _PARTICLES, rng)
+    for size in _sizes(at, mixture, tail, draws):
+        values, masses = _replicates(mixture, figure, size, rng)
+        each = _checked(statistic, values, masses)
+        value = statistic.of(values.ravel(), masses.ravel() / REPLICATES)
+        found = from_replicates(each, value, values.size)
+        if found.error <= _COST_ERROR * spread and values.size >= 2**15:
+            break
+    if statistic.is_quantile:
+        return Cost(found, 0.0, spread)
+    if not statistic.p and not has_moment(partial(np.quantile, values), 1, 1e-4):
+        raise ChanceError(
+            "its draws show tails that are too heavy for a mean, as beside a pole. Use a "
+            "ChanceConstraint or a QuantileObjective, or a distribution that keeps clear of it."
+        )
+    beyond = 0.0 if statistic.p else _mean_beyond(at.law, figure, values, rng)
+    return Cost(from_replicates(each, value, values.size, beyond), 0.0, spread)
+
+
+def _checked(statistic: Statistic, values: Array, masses: Array) -> Array:
+    """The statistic of each row."""
+    if statistic.is_quantile or np.isfinite(values).all():
+        found = np.array([statistic.of(*row) for row in zip(values, masses)])
+        if np.isfinite(found).all():
+            return found
+    share = (masses * np.isinf(values)).sum(axis=1).mean()
+    raise ChanceError(
+        f"it has no value with probability {share:.2g}, as at the root of a negative number. Bound "
+        "its Vars, or give a distribution that keeps clear of that, such as stats.truncnorm."
+    )
+
+
+def _mean_beyond(law: Law, figure: Figure, seen: Array, rng: np.random.Generator) -> float:
+    """What values beyond those that were seen add to the mean."""
+    if not law.has_scores:
+        return 0.0
+    outcomes, masses = stretched(law, _FAR_DRAWS, rng)
+    values = np.nan_to_num(figure(outcomes), posinf=seen.min())
+    return float(masses @ (values - values.clip(seen.min(), seen.max())))
+
+
+def _sizes(at: AtFeatures, mixture: Mixture, tail: float, draws: Draws) -> Iterator[int]:
+    """Of each replicate: ever larger, up to what the work affords."""
+    if draws.samples:
+        yield 2 ** max(math.floor(math.log2(draws.samples / REPLICATES)), 5)
+        return
+    is_plain = mixture.has_seen_failure and not mixture.is_aimed
+    least = _FIRST if not is_plain else max(_FIRST, 2 * _FEW_FAILURES / tail / REPLICATES)
+    least = min(least, MAX_SAMPLES / REPLICATES / 2)
+    most = affordable(
+        _WORK_SHARE * draws.work / REPLICATES, work_of(at), least, max(2**15, 4 * least)
+    )
+    size = 2 ** math.ceil(math.log2(least))
+    while size < most:
+        yield size
+        size *= 8
+    yield most
+
+
+def _replicates(
+    mixture: Mixture, figure: Figure, size: int, rng: np.random.Generator
+) -> tuple[Array, Array]:
+    """The values and the masses of independent samples, one in each row."""
+    values, masses = np.empty((2, REPLICATES, size))
+    for k, (outcomes, own) in enumerate(mixture.samples(size, REPLICATES, rng)):
+        values[k], masses[k] = figure(outcomes), own
+    return values, masses
