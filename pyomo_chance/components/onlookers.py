@@ -61,7 +61,7 @@ def warn_of_uncovered_terms(model: Any) -> None:
 
 
 def _is_tested(constraint: ChanceConstraintData) -> bool:
-    if constraint.form.recourse:
+    if constraint.form.is_by_outcome:
         return bool(constraint.form.law().observations) and not constraint.form.is_implied
     with blaming(constraint):
         return enforcement(constraint).confidence is not None

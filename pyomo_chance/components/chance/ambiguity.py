@@ -86,7 +86,7 @@ def with_margins(form: Form, replaced: Replaced = None) -> Form:
     shifts = np.zeros(form.size + 1)
     for _, places, radii in _sets(form, "shift", replaced):
         shifts[places + 1] = radii
-    if not shifts.any() or form.recourse:  # The law of a subproblem refuses Near.
+    if not shifts.any() or form.is_by_outcome:  # Its law refuses Near.
         return form
     features, known, inequalities = list(form.features), dict[tuple, int](), []
     plain = without_units(form.features)

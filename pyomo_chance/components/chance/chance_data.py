@@ -16,10 +16,9 @@ from ...distributions.inputs.convert import describe
 from ...distributions.laws.product import independent
 from ...errors import ChanceError, blaming
 from ...stored import stored_as
-from ..forms.branches import Pair, read_with_branches
+from ..forms.branches import Pair, read_any, read_with_branches
 from ..forms.form import Form, are_unchanged, variables_in
 from ..forms.matrix_form import Bilinear, as_expression, to_matrices
-from ..forms.reader import read
 from ..forms.sides import orientation, sides
 from ..host import pyomo_private as private
 from ..host.read_only import read_only
@@ -144,9 +143,12 @@ class ChanceConstraintData(private.Member):
             self._read_again({})
         elif is_stale or not self._statements_hold(self._read_from):
             with blaming(self):
-                self._form = read(self._stated_sides())
+                self._form = self._read(self._stated_sides())
             self._read_from = [statement.expr for statement in self._statements]
         return self._form
+
+    def _read(self, pairs: Sequence[Pair], memory: dict | None = None) -> Form:
+        return read_any(pairs, memory)
 
     def _read_after_opening(self) -> None:
         """All entries in force are read at once, since they may share named Expressions."""
@@ -159,7 +161,7 @@ class ChanceConstraintData(private.Member):
     def _read_again(self, memory: dict) -> None:
         with blaming(self):
             if self.is_rewritten:
-                self._form = read(self._stated_sides(), memory)
+                self._form = self._read(self._stated_sides(), memory)
                 self._read_from = [statement.expr for statement in self._statements]
             else:
                 self._sides, form = read_with_branches(sides(self._expr), memory)
@@ -294,6 +296,8 @@ class ChanceConstraintData(private.Member):
 
     def _bilinear(self) -> Bilinear:
         with blaming(self):
+            if self.form.is_by_outcome:
+                raise ChanceError("it is not bilinear, so it has no alpha, beta, theta or gamma.")
             return to_matrices(self.form.as_written)
 
     @property

@@ -33,7 +33,7 @@ class Enforcement(NamedTuple):
 def enforcement(constraint: ChanceConstraintData) -> Enforcement:
     """Its own law and ``p``, unless certainty, ``Near`` or ``confidence`` asks for more."""
     form, p = constraint.form, constraint.p
-    assert not form.recourse, "A subproblem is not a joint constraint."
+    assert not form.is_by_outcome, "It has no rows (b, a)."
     if not is_ambiguous(form):
         return _enforcement(form, form.law(), p, constraint.confidence)
     law, divergence = worst_law(form, p), divergence_of(form)

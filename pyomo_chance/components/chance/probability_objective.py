@@ -16,8 +16,8 @@ from ...distributions.inference.joint_probability import (
 from ...distributions.numerics.divergence import worst_probability
 from ...errors import ChanceError, blaming
 from ...stored import stored_as
-from ...subproblems.estimates import Draws, risk_of
-from ..forms.branches import branches
+from ...subproblems.estimates import Draws
+from ..forms.branches import branches, read_any
 from ..forms.reader import read
 from ..forms.sides import sides
 from ..host.units import units_of
@@ -70,7 +70,7 @@ class ProbabilityObjective(QuantileObjective):
         return units_of(self.random_expr[0][0] - self.random_expr[0][1])
 
     def _tie(self) -> Any:
-        are_random = [bool(read([pair]).size) for pair in self.random_expr]
+        are_random = [bool(read_any([pair]).size) for pair in self.random_expr]
         if not any(are_random) and not _has_data(self.model()):
             raise ChanceError("nothing in it is random, or can be. Declare the random data first.")
         pairs = zip(self.random_expr, are_random)
@@ -113,11 +113,8 @@ class ProbabilityObjective(QuantileObjective):
             with blaming(self):
                 self.check_is_random()
                 form: Any = self.constraint.form
-                if form.recourse:
-                    return (
-                        1
-                        - risk_of(form.at(form.law(), self.bound), form.law(), 0.95, Draws()).value
-                    )
+                if form.is_by_outcome:
+                    return 1 - _risk(form, form.present_features(self.bound))
                 (rows, sizes), law = (
                     form.evaluated(zeroed=self.bound),
                     worst_law(form, self.constraint.p),
@@ -131,6 +128,13 @@ class ProbabilityObjective(QuantileObjective):
         exact = exact_joint_probability(law, rows)
         achieved = exact or simulated_probabilities(law, [rows], _DRAWS, 0)[0]
         return worst_probability(achieved.probability, divergence_of(form))
+
+
+def _risk(form: Any, features: Any) -> float:
+    """Draws that suit a common risk show how small this one is, and others then measure it."""
+    risk = form.risk(form.law(), features, 0.95, Draws()).value
+    is_rough = risk < 0.005 and not form.recourse and form.law().has_scores
+    return form.risk(form.law(), features, 1 - max(risk, 1e-6), Draws()).value if is_rough else risk
 
 
 def _has_data(model: Any) -> bool:

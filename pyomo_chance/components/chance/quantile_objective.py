@@ -18,7 +18,6 @@ from ...stored import stored_as
 from ...subproblems.statistics import Statistic
 from ..forms.nodes import nodes_of, replaced
 from ..forms.sides import sides
-from ..forms.subproblem_form import present_cost
 from ..host.auxiliary import auxiliary_variables
 from ..host.construction import add_beside, constructing
 from ..host.guard import Tripwire
@@ -55,7 +54,7 @@ class QuantileObjective(StoredComponent, ScalarObjective):
     P(expr ≥ t) ≥ p. ``pyo.value`` gives that t at the present values, from the law itself.
 
     Args:
-        expr: An expression that is linear in its RandomParams.
+        expr: An expression of Vars and RandomParams.
         rule: A function of the model that returns one.
         p: The probability: a number or a Param.
         sense: ``minimize`` or ``maximize``.
@@ -222,7 +221,7 @@ class QuantileObjective(StoredComponent, ScalarObjective):
         try:
             with blaming(self):
                 form, p = self.constraint.form, self.p
-                law = worst_law(form, p)
+                law = form.law() if form.is_by_outcome else worst_law(form, p)
                 excess = self._excess(form, law, p)
         except ChanceError:
             if exception:
@@ -237,8 +236,8 @@ class QuantileObjective(StoredComponent, ScalarObjective):
 
     def _excess(self, form: Any, law: Law, p: float) -> float:
         """The quantile of its inequality, with the bound at zero."""
-        if form.recourse:
-            return present_cost(form, Statistic(p, is_quantile=True), self.bound).estimate.upper
+        if form.is_by_outcome:
+            return form.present_cost(Statistic(p, is_quantile=True), self.bound).estimate.upper
         rows = form.evaluated(zeroed=self.bound)[0]
         if p == 1:
             return largest_quantile(form.support(), rows, Support.LEVEL)

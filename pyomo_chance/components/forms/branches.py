@@ -18,8 +18,8 @@ from pyomo.core.expr import (
 from pyomo.core.expr.numeric_expr import MaxExpression, MinExpression
 from pyomo.core.expr.numvalue import native_types
 
-from ...errors import ChanceError
 from ..random.random_param import RandomParamData
+from .expression_form import ExpressionForm
 from .form import Form
 from .functions import NotLinear
 from .nodes import nodes_of, replaced
@@ -28,32 +28,35 @@ from .reader import read
 Pair = tuple[Any, Any]
 #: The most inequalities that one may become. Each ``abs`` doubles their number.
 MAX_BRANCHES = 1024
-_LIST_THEM = "Bound each term by a Var of its own, in a list."
+
+
+def read_any(pairs: Sequence[Pair], memory: dict | None = None) -> Form:
+    """Their bilinear form, if they have one."""
+    try:
+        return read(pairs, memory)
+    except NotLinear:
+        return ExpressionForm(pairs)
 
 
 def read_with_branches(pairs: list[Pair], memory: dict) -> tuple[list[Pair], Form]:
     """Only an expression that the reader finds to be nonlinear is searched for kinks."""
+    whole = read_any(pairs, memory)
+    if whole.terms is None and not whole.is_by_outcome:
+        return pairs, whole
     try:
-        form: Form | None = read(pairs, memory)
+        split = branches(pairs)
+        form = read(split, memory) if len(split) > len(pairs) else whole
     except NotLinear:
-        form = None
-    if form is not None and form.terms is None:
-        return pairs, form
-    split = branches(pairs)
-    if len(split) == len(pairs):
-        return pairs, form or read(pairs, memory)
-    form, nodes = (
-        read(split, memory),
-        (x for pair in pairs for side in pair for x in nodes_of(side)),
-    )
+        form = whole
+    if form is whole:
+        return pairs, whole
+    nodes = (x for pair in pairs for side in pair for x in nodes_of(side))
     form.named = [*form.named, *((x, x.expr) for x in nodes if x.is_named_expression_type())]
     form.is_branched = True
     return split, form
 
 
-def branches(
-    pairs: Sequence[Pair], most: int = MAX_BRANCHES, remedy: str = _LIST_THEM
-) -> list[Pair]:
+def branches(pairs: Sequence[Pair], most: int = MAX_BRANCHES) -> list[Pair]:
     """Pairs (smaller, larger) that hold together just when these do, with no such kink left."""
     found: list[Pair] = []
     for pair in pairs:
@@ -69,10 +72,7 @@ def branches(
             )
             pending += [(_with(smaller, kink, x), _with(larger, kink, x)) for x in options[::-1]]
             if len(pending) + len(found) - first > most:
-                raise ChanceError(
-                    f"its abs, max and min stand for more than {most:,} inequalities, which is "
-                    f"the limit. {remedy}"
-                )
+                raise NotLinear(f"is in kinks that stand for more than {most:,} inequalities")
     return found
 
 

@@ -49,8 +49,12 @@ class Form(Stored):
     is_branched = False
     #: If its last features are the margins that ``Near(shift=...)`` needs, the form without them.
     without_margins: Form | None = None
+    #: Whether it is not bilinear, and so is known only outcome by outcome.
+    is_by_outcome = False
     #: The Vars that are decided afresh in each outcome. Only a ``SubproblemForm`` has any.
     recourse: Sequence[Any] = ()
+    #: The Vars that nonlinear equalities fix in each outcome. Only an ``ExpressionForm`` has any.
+    states: Sequence[Any] = ()
     #: Whether it is a subproblem that holds in every outcome anyway, if its cost is in use.
     is_implied = False
 

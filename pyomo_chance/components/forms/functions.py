@@ -27,11 +27,12 @@ from .nodes import is_mean, nodes_of
 
 
 class NotLinear(ChanceError):
+    """It has no bilinear form. Only a subproblem, or an equality under linear rules, needs one."""
+
     def __init__(self, cause: str) -> None:
         super().__init__(
-            f"the random quantity {cause}, together with a Var. The constraint must be linear in "
-            "functions of random quantities alone, such as x / xi or x * exp(xi), but for abs, "
-            "max and min on the convex side. Take the Var out of that term."
+            f"the random quantity {cause}. Here it must be linear in functions of random "
+            "quantities alone, such as x / xi or x * exp(xi). Take the Var out of that term."
         )
 
     def __reduce__(self) -> tuple:
@@ -105,10 +106,7 @@ def _is_random(node: Any) -> bool:
 
 
 def _not_applicable(node: Any) -> ChanceError:
-    return ChanceError(
-        f"the function in '{str(node)[:80]}' cannot be applied to a random quantity. Give its "
-        "result as a Sampler."
-    )
+    return NotLinear(f"is inside the function in '{str(node)[:80]}'")
 
 
 def function_name(node: Any) -> str:

@@ -268,10 +268,7 @@ class Reader:
     ) -> None:
         in_left, in_right = self.random_in(left), self.random_in(right)
         if in_left is not None and in_right is not None and len(left) * len(right) > _MOST_PRODUCTS:
-            raise ChanceError(
-                f"a product of sums of random quantities has more than {_MOST_PRODUCTS:,} terms, "
-                "which is the limit. Let it depend on fewer."
-            )
+            raise NotLinear(f"is in a product of more than {_MOST_PRODUCTS:,} terms")
         if in_left is None and in_right is None and min(len(left), len(right)) > 3:
             left, right = {self.factor(node): 1.0}, {_ONE: 1.0}
         for (first, one), a in left.items():
@@ -311,7 +308,7 @@ class Reader:
             self.multiply(node, parts[0], self.polynomial(self.reciprocal(node.args[1])), 1, found)
         elif kind == _DIVISION:
             if (term := self.term(node.args[1])) is None:
-                raise NotLinear(f"'{culprit.name}' is in a denominator")
+                raise NotLinear(f"'{culprit.name}' is in a denominator with a Var")
             inverse = self.function(("pow", term, ("number", -1.0)), culprit.name)
             self.multiply(node, parts[0], {((), inverse): 1.0}, 1, found)
         elif isinstance(node, PowExpression) and parts[1] == {_ONE: 1.0}:
@@ -327,7 +324,7 @@ class Reader:
         elif (term := self.term(node)) is not None:
             found = {((), self.function(term, culprit.name)): 1.0}
         else:
-            raise NotLinear(f"'{culprit.name}' is inside '{str(node)[:80]}'")
+            raise NotLinear(f"'{culprit.name}' is inside '{str(node)[:80]}' with a Var")
         self.seen[id(node)] = found
         return found
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import cached_property
 from typing import Any
@@ -15,25 +15,23 @@ from ...arrays import Array
 from ...distributions.laws.law import Law
 from ...errors import ChanceError, listing, warn
 from ...stored import stored_as
-from ...subproblems.estimates import KEEPING_IS_DEARER, Cost, Draws, cost_of
+from ...subproblems.estimates import KEEPING_IS_DEARER, Cost, Draws, Estimate, cost_of, risk_of
 from ...subproblems.outcomes import AtFeatures, UnboundedRecourse
 from ...subproblems.statistics import Statistic
 from ...subproblems.subproblem import Products, Subproblem
-from ..random.source import Source
 from .branches import Pair
-from .form import Entries, Feature, Form, feature_expression, feature_value
+from .by_outcome import FormByOutcome
+from .form import Entries, Feature, Form, feature_expression
 from .functions import Watched
 from .nodes import nodes_of
 from .reader import read
 
 
 @stored_as("form of a subproblem")
-class SubproblemForm(Form):
+class SubproblemForm(FormByOutcome):
     """Its features and inequalities are only h, in A y + h ≤ 0. See ``Subproblem``."""
 
-    #: The law, the statistic and the features of the cost that was last worked out, and that.
-    solved: tuple[Law, Statistic, Array, Cost] | None = None
-    _DERIVED = ("solved",)
+    _OTHERWISE = 'use rules="linear"'
 
     def __init__(
         self, whole: Form, recourse: Sequence[Any], bounds: Any, counts: tuple[int, int, int, int]
@@ -62,22 +60,24 @@ class SubproblemForm(Form):
         shape = len(self.features), 1 + self.size
         return Subproblem(Products(*self.products), given, self.bounds, self.counts, shape)
 
-    def law(self, replaced: Mapping[int, Source] | None = None) -> Law:
-        for declared, _ in self.quantities:
-            source = (replaced or {}).get(id(declared), declared)
-            if source.near or any(each.has_only_moments for each in source.laws):
-                raise ChanceError(
-                    f"{'Near' if source.near else 'Moments'} of '{declared.owner_name}' has no "
-                    'outcomes to decide in. Give a distribution, or use rules="linear".'
-                )
-        return super().law(replaced)
-
-    def at(
-        self, law: Law, zeroed: Any = None, value_of: Callable[[Feature], float] | None = None
-    ) -> AtFeatures:
-        """At the present values, or as :meth:`evaluated` takes them."""
-        features = self._feature_values(zeroed, value_of or feature_value)
+    def at(self, law: Law, features: Array) -> AtFeatures:
         return AtFeatures(self.subproblem, features, law.frame)
+
+    def risk(self, law: Law, features: Array, p: float, draws: Draws) -> Estimate:
+        with self.naming_what_is_unbounded():
+            return risk_of(self.at(law, features), law, p, draws)
+
+    def _cost(self, law: Law, features: Array, statistic: Statistic, draws: Draws) -> Cost:
+        with self.naming_what_is_unbounded():
+            cost = cost_of(self.at(law, features), law, statistic, draws)
+        if math.isnan(cost.estimate.value):
+            raise ChanceError(
+                "in some outcomes no decision meets the constraints, and a failure has no cost. "
+                "Add a slack with a price."
+            )
+        if cost.has_extra and not draws.seed:
+            warn(f"The subproblem of '{self.recourse[0].name}': {KEEPING_IS_DEARER}")
+        return cost
 
     @contextmanager
     def naming_what_is_unbounded(self) -> Iterator[None]:
@@ -104,37 +104,10 @@ class SubproblemForm(Form):
 
 def implied_among(forms: Sequence[Any]) -> set[int]:
     """The ``id`` of each that must hold in every outcome anyway, for a cost among these."""
-    with_costs = {id(x) for form in forms if form.counts[-1] for x in form.recourse}
+    with_costs = {
+        id(x) for form in forms if form.recourse and form.counts[-1] for x in form.recourse
+    }
     return {id(x) for x in forms if x.is_implied and with_costs.issuperset(map(id, x.recourse))}
-
-
-def present_cost(
-    form: SubproblemForm,
-    statistic: Statistic,
-    zeroed: Any,
-    draws: Draws = Draws(),  # noqa: B008
-    replaced: Mapping[int, Source] | None = None,
-    value_of: Callable[[Feature], float] | None = None,
-) -> Cost:
-    """At the solver's answer, it is the solver's own figure, unless other draws are asked for."""
-    if not form.is_current:
-        raise ChanceError("a Param in it has changed since it was read. Solve the model again.")
-    at = form.at(law := form.law(replaced), zeroed, value_of)
-    is_usual = not (draws.seed or draws.samples)
-    known = form.solved if is_usual else None
-    if known and known[:2] == (law, statistic) and np.allclose(known[2], at.features, 1e-12, 0):
-        return known[3]
-    with form.naming_what_is_unbounded():
-        cost = cost_of(at, law, statistic, draws)
-    if math.isnan(cost.estimate.value):
-        raise ChanceError(
-            "in some outcomes no decision meets the constraints, and a failure has no cost. Add a "
-            "slack with a price."
-        )
-    if cost.has_extra and is_usual:
-        warn(f"The subproblem of '{form.recourse[0].name}': {KEEPING_IS_DEARER}")
-    form.solved = (law, statistic, at.features, cost) if is_usual else form.solved
-    return cost
 
 
 def read_subproblem(

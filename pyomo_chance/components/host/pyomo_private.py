@@ -285,6 +285,11 @@ def is_unit(node: Any) -> bool:
     return isinstance(node, units_container._PyomoUnit)
 
 
+def is_function_token(argument: Any) -> bool:
+    """Whether this argument of an external function only says which function that is."""
+    return type(argument).__name__ == "_PythonCallbackFunctionID"
+
+
 def exempt_from_unit_checks(ctype: type) -> None:
     """Let ``assert_units_consistent`` pass over a type of component that it does not know."""
     check_units._component_data_handlers[ctype] = None
