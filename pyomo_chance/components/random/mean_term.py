@@ -13,12 +13,14 @@ from pyomo.core import Expression, Param
 from pyomo.core.expr import NPV_ProductExpression, ProductExpression
 
 from ...stored import Stored, stored_as
+from ..forms.expression_form import System
 from ..forms.form import Form
+from ..forms.functions import NotLinear
 from ..forms.nodes import is_mean, nodes_of
 from ..host import pyomo_private as private
 from ..host.construction import add_named
 from ..host.units import units_of
-from ..tails.statistics import tail_average, with_mean_of_kinks
+from ..tails.statistics import tail_average, with_expression_term, with_mean_of_kinks
 from ..tails.uses import is_bound
 from .means import expression_of, mean_over_random_params
 from .random_param import RandomParamData
@@ -68,7 +70,10 @@ def with_terms(argument: Any, p: Any, follows_params: bool) -> Any:
 
 def marked_mean(argument: Any, p: Any = None) -> Any:
     """The term; or the bare mean, if nothing in it can turn random."""
-    plain = mean_over_random_params(with_terms(argument, p, follows_params=True))
+    try:
+        plain = mean_over_random_params(with_terms(argument, p, follows_params=True))
+    except NotLinear:
+        plain = mean_over_random_params(with_expression_term(argument, p, System()))
     leaves = [node for node in nodes_of(argument) if not node.is_expression_type()]
     moving = [x for x in leaves if not isinstance(x, RandomParamData) and not x.is_constant()]
     if not moving:

@@ -1,10 +1,10 @@
-"""The mean or the CVaR of a cost that is decided afresh in each outcome, as a term."""
+"""The mean or the CVaR of what is known only outcome by outcome, as a term."""
 
 from __future__ import annotations
 
 import copy
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,13 +13,40 @@ from ...stored import stored_as
 from ...subproblems.estimates import WORK, Draws
 from ...subproblems.statistics import Statistic
 from ..chance.ambiguity import Replaced
-from ..forms.form import Entries, Feature
-from ..forms.subproblem_form import SubproblemForm, present_cost
+from ..forms.expression_form import ExpressionForm, Pair, System
+from ..forms.form import Entries, Feature, Form
+from ..forms.subproblem_form import SubproblemForm
 from .term import TailTermData, Worth
 
 
+class TermByOutcome(TailTermData):
+    __slots__ = ()
+
+    @property
+    def statistic(self) -> Statistic:
+        return Statistic(self.level, is_quantile=False)
+
+    def present_range(self) -> tuple[float, float]:
+        return -math.inf, math.inf
+
+    def worth(
+        self,
+        value_of: Callable[[Feature], float] | None = None,
+        samples: int | None = None,
+        seed: int = 0,
+        replaced: Replaced = None,
+    ) -> Worth:
+        draws = Draws(seed, samples, WORK / len(self.parent_component()))
+        form: Any = self.form
+        cost = form.present_cost(self.statistic, self.bound, draws, replaced, value_of)
+        value, _, upper, count = cost.estimate
+        return Worth(
+            value, abs(upper - value), cost.spread, "simulation" if count else "enumeration"
+        )
+
+
 @stored_as("cost of a subproblem")
-class RecourseCost(TailTermData):
+class RecourseCost(TermByOutcome):
     """The last row of its form is the cost less the bound."""
 
     __slots__ = ()
@@ -47,21 +74,26 @@ class RecourseCost(TailTermData):
     def form(self) -> Any:
         return self._form
 
+
+@stored_as("term of an expression")
+class ExpressionTerm(TermByOutcome):
+    """Its Var is held equal to the statistic, so it may stand anywhere."""
+
+    __slots__ = ()
+    is_one_sided = False
+
+    def take_expression(self, system: System, units: Any) -> None:
+        pairs = [(self.written, self.bound if units is None else self.bound * units)]
+        self._form = ExpressionForm(pairs, system)
+        if not system.states:  # Other transformations may rewrite it.
+            self._state(pairs, self._form)
+
+    def _read(self, pairs: Sequence[Pair], memory: dict | None = None) -> Form:
+        return ExpressionForm(pairs)
+
+    def form_of_branches(self) -> Any:
+        return ExpressionForm([(self.written, 0)], self.form.system)
+
     @property
-    def statistic(self) -> Statistic:
-        return Statistic(self.level, is_quantile=False)
-
-    def present_range(self) -> tuple[float, float]:
-        return -math.inf, math.inf
-
-    def worth(
-        self,
-        value_of: Callable[[Feature], float] | None = None,
-        samples: int | None = None,
-        seed: int = 0,
-        replaced: Replaced = None,
-    ) -> Worth:
-        draws = Draws(seed, samples, WORK / len(self.parent_component()))
-        cost = present_cost(self.form, self.statistic, self.bound, draws, replaced, value_of)
-        value, _, upper, count = cost.estimate
-        return Worth(value, upper - value, cost.spread, "simulation" if count else "enumeration")
+    def form(self) -> Any:
+        return self._form if self._form is None or self._form.states else self.own_form

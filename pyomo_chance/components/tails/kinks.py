@@ -25,6 +25,7 @@ from pyomo.core.expr.numvalue import native_types
 
 from ...distributions.laws.derived import independent_pieces
 from ...errors import ChanceError
+from ..forms.functions import NotLinear
 from ..forms.nodes import is_mean, nodes_of
 from ..random.random_param import RandomParamData
 
@@ -126,10 +127,7 @@ class _Replacer(StreamBasedExpressionVisitor):
             _check_independent(kinks, node.args[1])
             return _Part(arguments[0] / arguments[1], kinks)
         if kinks:
-            raise ChanceError(
-                f"'{shown(kinks[0])}' is inside a nonlinear function, where its mean is of no use. "
-                "Only add it to other terms, and multiply it by numbers."
-            )
+            raise NotLinear(f"is in '{shown(kinks[0])}', inside a nonlinear function")
         if not isinstance(node, KINKS):
             return _Part(node)
         sign, branches = branches_of(type(node)(tuple(arguments)))
@@ -141,10 +139,7 @@ def _check_independent(kinks: Sequence[Any], factor: Any) -> None:
     for kink in kinks if others else ():
         own = set(map(_piece_of, quantities_in(kink)))
         for shared in (each for each in others if _piece_of(each) in own):
-            raise ChanceError(
-                f"'{shown(kink)}' is multiplied by '{shared.given_name}', which is not independent "
-                "of it. If that factor is never negative, multiply each branch by it instead."
-            )
+            raise NotLinear(f"'{shared.given_name}' multiplies '{shown(kink)}', and is in it too")
 
 
 def _piece_of(quantity: Any) -> tuple[int, int]:

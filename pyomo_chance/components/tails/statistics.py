@@ -12,23 +12,23 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 from pyomo.core import Var
-from pyomo.core.expr import AbsExpression
+from pyomo.core.expr import AbsExpression, SumExpression
 from pyomo.core.expr.numeric_expr import MaxExpression
 from pyomo.core.expr.numvalue import native_types
 
-from ...errors import ChanceError
 from ...limits import MAX_TERM_BRANCHES
 from ..forms.branches import branches
 from ..forms.comparison import rounded, structure_of, terms_of
+from ..forms.expression_form import ExpressionForm, System
 from ..forms.form import Form, variables_in
 from ..forms.functions import NotLinear
-from ..forms.nodes import nodes_of, replaced
+from ..forms.nodes import nodes_of, replaced, summands
 from ..forms.reader import read
 from ..forms.subproblem_form import SubproblemForm
 from ..host.units import units_of
 from ..random.random_param import RandomParamData
-from .kinks import KINKS, branches_of, maximum, quantities_in, shown, with_kinks_replaced
-from .recourse_cost import RecourseCost
+from .by_outcome import ExpressionTerm, RecourseCost
+from .kinks import KINKS, branches_of, maximum, quantities_in, with_kinks_replaced
 from .term import TailTerms, home_of
 
 #: For each container: by what a term is of, its index and the number that it was divided by.
@@ -114,10 +114,9 @@ def _is_fixed(expr: Any) -> bool:
 def _linear_branches(options: Sequence[Any], splits_all: bool = True) -> list[Any]:
     """Expressions whose largest is that of these, and that are linear in random quantities."""
     found: list[Any] = []
-    remedy = "Take the statistic of each kink by itself, and add those up."
     for option in options:
         is_left = not splits_all and _is_linear(option)
-        pairs = [(option, 0)] if is_left else branches([(option, 0)], MAX_TERM_BRANCHES, remedy)
+        pairs = [(option, 0)] if is_left else branches([(option, 0)], MAX_TERM_BRANCHES)
         found += [branch for branch, _ in pairs]
     return found
 
@@ -134,15 +133,7 @@ def _term(
     written: Any, options: Sequence[Any], p: Any, is_floored: bool, is_whole: bool = False
 ) -> Any:
     """The statistic of the largest option, and of zero if it is floored. Equal ones are shared."""
-    try:
-        form = read([(option, 0) for option in options])
-    except NotLinear:
-        raise ChanceError(
-            f"'{shown(written)}' is not the largest of some terms that are linear in the random "
-            "quantities. Keep the Vars out of other functions of those, and use maximum() and "
-            "abs() only where they raise the value, and minimum() where it lowers it. Put a Param "
-            "that multiplies one of those inside its branches."
-        ) from None
+    form = read([(option, 0) for option in options])
     leaves = [x for option in options for x in nodes_of(option) if x.is_component_type()]
     terms = TailTerms.of(home_of(leaves))
     units = next((each for each in map(units_of, options) if each is not None), None)
@@ -153,6 +144,30 @@ def _term(
         known[key] = term.index(), size
     bound, ratio = terms[known[key][0]].bound, size / known[key][1]
     return _multiple(bound if units is None else bound * units, ratio, options[0])
+
+
+def with_expression_term(expr: Any, p: Any, system: System) -> Any:
+    """An expression whose mean is that of any other, or its CVaR if there is a ``p``.
+
+    The summands of a mean that are linear in the random quantities stay as they are.
+    """
+    states, plain, others = set(map(id, system.states)), list[Any](), list[Any]()
+    for summand in [expr] if p is not None else reversed(list(summands(expr))):
+        has_states = not states.isdisjoint(map(id, nodes_of(summand, into_means=False)))
+        is_plain = p is None and not (has_states or _has_kinks(summand)) and _is_linear(summand)
+        (plain if is_plain else others).append(summand)
+    if p is None and any(x.is_named_expression_type() for x in nodes_of(expr, into_means=False)):
+        plain, others = [], [expr]  # Whole, it follows edits to those.
+    written = others[0] if len(others) == 1 else SumExpression(others)
+    leaves = [x for x in nodes_of(written) if x.is_component_type()]
+    terms, units, level = TailTerms.of(home_of(leaves)), units_of(written), 0.0 if p is None else p
+    key = _key(ExpressionForm([(written, 0)], system), level, False, written)[0]
+    if key not in (known := _known_in(terms)) or terms[known[key][0]].is_rewritten:
+        term = terms.new_term(written, level, False, True, ExpressionTerm)
+        term.take_expression(system, units)
+        known[key] = term.index(), 1.0
+    bound = terms[known[key][0]].bound
+    return SumExpression([*plain, bound if units is None else bound * units])
 
 
 def cost_term(block: Any, form: SubproblemForm, p: Any, title: str) -> RecourseCost:

@@ -80,6 +80,8 @@ class TailTermData(ChanceConstraintData):
 
     #: ``given_range`` has the bounds that its Var was given for a big-M, or None.
     __slots__ = ("bound", "given_range", "is_floored", "is_whole", "written")
+    #: Whether its Var only bounds it, so that a lower value must never be worse.
+    is_one_sided = True
 
     def state(self, form: Form, branches: Sequence[Any], units: Any) -> None:
         """``form`` is that of the branches alone."""

@@ -56,7 +56,7 @@ class Uses:
         for bound, slope in slopes:
             term = bound.tail_term
             self.holders.setdefault(id(term), []).append(entry)
-            if not slope >= 0:
+            if term.is_one_sided and not slope >= 0:
                 self._error = self._error or _misuse(entry, term)
             if id(term) not in self.terms:
                 self.terms[id(term)] = term
