@@ -53,7 +53,7 @@ class Changes:
         self._plan_bounds()
         self._retiring = [
             *(use.entry for use in derivation.uses.constraints if not use.entry.equality),
-            *(x for part in derivation.subproblems.parts for x in part.constraints if x.equality),
+            *(x for part in derivation.subproblems.without_rules for x in part.equalities),
             *(each.original for each in derivation.balances if each.replaces_original),
             *(original for original, _ in derivation.expectations),
         ]
@@ -72,7 +72,7 @@ class Changes:
         generated.retired = ComponentSet([*kept, *self._retiring])
         generated.reached = ComponentSet(use.entry for use in derivation.uses.all())
         if self.declaration.is_optimal:
-            parts = derivation.subproblems.parts
+            parts = derivation.subproblems.without_rules
             generated.afresh = ComponentSet(x for part in parts for x in part.variables)
         generated.disjuncts = derivation.inputs.disjuncts
         # Transformations rewrite only active Constraints, and so would miss the replaced ones.

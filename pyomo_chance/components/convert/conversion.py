@@ -21,8 +21,9 @@ class Converted(Stored):
 
     #: The name of the component.
     name: str
-    #: One of: random; rule; decided afresh, seeing all; chance constraint; held jointly; in a
-    #: subproblem; holds in every outcome; expectation; unchanged; outside, at the Param's value.
+    #: One of: random; rule; decided afresh, seeing all; state; chance constraint; held jointly;
+    #: in a subproblem; holds in every outcome; expectation; unchanged; outside, at the Param's
+    #: value.
     became: str
     #: How many of its entries did.
     count: int
@@ -83,6 +84,8 @@ def _fates(declaration: Any, derivation: Derivation) -> Iterator[tuple[Any, str,
     for variable in derivation.listed:
         if variable in derivation.subproblems:
             yield variable, "decided afresh, seeing all", None
+        elif derivation.subproblems.is_state(variable):
+            yield variable, "state", None
         elif id(variable.parent_component()) in reacting:
             yield variable, "rule", generated.slopes
     for component, always in generated.always.items():
@@ -100,6 +103,8 @@ def _fates(declaration: Any, derivation: Derivation) -> Iterator[tuple[Any, str,
         for x in each.originals
     )
     yield from ((entry, "in a subproblem", holder) for entry in inside)
+    for part in derivation.subproblems.with_states:
+        yield from ((entry, "holds in every outcome", None) for entry in part.equalities)
     for member in generated.restated:
         yield member, "chance constraint", member.parent_component()
     for use in uses.objectives:

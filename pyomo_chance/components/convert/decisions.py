@@ -1,4 +1,4 @@
-"""What the Vars that are decided afresh come to, in given outcomes."""
+"""What the states, and the Vars that are decided afresh, come to, in given outcomes."""
 
 from __future__ import annotations
 
@@ -29,8 +29,15 @@ def decisions(
         form = subproblems.policy_of(group)
         points, shape = points_of(form, outcomes_of)
         with blaming(f"the subproblem of {group.title}"), form.naming_what_is_unbounded():
-            found = decided(form.at(form.law(), value_of=value_of), points, wants_decisions=True)
+            at = form.at(form.law(), form.present_features(value_of=value_of))
+            found = decided(at, points, wants_decisions=True)
         for variable, values in zip(form.recourse, found.decisions.T):
+            yield variable, values.reshape(shape)
+    for part in subproblems.with_states:
+        form = subproblems.form_of_states(part)
+        points, shape = points_of(form, outcomes_of)
+        states = form.at(form.law(), form.present_features(value_of=value_of)).states(points)
+        for variable, values in zip(form.states, states.T):
             yield variable, values.reshape(shape)
 
 

@@ -153,8 +153,8 @@ class Declaration(Stored):
             warn(
                 f"{self.title}: {listing([entry.name for entry, _ in curved])} is nonlinear in the "
                 f"outcome, so in general no linear rule for {listing(names)} keeps it but a "
-                "constant one. The plan may be far too dear, or infeasible. Write it as an "
-                "inequality, or make it linear."
+                'constant one. The plan may be far too dear, or infeasible. Give rules="optimal", '
+                "under which it fixes its Vars in each outcome. Or write it as an inequality."
             )
         for component in changes.derivation.inputs.ignored_switches[:1]:
             warn(

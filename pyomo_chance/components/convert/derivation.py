@@ -18,13 +18,16 @@ from ..chance.always import Balance
 from ..chance.chance_data import Restatement, stored_probability
 from ..chance.probability_objective import ProbabilityBound
 from ..forms.branches import Pair, read_with_branches
+from ..forms.expression_form import ExpressionForm
 from ..forms.form import Form
+from ..forms.functions import NotLinear
 from ..forms.nodes import nodes_of
 from ..forms.reader import Polynomial, read
 from ..host import pyomo_private as private
 from ..lookup import Titled, enclosing_disjuncts
 from ..random.mean_term import MeanTerm, argument_of, level_of, term_of
 from ..random.means import deterministic_form, mean_form
+from ..tails.uses import is_bound
 from .affine import AffineForms, AffineReader, Slopes
 from .balances import Information, held_by_curvature
 from .inputs import Inputs
@@ -71,8 +74,12 @@ class Derivation:
         self.uses = Uses(declaration, inputs, reacting)
         alone = [x for x, seen in reacting.items() if seen is None and declaration.is_optimal]
         self.subproblems = afresh = Subproblems(alone, self.uses, inputs.records.bounds_of)
-        reacting = ComponentMap(pair for pair in reacting.items() if pair[0] not in afresh)
+        unruled = {
+            id(x) for part in afresh.without_rules for x in (*part.variables, *part.equalities)
+        }
+        reacting = ComponentMap(pair for pair in reacting.items() if id(pair[0]) not in unruled)
         constraints = [use for use in self.uses.constraints if not afresh.holds_any(use)]
+        constraints = [use for use in constraints if id(use.entry) not in unruled]
         self._quantities = Quantities(declaration.twins)
         #: What it also depends on: named Expressions, and Params inside random functions.
         self.named = self.uses.named
@@ -82,6 +89,7 @@ class Derivation:
         self._information = self._information_of(reacting, equalities, polynomials)
         self.reacting, self.rules = list(reacting), Rules()
         self._forms = AffineForms(self._reader, self._quantities, self._add_slopes())
+        afresh.substitution, afresh.named = self._substitution, self.named
         #: Pairs of a nonlinear equality and the Vars whose rules it may hold still.
         self.curved: list[tuple[Any, list[Any]]] = []
         self.balances = list(map(self._balance, equalities, polynomials))
@@ -94,7 +102,6 @@ class Derivation:
         for use in self.uses.bounds:
             if not afresh.holds_any(use):
                 self._add_bounds(use)
-        afresh.substitution, afresh.named = self._substitution, self.named
         self.costs = RecourseCosts(afresh, inputs.block, self._objectives_in_force(afresh))
         #: The limits that hold each by itself, and those of each subproblem.
         self.separate, self.holdings = list(self.limits), list[Holding]()
@@ -160,6 +167,8 @@ class Derivation:
 
     def _polynomials(self, use: Use, pairs: list[Pair]) -> list[Polynomial] | None:
         """None unless all are affine in the random Params and the recourse Vars."""
+        if any(map(self.subproblems.is_state, use.reacting)):
+            return None
         with blaming(Titled(use.entry)):
             found = [self._reader.difference(*pair) for pair in pairs]
         return None if None in found else [each for each in found if each is not None]
@@ -171,7 +180,14 @@ class Derivation:
         check_means(use, polynomials, self.rules)
         if polynomials is not None:
             return self._forms.form(polynomials, is_centred)
-        form = read(self._substituted([pair]))
+        try:
+            form = read(self._substituted([pair]))
+        except NotLinear:
+            raise ChanceError(
+                "it is nonlinear in the outcome, so no linear rule keeps it. Give "
+                'rules="optimal", under which it fixes its Vars in each outcome, and list those in '
+                "recourse."
+            ) from None
         self.named += form.named
         return form
 
@@ -194,7 +210,15 @@ class Derivation:
             check_means(use, polynomials, self.rules)
             if polynomials is not None:
                 return Restatement(self._forms.form(polynomials), pairs, self._substitution)
-            pairs, form = read_with_branches(self._substituted(pairs), {})
+            return self._nonlinear(pairs)
+
+    def _nonlinear(self, pairs: list[Pair]) -> Restatement:
+        """For inequalities that are not affine in the random Params and the recourse Vars."""
+        system = self.subproblems.system_in(side for pair in pairs for side in pair)
+        pairs = self._substituted(pairs)
+        pairs, form = (
+            (pairs, ExpressionForm(pairs, system)) if system else read_with_branches(pairs, {})
+        )
         self.named += form.named
         return Restatement(form, pairs, None)
 
@@ -229,12 +253,13 @@ class Derivation:
 
     def as_optimal(self) -> Subproblems:
         """The subproblems that ``rules="optimal"`` would give now. The model is not changed."""
-        if self.subproblems.parts:
+        if self.subproblems.without_rules:
             return self.subproblems
         alone = [x for x, seen in self.listed.items() if seen is None]
         afresh, rules = Subproblems(alone, self.uses, self.inputs.records.bounds_of), Rules()
         rules.means = self.rules.means
-        rules.slopes.update(pair for pair in self.rules.slopes.items() if pair[0] not in afresh)
+        unruled = {id(x) for part in afresh.without_rules for x in part.variables}
+        rules.slopes.update(x for x in self.rules.slopes.items() if id(x[0]) not in unruled)
         afresh.substitution = substitution = copy.copy(self._substitution)
         substitution.rules = rules
         RecourseCosts(afresh, self.inputs.block, self._objectives_in_force(afresh))
@@ -258,9 +283,10 @@ class Derivation:
             confidence = max(map(checked.confidence, confidences), default=None)
             self.holdings.append(Holding(name, originals, restated, p, confidence))
 
-        for limit in self.limits if afresh.fixed else ():
+        fixed = [*afresh.fixed, *afresh.with_states]
+        for limit in self.limits if fixed else ():
             by_original[id(limit.original)].append(limit)
-        for part in afresh.fixed:
+        for part in fixed:
             own = [
                 x
                 for entry in (*part.constraints, *part.variables)
@@ -269,9 +295,7 @@ class Derivation:
             if own:
                 originals = [x.original for x in own for _ in x.restatement.form.inequalities]
                 add(part.name, originals, originals, self._joined(own))
-        self.separate = [
-            x for x in self.limits if not afresh.fixed or id(x.original) in by_original
-        ]
+        self.separate = [x for x in self.limits if not fixed or id(x.original) in by_original]
         for group in afresh.groups:
             for part in group.parts:
                 restated = afresh.restatement([part])
@@ -305,11 +329,11 @@ class Derivation:
     def _joined(self, limits: list[Limit]) -> Restatement:
         pairs = [pair for limit in limits for pair in limit.pairs] or [(0, 0)]
         polynomials = [self._reader.difference(*pair) for pair in pairs]
-        if all(each is not None for each in polynomials):
+        has_states = any(limit.restatement.form.states for limit in limits)
+        if not has_states and all(each is not None for each in polynomials):
             form = self._forms.form([each for each in polynomials if each is not None])
             return Restatement(form, pairs, self._substitution)
-        pairs, form = read_with_branches(self._substituted(pairs), {})
-        return Restatement(form, pairs, None)
+        return self._nonlinear(pairs)
 
     def _add_inequality(self, use: Use) -> None:
         low, body, high = use.entry.to_bounded_expression()
@@ -318,7 +342,8 @@ class Derivation:
 
     def _add_bounds(self, use: Use) -> None:
         variable, ends = use.entry, []
-        reacts, random = variable in self.rules.slopes, set(map(id, use.params + use.random))
+        reacts = variable in self.rules.slopes or self.subproblems.is_state(variable)
+        random = set(map(id, use.params + use.random))
         declared, domain = self.inputs.records.bounds_of(variable), variable.domain.bounds()
         for end, tightest in enumerate((max, min)):
             bounds = [each for each in (declared[end], domain[end]) if not _is_endless(each)]
@@ -368,22 +393,29 @@ class Derivation:
                 with blaming(Titled(entry)):
                     yield (
                         entry,
-                        self._mean_of(
-                            random_form(self.costs.with_means(entry.expr), None, self._substitution)
-                        ),
+                        self._mean_of(self._random_form(self.costs.with_means(entry.expr), None)),
                     )
         self._with_costs = with_costs
         for use in (each for each in self.uses.objectives if each.entry not in with_costs):
             entry, pair = use.entry, (use.entry.expr, 0)
             polynomials = self._polynomials(use, [pair])
             is_replaced = use.params or use.random or entry in self._generated.retired
-            has_rules = any(variable in self.rules.slopes for variable in use.reacting)
+            has_rules = any(
+                x in self.rules.slopes or self.subproblems.is_state(x) for x in use.reacting
+            )
             with blaming(Titled(entry)):
                 check_means(use, polynomials, self.rules)
                 if polynomials is None and (is_replaced or has_rules):
-                    yield entry, self._mean_of(random_form(entry.expr, None, self._substitution))
+                    yield entry, self._mean_of(self._random_form(entry.expr, None))
                 elif is_replaced:
                     yield entry, _at_means(self._form(use, pair, polynomials, is_centred=True))
+
+    def _random_form(self, argument: Any, p: Any) -> Form:
+        system = self.subproblems.system_in([argument])
+        form = random_form(argument, p, self._substitution, system)
+        for bound in filter(is_bound, form.variables) if system else ():
+            form.named = [*form.named, *bound.tail_term.form.named]
+        return form
 
     def _mean_of(self, form: Form) -> Form:
         self.named += form.named
@@ -409,19 +441,21 @@ class Derivation:
             return undefined_mean()
 
     def random_form_of(self, node: Any) -> Form:
-        """For a mean of Vars that are decided afresh: a form that has that mean."""
+        """For a mean of states, or of Vars that are decided afresh: a form that has that mean."""
         argument, p = argument_of(node), level_of(node)
         if term_of(node) is None:
             raise ChanceError(
                 "expected() or cvar() was copied or rewritten. Write that term again."
             )
-        with_terms = (
-            self.costs.with_means(argument) if p is None else self.costs.tail_average(argument, p)
-        )
-        return random_form(with_terms, None, self._substitution)
+        if not self.subproblems.groups_in(argument):
+            return self._random_form(argument, p)
+        if p is None:
+            return self._random_form(self.costs.with_means(argument), None)
+        return self._random_form(self.costs.tail_average(argument, p), None)
 
     def _mean(self, node: Any) -> Form | None:
-        if self.subproblems.parts and self.subproblems.groups_in(argument_of(node)):
+        afresh, argument = self.subproblems, argument_of(node)
+        if (afresh.parts and afresh.groups_in(argument)) or afresh.system_in([argument]):
             return self._mean_of(self.random_form_of(node))
         return mean_under(node, self._quantities.twins, self.rules, self._generated.guard)
 

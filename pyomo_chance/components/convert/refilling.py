@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -13,11 +14,14 @@ from pyomo.core.expr.numvalue import native_types
 from pyomo.gdp import Disjunct
 
 from ...errors import ChanceError
+from ..forms.expression_form import System
 from ..forms.form import Entries, Form
+from ..forms.functions import NotLinear
 from ..forms.nodes import is_mean, nodes_of
 from ..forms.reader import read
 from ..random.mean_term import argument_of, level_of, term_of, with_terms
 from ..random.means import Means, mean_form
+from ..tails.statistics import with_expression_term
 from ..tails.uses import is_bound
 from .affine import AffineReader
 from .rules import Rules, Substitution
@@ -63,9 +67,15 @@ def mean_under(node: Any, twins: Twins, rules: Rules, owner: Any) -> Form | None
     return mean
 
 
-def random_form(argument: Any, p: Any, substitution: Substitution) -> Form:
+def random_form(
+    argument: Any, p: Any, substitution: Substitution, system: System | None = None
+) -> Form:
     """One whose mean is the mean of the argument, or its CVaR, once it is random."""
-    return read([(with_terms(substitution(argument), p, follows_params=False), 0)])
+    random = substitution(argument)
+    if system is None:
+        with suppress(NotLinear):
+            return read([(with_terms(random, p, follows_params=False), 0)])
+    return read([(with_expression_term(random, p, system or System()), 0)])
 
 
 def _turns_random(bound: Any, twins: Twins, rules: Rules) -> bool:

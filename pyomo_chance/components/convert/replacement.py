@@ -11,11 +11,10 @@ from pyomo.core.expr import InequalityExpression
 
 from ...errors import ChanceError, blaming
 from ...stored import Stored, stored_as
-from ..forms.branches import branches
+from ..forms.branches import branches, read_any
 from ..forms.comparison import is_multiple
 from ..forms.form import are_unchanged
 from ..forms.nodes import is_mean, nodes_of, replaced
-from ..forms.reader import read
 from ..forms.sides import sides
 from ..random.mean_term import argument_of, level_of, marked_mean, means_in
 from .twins import Twins
@@ -150,7 +149,7 @@ def _was_rewritten_alike(member: Any, expr: Any) -> bool:
     """Whether one transformation rewrote both, as ``core.scale_model`` does."""
     if not member.is_rewritten:
         return False
-    if is_multiple(read(sides(expr)), member.own_form):
+    if is_multiple(read_any(sides(expr)), member.own_form):
         return True
     if member.has_foreign_variables:
         raise ChanceError(

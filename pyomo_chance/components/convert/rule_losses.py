@@ -53,7 +53,10 @@ def losses_of(
         size += sum(part.size for part in group.parts)
         if size <= _MOST_NUMBERS:
             form = subproblems.policy_of(group)
-            at, points = form.at(form.law(), value_of=value_of), points_of(form, outcomes_of)[0]
+            at, points = (
+                form.at(form.law(), form.present_features(value_of=value_of)),
+                points_of(form, outcomes_of)[0],
+            )
             ruled = np.column_stack(list(map(by_rule, form.recourse)))
             found.append(_losses(at, np.broadcast_to(points, (_DRAWS, form.size)), ruled))
     rescued, costs, errors = np.reshape(found, (-1, 3)).T

@@ -18,9 +18,12 @@ from ..chance.chance_data import Restatement
 from ..chance.probability_objective import ProbabilityBound
 from ..chance.quantile_objective import QuantileBound
 from ..forms.branches import Pair, branches
+from ..forms.expression_form import ExpressionForm, System
 from ..forms.nodes import nodes_of
 from ..forms.subproblem_form import SubproblemForm, read_subproblem
 from ..tails.uses import is_bound
+from .affine import AffineReader
+from .states import check_fix, guess_of, is_curved
 from .uses import Use, Uses
 
 # The most Vars for which it is worked out whether equalities fix them.
@@ -39,6 +42,10 @@ class Part:
     @property
     def name(self) -> str:
         return self.variables[0].name
+
+    @property
+    def equalities(self) -> list[Any]:
+        return [each for each in self.constraints if each.equality]
 
 
 @dataclass(eq=False)
@@ -74,18 +81,64 @@ class Subproblems:
             parts[labels[id(first)]].constraints.append(use.entry)
             parts[labels[id(first)]].size += len(use.variables) + len(use.params) + len(use.random)
         has_data = {id(use.entry): use.params + use.random for use in holders}
-        is_fixed = {id(part): _is_fixed(part, has_data) for part in parts.values()}
-        self.fixed = [part for part in parts.values() if is_fixed[id(part)]]
-        self.parts = [part for part in parts.values() if not is_fixed[id(part)]]
+        reader = AffineReader({id(x) for use in holders for x in (*use.reacting, *use.params)})
+        #: The parts that equalities fix: affine ones, and others. Then those that have freedom.
+        self.fixed, self.with_states, self.parts = list[Part](), list[Part](), list[Part]()
+        for part in parts.values():
+            self._kind_of(part, has_data, reader).append(part)
+        self._system_of = {id(x): part for part in self.with_states for x in part.variables}
         self._part_of = {id(x): part for part in self.parts for x in part.variables}
         self.groups = self._grouped(list(filter(self.holds_any, uses.chance_constraints)))
         self._group_of = {id(x): group for group in self.groups for x in group.variables}
         self._check_is_supported(uses)
         #: Puts the rules and the random quantities in, once those are known.
         self.substitution: Callable[[Any], Any] = lambda expr: expr
-        self._policies: dict[Group, Any] = {}
+        self._policies: dict[Group | Part, Any] = {}
         #: The named Expressions and the Params that its forms have read.
         self.named: list[tuple[Any, Any]] = []
+
+    def _kind_of(self, part: Part, data: dict[int, list[Any]], reader: AffineReader) -> list[Part]:
+        equalities = part.equalities
+        if _is_fixed(part, data):
+            pairs = (pair for each in equalities for pair in sides_of(each))
+            if all(reader.difference(*pair) is not None for pair in pairs):
+                return self.fixed
+        elif not any(is_curved(each, part.variables) for each in equalities):
+            return self.parts
+        check_fix(equalities, part.variables)
+        return self.with_states
+
+    @property
+    def without_rules(self) -> list[Part]:
+        return [*self.parts, *self.with_states]
+
+    def is_state(self, variable: Any) -> bool:
+        return id(variable) in self._system_of
+
+    def system_in(self, exprs: Iterable[Any]) -> System | None:
+        """The equalities that fix the states in some expressions; None if those hold no state."""
+        if not self.with_states:
+            return None
+        nodes = (id(x) for expr in exprs for x in nodes_of(expr, into_means=False))
+        parts = list(dict.fromkeys(self._system_of[x] for x in nodes if x in self._system_of))
+        pairs = [pair for part in parts for each in part.equalities for pair in sides_of(each)]
+        states = [each for part in parts for each in part.variables]
+        return (
+            System(
+                [(self.substitution(left), self.substitution(right)) for left, right in pairs],
+                states,
+                [(*self._limits_of(each)[0], guess_of(each)) for each in states],
+            )
+            if parts
+            else None
+        )
+
+    def form_of_states(self, part: Part) -> Any:
+        """One with no inequality of its own."""
+        if part not in self._policies:
+            self._policies[part] = ExpressionForm([(0, 0)], self.system_in(part.variables))
+            self.named += self._policies[part].named
+        return self._policies[part]
 
     def __contains__(self, variable: Any) -> bool:
         return id(variable) in self._part_of
@@ -112,12 +165,12 @@ class Subproblems:
         return list(groups.values())
 
     def _check_is_supported(self, uses: Uses) -> None:
-        for use in filter(self.holds_any, (*uses.constraints, *uses.chance_constraints)):
-            if lookup.enclosing_disjuncts(use.entry):
-                name = next(x.name for x in use.reacting if x in self)
+        for use in (*uses.constraints, *uses.chance_constraints) if self.without_rules else ():
+            names = [x.name for x in use.reacting if x in self or self.is_state(x)]
+            if names and lookup.enclosing_disjuncts(use.entry):
                 raise ChanceError(
-                    f"'{use.entry.name}' is in a Disjunct, and so cannot hold '{name}', which is "
-                    'decided afresh. List that with what it sees, or use rules="linear".'
+                    f"'{use.entry.name}' is in a Disjunct, and so cannot hold '{names[0]}', which "
+                    'is decided afresh. List that with what it sees, or use rules="linear".'
                 )
 
     def restatement(
@@ -138,6 +191,11 @@ class Subproblems:
                 inequalities += pairs
         own = [pair for member in kept for pair in _with_room(member)]
         kinds = equalities, inequalities, own, [] if cost is None else [cost]
+        if system := self.system_in(side for kind in kinds for pair in kind for side in pair):
+            raise ChanceError(
+                f"'{parts[0].name}' is decided afresh, and cannot be limited together with "
+                f"'{system.states[0].name}', which nonlinear equalities fix. Limit each by itself."
+            )
         rows = [[tuple(map(self.substitution, pair)) for pair in kind] for kind in kinds]
         rows[1:3] = map(branches, rows[1:3])
         rows[1] += [(0, 0)] * (not any(rows[:3]))
@@ -211,7 +269,7 @@ def _linked(members: Sequence[Any], links: Iterable[Sequence[Any]]) -> dict[int,
 
 def _is_fixed(part: Part, data: dict[int, list[Any]]) -> bool:
     """Whether its equalities leave its Vars no freedom, and have no random factor on those."""
-    equalities = [each for each in part.constraints if each.equality]
+    equalities = part.equalities
     if not 0 < len(part.variables) <= min(len(equalities), _MOST_RANKED):
         return False
     places = {id(each): k for k, each in enumerate(part.variables)}
