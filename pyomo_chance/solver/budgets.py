@@ -133,3 +133,24 @@ VERIFICATIONS = 3
 EXACT_SCENARIOS = 1000
 #: If no more may fail, branch and bound on those rows ends before a search on planes would.
 FEW_FAILING_SCENARIOS = 20
+
+# Nonlinear models
+
+#: The most that SLSQP is given. Each of its steps takes the cube of the columns.
+SLSQP_COLUMNS, SLSQP_ROWS, SLSQP_INTEGERS = 200, 1000, 20
+#: Points of one descent, besides four for each column; descents from one start; and nodes.
+SLSQP_POINTS, SLSQP_DESCENTS, SLSQP_NODES = 100, 8, 100
+#: Starts where a limit is not smooth or the first ones fail, and those that one round may try.
+STARTS, STARTS_IN_A_ROUND = 12, 3
+#: Rounds from each start, on few draws.
+ROUNDS_FROM_A_START = 6
+#: Linearisations for one plan. Each halves the error where the optimum is not a vertex.
+LINEARISATIONS = 60
+#: Draws in the tail that is averaged: at first, and the fewest and the most at the end.
+SMOOTHING_DRAWS = 128, 512, 4096
+#: In about microseconds: what evaluating them all may take, and what sorting adds for each.
+SMOOTHING_WORK, SORTING_WORK = 4e3, 0.1
+#: The points that find the ways to fail.
+PARTICLES = 256
+#: Scenarios that get rows of their own in each round, besides one for each Var.
+WATCHED_SCENARIOS = 10

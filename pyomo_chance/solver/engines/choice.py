@@ -19,12 +19,15 @@ from .highs import HighsEngine, highs_with
 from .master import Engine, Master
 from .pyomo_solver import PyomoEngine
 from .settings import Gap, has_work_limit
+from .smooth import SmoothEngine, why_not_small
 
 # The solvers whose word is a proof: for any model, and for a linear one. No other's is.
 _GLOBAL = ("scip", "gurobi", "baron", "couenne", "maingo")
 _LINEAR = ("highs", "glpk", "cbc", "cplex", "xpress", "mosek", "copt")
 _NEEDING_CONVEXITY = ("highs", "mosek", "cbc", "glpk", "clarabel")
 _GIVE_ANOTHER = '. Give one that does, such as solver="scip_direct".'
+_GIVE_IPOPT = '. Give a solver for large nonlinear models, such as solver="ipopt".'
+_SLSQP = "SLSQP"
 
 
 @dataclass(frozen=True)
@@ -57,6 +60,10 @@ class Setup:
         return self.solver_name is None
 
     @property
+    def may_use_slsqp(self) -> bool:
+        return self.is_open or self.solver_name == _SLSQP
+
+    @property
     def uses_highs(self) -> bool:
         return self.solver_name is None or "highs" in self.solver_name
 
@@ -81,9 +88,17 @@ class Setup:
 
 
 def choose(model: Deterministic, solver: Any, options: Mapping[str, Any], tol: float) -> Setup:
-    """Linear and convex quadratic models go to the built-in engines, unless a solver is named."""
+    """Linear and convex quadratic models go to the built-in engines, and small others to SciPy.
+
+    That is unless a solver is named.
+    """
     if _is_built_in(solver):
-        _check_fits_highs(model)
+        try:
+            _check_fits_highs(model)
+        except NeedsOtherSolver as error:
+            if solver is not None or options or model.nonlinear.ordered_sets:
+                raise
+            return _for_scipy(model, error.cause, tol)
         setup = Setup(partial(HighsEngine, options=options), False, tol, Gap.among(options))
         is_neutral = all(name == "threads" or name.startswith("mip_") for name in options)
         setup = replace(
@@ -102,6 +117,13 @@ def choose(model: Deterministic, solver: Any, options: Mapping[str, Any], tol: f
     settings = {**interfaces.settings_of(found), **options}
     gap, is_limited = Gap.among(settings), has_work_limit(settings)
     return Setup(engine, False, tol, gap, is_global, has_work_limit=is_limited, solver_name=name)
+
+
+def _for_scipy(model: Deterministic, cause: str, tol: float) -> Setup:
+    if too_large := why_not_small(model):
+        remedy = _GIVE_ANOTHER if model.integer.any() else _GIVE_IPOPT
+        raise NeedsOtherSolver(f"{cause}, and {too_large}{remedy}")
+    return Setup(SmoothEngine, True, tol, is_global=False, solver_name=_SLSQP)
 
 
 def check_solver(solver: Any, options: Mapping[str, Any]) -> None:
@@ -140,7 +162,7 @@ class NeedsOtherSolver(ChanceError):
 
     @property
     def cause(self) -> str:
-        return str(self).removesuffix(_GIVE_ANOTHER)
+        return str(self).removesuffix(_GIVE_ANOTHER).removesuffix(_GIVE_IPOPT)
 
 
 def _beyond(cause: str, solver: str = "HiGHS") -> ChanceError:

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 from pyomo.contrib.fbbt.fbbt import compute_bounds_on_expr
-from pyomo.core import Constraint, NonNegativeReals, SOSConstraint, Var, maximize, value
+from pyomo.core import Constraint, NonNegativeReals, SOSConstraint, Var, maximize
 from pyomo.core.expr import identify_variables
 from pyomo.repn import generate_standard_repn
 
@@ -370,7 +370,7 @@ class Deterministic:
     def objective_at(self, x: Array) -> float:
         """The objective as a cost to be minimised."""
         if self.nonlinear.objective is not None:
-            return self.sign * value(self.nonlinear.objective_at(x))
+            return self.sign * self.nonlinear.objective_at(x)
         return float(self.cost @ x + (0 if self.hessian is None else x @ (self.hessian @ x) / 2))
 
 

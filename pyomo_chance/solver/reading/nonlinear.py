@@ -1,4 +1,4 @@
-"""The parts of a model that only a Pyomo solver takes, copied onto variables of our own.
+"""The parts of a model that HiGHS does not take: on tapes, and copied onto variables of our own.
 
 The user's model is never cloned or written to, so a framework may hang anything on it.
 """
@@ -6,17 +6,26 @@ The user's model is never cloned or written to, so a framework may hang anything
 from __future__ import annotations
 
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
+import numpy as np
 import pyomo.environ as pyo
 from pyomo.core.expr import SumExpression, replace_expressions
 
 from ...arrays import Array
 from ...components.forms.columns import give_a_value
 from ...components.forms.nodes import nodes_of
+from ...components.forms.recording import Recording
+from ...expressions.tape import FEATURE, Tape
 
 # The share of its terms by which a constraint may be missed. Ipopt's own limit is this loose.
 _TOLERANCE = 1e-4
+
+
+class Tapes(NamedTuple):
+    objective: Tape | None
+    constraints: Tape
+    features: dict[int, Tape]
 
 
 class Nonlinear:
@@ -98,6 +107,29 @@ class Nonlinear:
     def copied_objective(self) -> Any:
         return self._copied(self.objective.expr)
 
+    @cached_property
+    def tapes(self) -> Tapes:
+        """The same parts for SciPy, with the columns as their features."""
+        columns = {id(term): k for k, term in enumerate(self.terms) if k not in self.features}
+        recording = Recording(lambda x: (FEATURE, columns[id(x)]) if id(x) in columns else None)
+
+        def tape(*expressions: Any) -> Tape:
+            outputs = list(map(recording.record, expressions))
+            return Tape(recording.steps, outputs)
+
+        return Tapes(
+            None if self.objective is None else tape(self.objective.expr),
+            tape(*(each.to_bounded_expression()[1] for each in self.constraints)),
+            {k: tape(self.terms[k]) for k in self.features},
+        )
+
+    @property
+    def sides(self) -> Array:
+        """The lower bounds of the constraints, and the upper."""
+        ends = [each.to_bounded_expression(evaluate_bounds=True)[::2] for each in self.constraints]
+        found = np.array(ends, float).T
+        return np.where(np.isnan(found), [[-np.inf], [np.inf]], found)
+
     def assign(self, x: Array) -> None:
         """Give the copy's Vars the values of a point."""
         for k, variable in self.copy.x.items():
@@ -105,8 +137,8 @@ class Nonlinear:
 
     def with_features(self, x: Array) -> Array:
         """The point with each nonlinear feature evaluated there."""
-        self.assign(x)
-        x[list(self.features)] = [pyo.value(self.columns[k]) for k in self.features]
+        for column, tape in self.tapes.features.items():
+            x[column] = tape.evaluate({FEATURE: x})[tape.outputs[0]]
         return x
 
     def holds(self, x: Array) -> bool:
@@ -126,8 +158,9 @@ class Nonlinear:
         return [row.slack() for row in self.copy.constraints.values()]
 
     def objective_at(self, x: Array) -> float:
-        self.assign(x)
-        return pyo.value(self.copied_objective)
+        tape = self.tapes.objective
+        assert tape is not None
+        return float(tape.evaluate({FEATURE: x})[tape.outputs[0]])
 
 
 def _is_met(constraint: Any) -> bool:
