@@ -27,11 +27,13 @@ from ..options import logger, timing_logger
 from ..progress import showing_progress
 from ..subproblems.outcomes import shared_with
 from .decomposition import run as decomposition
+from .decomposition.expression_stage import binding_outcomes
 from .engines.choice import Setup, choose
 from .loop.incumbent import Incumbent
 from .loop.journal import Journal
 from .loop.outcome import Outcome, Stop
 from .reading.accepted import check_components
+from .reading.as_expressions import as_expressions
 from .reading.deterministic import Deterministic
 from .reading.disjuncts import Flattened, has_disjuncts
 from .reading.problem import Problem
@@ -66,13 +68,29 @@ def prepare(
     constraints = [*constraints, *terms_of(model)]
     for constraint in constraints:
         constraint.check_rows_can_change()
-    problem = Problem(Deterministic(model), constraints, Verifier(config.samples, config.seed))
-    if not problem.model.nonlinear:
-        problem = problem.rescaled()
-    elif config.solver is None:
-        problem = with_squares_as_cuts(problem)
+    verifier = Verifier(config.samples, config.seed)
+    problem = _compiled(model, constraints, verifier, as_expressions(constraints, False), config)
+    if problem.model.nonlinear and config.solver is None:
+        expressions = as_expressions(constraints, needs_slsqp=True)
+        if len(expressions) > sum(
+            x.is_by_outcome and x.form is not x.constraint.form for x in problem.requirements
+        ):
+            problem = _compiled(model, constraints, verifier, expressions, config)
     setup = choose(problem.model, config.solver, config.options or {}, config.tol)
     return problem, replace(setup, max_scenarios=config.max_scenarios)
+
+
+def _compiled(
+    model: Any,
+    constraints: Sequence[Any],
+    verifier: Verifier,
+    expressions: dict,
+    config: ConfigDict,
+) -> Problem:
+    problem = Problem(Deterministic(model), constraints, verifier, expressions)
+    if not problem.model.nonlinear:
+        return problem.rescaled()
+    return with_squares_as_cuts(problem) if config.solver is None else problem
 
 
 def prepared(model: Any, config: ConfigDict) -> tuple[Problem, Setup, Back]:
@@ -115,7 +133,19 @@ def multipliers_at_present(
     return {id(back(each)): prices.multipliers[id(each)] for each in constraints}
 
 
-def check_is_unchanged(model: Any, config: ConfigDict, solved: Fingerprint) -> None:
+def is_by_outcome(model: Any, config: ConfigDict) -> bool:
+    """Whether its bilinear constraints are solved as any expression is."""
+    constraints = lookup.enforced(model)
+    if as_expressions(constraints, needs_slsqp=False):
+        return True
+    may_be = config.solver is None and as_expressions(constraints, needs_slsqp=True)
+    return bool(may_be) and decomposition.applies(prepared(model, config)[0])
+
+
+def outcomes_that_bind(
+    model: Any, config: ConfigDict, solved: Fingerprint
+) -> dict[int, tuple[Array, float]]:
+    """By the ``id`` of each constraint on an expression: that, and its quantile's slope in p."""
     problem, _, back = prepared(model, config)
     x = problem.model.present_point()
     if (
@@ -124,6 +154,7 @@ def check_is_unchanged(model: Any, config: ConfigDict, solved: Fingerprint) -> N
         or not solved.matches(Fingerprint(problem, x, back))
     ):
         raise ChanceError(OUTDATED)
+    return {id(back(each)): found for each, found in binding_outcomes(problem, x)}
 
 
 def solve(model: Any, config: ConfigDict) -> SolverResults:
@@ -143,9 +174,10 @@ def solve(model: Any, config: ConfigDict) -> SolverResults:
                     each.law.from_data
                     or each.constraint.p == 1
                     or each.is_term
-                    or each.is_subproblem
+                    or each.is_by_outcome
                 )
                 law = None if is_own else each.law
+                law = each.form.law() if each.is_by_outcome else law
                 notices.add_cautions(back(each.constraint), each.constraint.p, law)
                 notices.add_if_cvar(back(each.constraint))
         notices.issue()
@@ -169,8 +201,8 @@ def solve(model: Any, config: ConfigDict) -> SolverResults:
 def _check_has_duals(problem: Problem) -> None:
     if decomposition.applies(problem):
         raise ChanceError(
-            "the chance solver gives none where Vars are decided afresh. prices() gives the "
-            "price of p."
+            "the chance solver gives none for subproblems, or for expressions that are not linear "
+            "in their random quantities. prices() gives the price of p."
         )
 
 

@@ -27,6 +27,6 @@ def batches_of(problem: Compiled) -> list[Batch]:
 
 
 def _kind_of(requirement: Requirement) -> type:
-    if requirement.is_subproblem:
+    if requirement.is_by_outcome:
         return PlaneStatistics
     return requirement.statistic or (TailAverages if requirement.is_term else Quantiles)

@@ -31,7 +31,7 @@ from .stage import Costing
 
 
 def applies(work: Decomposition) -> bool:
-    return all(
+    return not work.expressions and all(
         x.table is not None and len(x.points) <= budgets.EXACT_SCENARIOS for x in work.stages
     )
 

@@ -1,4 +1,4 @@
-"""``confidence=`` on subproblems, by a sequence of tests.
+"""``confidence=`` outcome by outcome, by a sequence of tests.
 
 Plans are made on some of the observations, for ever higher risks. The others test them in that
 order, until one fails. So the chance of accepting a plan that is too risky is that of one test.
@@ -15,10 +15,9 @@ from ...distributions.inference.holdout import LEAST_TO_LEARN
 from ...distributions.laws.atoms import Atoms
 from ...distributions.numerics.binomial import allowed_failures, observations_needed
 from ...errors import ChanceError, blaming
-from ...subproblems.outcomes import HAIR
 from ..loop.outcome import Outcome, Stop
 from .search import Decomposition
-from .stage import Holding, Variant
+from .stage import Variant
 
 # The risks that the plans have on the rows that they are made on, as shares of those asked for.
 _SHARES = 0.0, 0.15, 0.3, 0.45, 0.6, 0.75, 0.9, 1.0
@@ -60,8 +59,8 @@ def run(work: Decomposition, search: Callable[[Decomposition], Outcome]) -> Outc
     return Outcome(Stop.NOT_VOUCHED_FOR if work.best.x is None else Stop.VOUCHED_FOR)
 
 
-def _passes(stage: Holding, x: Any, rows: Any) -> bool:
-    failures = (stage.at(x).violations(rows).values > HAIR).sum()
+def _passes(stage: Any, x: Any, rows: Any) -> bool:
+    failures = stage.failures(x, rows)
     return failures <= allowed_failures(len(rows), stage.statistic.p, stage.constraint.confidence)
 
 
@@ -75,9 +74,9 @@ def _rows_needed(work: Decomposition, stage: Any) -> int:
                 f"its confidence cannot be tested beside {other.title}, which also rests on "
                 "observations. Give that a distribution, or make it part of a subproblem."
             )
-        if not isinstance(stage, Holding) or constraint.p == 1:
+        if stage in work.costs or constraint.p == 1:
             raise ChanceError(
-                "confidence= covers neither p=1 nor a quantile of Vars that are decided afresh. "
+                "confidence= covers neither p=1 nor the quantile of what is not bilinear. "
                 "Leave it out, and test the plan with check() on held-out observations."
             )
         needed = observations_needed(constraint.p, constraint.confidence)

@@ -1,4 +1,4 @@
-"""The greatest probability with which a subproblem can hold, by bisection on its risk."""
+"""The greatest probability with which a subproblem, or any expression, can hold."""
 
 from __future__ import annotations
 
@@ -10,21 +10,20 @@ import numpy as np
 
 from ...components.chance.probability_objective import ProbabilityBound
 from ...errors import ChanceError
-from ...subproblems.estimates import risk_of
 from ..loop.outcome import Outcome, Stop
 from .search import Decomposition
 from .stage import Variant
 
 # The least risk that is pursued on draws, and the share of the risk to which it is then found.
 _LEAST_RISK, _PRECISION = 1e-3, 0.02
-_STEPS = 20
+_LEAST_AIMED, _STEPS = 1e-6, 20
 
 
 def stage_of(work: Decomposition) -> Any:
     """That of a ProbabilityObjective, if there is one."""
     constraints = (each.constraint for each in work.problem.requirements)
     for constraint in (x for x in constraints if isinstance(x, ProbabilityBound)):
-        if not constraint.form.recourse:
+        if not any(stage.constraint is constraint for stage in work.stages):
             raise ChanceError(
                 f"{constraint.title} cannot stand beside subproblems, unless it holds their Vars. "
                 "Use frontier() on a ChanceConstraint."
@@ -34,6 +33,40 @@ def stage_of(work: Decomposition) -> Any:
 
 
 def run(work: Decomposition, stage: Any, search: Callable[[Decomposition], Outcome]) -> Outcome:
+    if not stage.form.recourse:
+        return _by_most_room(work, stage, search)
+    return _by_bisection(work, stage, search)
+
+
+def _by_most_room(
+    work: Decomposition, stage: Any, search: Callable[[Decomposition], Outcome]
+) -> Outcome:
+    """Dinkelbach's method: find the most room at the risk of the last plan, and repeat."""
+    least = (
+        0.0 if stage.table is not None else _LEAST_AIMED if stage.law.has_scores else _LEAST_RISK
+    )
+    risk, outcome = 0.25, Outcome(Stop.NO_POINT)
+    for _ in range(_STEPS):
+        variants = {stage.number: Variant(p=1 - risk)}
+        trial = Decomposition(work.problem, work.setup, work.best.aside(), work.solve, variants)
+        outcome = search(trial)
+        if trial.best.x is None:
+            break
+        x, before = (
+            np.where(np.arange(len(work.start)) == stage.column, 0, trial.best.x),
+            work.best.cost,
+        )
+        found = stage.risk_at(x, 1 - risk).value
+        work.best.keep(work.problem, x, found - 1)
+        if found <= least or found >= (1 + before) * (1 - _PRECISION):
+            break
+        risk = min(max(found * (1 - _PRECISION), least), 0.98)
+    return outcome if work.best.x is None else Outcome(Stop.SETTLED)
+
+
+def _by_bisection(
+    work: Decomposition, stage: Any, search: Callable[[Decomposition], Outcome]
+) -> Outcome:
     """Each step looks for any plan with some risk, so its bound has no room to spare."""
     best, model = work.best, work.problem.model
     is_room = np.arange(len(model.cost)) == model.column(stage.constraint.objective.bound)
@@ -52,7 +85,7 @@ def run(work: Decomposition, stage: Any, search: Callable[[Decomposition], Outco
         )
         search(trial)
         if trial.best.x is not None:
-            found = risk_of(stage.at(trial.best.x), stage.law, 1 - risk, stage.draws)
+            found = stage.risk_at(trial.best.x, 1 - risk)
             best.keep(work.problem, trial.best.x, found.value - 1)
             reached = risk if found.draws else found.value
         else:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from ...errors import blaming
 from ..engines.choice import Setup
 from ..loop.incumbent import Incumbent
 from ..loop.outcome import Outcome, Stop
@@ -14,18 +15,33 @@ _TINY = 1e-4
 
 
 def applies(problem: Problem) -> bool:
-    return any(requirement.is_subproblem for requirement in problem.requirements)
+    return any(requirement.is_by_outcome for requirement in problem.requirements)
 
 
 def run(problem: Problem, setup: Setup, best: Incumbent, solve: Solve) -> Outcome:
     work = Decomposition(problem, setup, best, solve)
-    best.takes_bounds = not any(0 < x.size_at(work.start) < _TINY for x in work.stages)
+    best.takes_bounds = not any(
+        0 < x.size_at(work.start) < _TINY for x in work.stages if x.form.recourse
+    )
     if (stage := likeliest.stage_of(work)) is not None:
         outcome = likeliest.run(work, stage, _tested_search)
     else:
         outcome = _tested_search(work)
     work.conclude(outcome.stop)
-    return outcome._replace(has_subproblems=True)
+    is_lost = best.x is None and outcome.stop is not Stop.UNBOUNDED and not held_out.tested(work)
+    return outcome._replace(has_subproblems=True, culprits=_culprits(work) if is_lost else {})
+
+
+def _culprits(work: Decomposition) -> dict[str, tuple[float, float]]:
+    """The expressions that fail at the last plan, each with its p and what it has there."""
+    found = {}
+    for stage in work.expressions if work.latest is not work.start else ():
+        with blaming(stage.constraint):
+            if stage in work.costs:  # This says so if it has no value.
+                stage.verified_cost(work.latest)
+            elif (risk := stage.risk_at(work.latest, stage.statistic.p).upper) > stage.risk:
+                found[stage.constraint.name] = stage.statistic.p, 1 - risk
+    return found
 
 
 def _tested_search(work: Decomposition) -> Outcome:

@@ -8,8 +8,10 @@ import numpy as np
 
 from ...arrays import Array
 from .. import budgets
+from ..engines import smooth
 from ..loop.outcome import Outcome, Stop
 from ..reading.problem import Problem
+from . import nonlinear
 from .search import Decomposition
 
 # The stand-ins are only estimates, so they are not solved more closely than this.
@@ -21,8 +23,9 @@ _NEAR = 0.05
 def run(work: Decomposition) -> Outcome:
     """Few draws at first, and more near the end. Then verify, aim anew, and repeat."""
     has_draws = any(stage.table is None for stage in work.stages)
-    x, parts = work.start, iter(budgets.PARTS_OF_THE_DRAWS if has_draws else [1.0])
+    parts = iter(budgets.PARTS_OF_THE_DRAWS if has_draws else [1.0])
     work.use(next(parts))
+    x = _best_start(work) if work.expressions else work.start
     work.learn(x)
     rounds = verifications = 0
     for _ in range(budgets.DECOMPOSITION_ROUNDS):
@@ -52,6 +55,25 @@ def run(work: Decomposition) -> Outcome:
     return Outcome(Stop.OUT_OF_ROUNDS)
 
 
+def _best_start(work: Decomposition) -> Array:
+    """The best plan on few draws. Where every limit is smooth, the first feasible one will do."""
+    model, found = work.problem.model, []
+    is_rough = any(each.form.compiled.tape.is_rough for each in work.expressions)
+    for start in smooth.starts(model, work.problem.verifier.seed):
+        x, stop = model.cleaned(start), Stop.NO_POINT
+        work.learn(x)
+        for _ in range(budgets.ROUNDS_FROM_A_START):
+            planned, stop = _plan(work, x)
+            if planned is None or work.learn(x := planned):
+                break
+        if stop is Stop.SETTLED:
+            found.append(x)
+        if (found and not is_rough) or stop is Stop.UNBOUNDED:
+            break
+    work.first_move = 0.1 if found else 1.0
+    return min(found, key=model.objective_at, default=x)
+
+
 def _is_borne_out(work: Decomposition, x: Array) -> bool:
     """Whether other draws agree that a plan at the edge of the widest box gains a great deal."""
     work.verify(x)
@@ -62,6 +84,8 @@ def _is_borne_out(work: Decomposition, x: Array) -> bool:
 
 def _plan(work: Decomposition, hint: Array) -> tuple[Array | None, Stop]:
     """The optimum under the planes."""
+    if work.expressions:
+        return _plan_with_expressions(work, hint)
     is_convex = all(x.table is not None and x.statistic.is_convex for x in work.stages)
     setup = (
         work.setup
@@ -91,6 +115,17 @@ def _plan(work: Decomposition, hint: Array) -> tuple[Array | None, Stop]:
     ):
         return (None if outcome.stop is Stop.UNBOUNDED else found.x), outcome.stop
     return outcome.last.x, outcome.stop
+
+
+def _plan_with_expressions(work: Decomposition, hint: Array) -> tuple[Array | None, Stop]:
+    found, unknown = (
+        work.best.aside(),
+        [x.column for x in work.costings if not len(x.planes.owners)],
+    )
+    problem = work.without_costs(stand_in(work), unknown)
+    setup = replace(work.setup.without_proof(), wants_global=False)
+    stop, last, *_ = nonlinear.solve(work, hint, problem, setup, found)
+    return (None if last is None or stop is Stop.NO_POINT else last.x), stop
 
 
 def _near(problem: Problem, x: Array, work: Decomposition) -> Problem:

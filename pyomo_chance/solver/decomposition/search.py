@@ -1,4 +1,4 @@
-"""What both searches do: find a plan on what is known of the subproblems, and verify one."""
+"""What the searches share: find a plan on what is known of the outcomes, and verify one."""
 
 from __future__ import annotations
 
@@ -10,7 +10,9 @@ from typing import Any
 import numpy as np
 
 from ...arrays import Array
+from ...components.chance.quantile_objective import QuantileBound
 from ...components.forms.subproblem_form import implied_among
+from ...components.tails.term import TailTermData
 from ...errors import ChanceError, blaming, warn
 from ...limits import LEAST_SUBPROBLEM_RISK, MAX_SUBPROBLEM_REQUIREMENTS
 from ...subproblems import estimates
@@ -19,6 +21,8 @@ from ..engines.choice import Setup
 from ..loop.incumbent import Incumbent
 from ..loop.outcome import Outcome, Stop
 from ..reading.problem import Problem
+from ..reading.requirement import Requirement
+from .expression_stage import ExpressionAverage, ExpressionHolding, ExpressionQuantile
 from .stage import Costing, Holding, SecondStage, Variant, Verdict
 
 Solve = Callable[[Problem, Setup, Incumbent], Outcome]
@@ -44,36 +48,40 @@ class Decomposition:
         variants: Mapping[int, Variant] | None = None,
     ) -> None:
         self.problem, self.setup, self.best, self.solve = problem, setup, best, solve
-        own = [k for k, each in enumerate(problem.requirements) if each.is_subproblem]
+        own = [k for k, each in enumerate(problem.requirements) if each.is_by_outcome]
         #: The numbers of the other requirements.
         self.others = sorted(set(range(len(problem.requirements))).difference(own))
-        forms: dict[int, Any] = {k: problem.requirements[k].constraint.form for k in own}
+        forms: dict[int, Any] = {k: problem.requirements[k].form for k in own}
         implied = implied_among(list(forms.values()))
         needs = {k: _draws_that_settle(problem, k) for k in own if id(forms[k]) in implied}
         numbers = [k for k in own if needs.get(k) is None]
         if len(numbers) > MAX_SUBPROBLEM_REQUIREMENTS:
             raise ChanceError(
-                f"its {len(numbers):,} costs and chance constraints on subproblems are past the "
-                f"limit of {MAX_SUBPROBLEM_REQUIREMENTS:,}. Make the periods the scenarios of one "
-                "subproblem."
+                f"its {len(numbers):,} costs and chance constraints that are not bilinear are past "
+                f"the limit of {MAX_SUBPROBLEM_REQUIREMENTS:,}. Make the periods the scenarios of "
+                "one."
             )
         self.stages: list[Any] = []
         for k in numbers:
             with blaming(problem.requirements[k].constraint):
                 variant = (variants or {}).get(k, Variant())
-                kind = Costing if forms[k].subproblem.costs else Holding
+                kind = _kind_of(problem.requirements[k])
                 self.stages.append(kind(problem, k, 1 / len(numbers), variant))
+        #: Those that verify a probability, and those that set a Var to a statistic.
+        self.holdings = [each for each in self.stages if hasattr(each, "verify")]
+        self.costs = [each for each in self.stages if hasattr(each, "verified_cost")]
+        self.expressions = [each for each in self.stages if not each.form.recourse]
+        #: The costs of subproblems.
         self.costings: list[Costing] = [x for x in self.stages if isinstance(x, Costing)]
-        self.holdings: list[Holding] = [x for x in self.stages if isinstance(x, Holding)]
         for stage in self.costings:
             stage.draws = stage.draws._replace(least=max(filter(None, needs.values()), default=0))
         self._box, self._warnings = 0, list[str]()
         #: Whether the latest plan was sought within a box.
         self.is_boxed = False
-
-    @property
-    def start(self) -> Array:
-        return np.clip(0, self.problem.model.lower, self.problem.model.upper)
+        #: Where the search starts, and the plan that it has last found, feasible or not.
+        self.start = self.latest = np.clip(0, problem.model.lower, problem.model.upper)
+        #: The share of the usual limit by which a linearised step may first move.
+        self.first_move = 1.0
 
     def use(self, part: float) -> None:
         for stage in self.stages:
@@ -87,7 +95,7 @@ class Decomposition:
         self, problem: Problem, setup: Setup, found: Incumbent, solve: Solve, unknown: list[int]
     ) -> Outcome:
         """Solve a stand-in. Costs that are still ``unknown`` are left out of the objective."""
-        problem = self._without_costs(problem, unknown) if unknown else problem
+        problem = self.without_costs(problem, unknown)
         outcome = solve(problem, setup, found)
         self.is_boxed = outcome.stop is Stop.UNBOUNDED
         lower, upper = problem.model.lower, problem.model.upper
@@ -103,8 +111,10 @@ class Decomposition:
                 break
         return outcome
 
-    def _without_costs(self, problem: Problem, columns: list[int]) -> Problem:
+    def without_costs(self, problem: Problem, columns: list[int]) -> Problem:
         """Those that nothing limits stay at zero."""
+        if not columns:
+            return problem
         model = copy.copy(problem.model)
         model.cost, lower, upper = model.cost.copy(), model.lower.copy(), model.upper.copy()
         alone = [column for column in columns if not self.is_limited[column]]
@@ -121,7 +131,7 @@ class Decomposition:
     def _size(self) -> float:
         """That of the model's numbers, and of the data in its subproblems."""
         sizes = [self.problem.model.size]
-        for stage in self.stages:
+        for stage in (each for each in self.stages if each.form.recourse):
             sizes.append(stage.size_at(self.start))
             ends = np.abs(stage.form.bounds)
             sizes.append(ends[ends < _ENDLESS].max(initial=0))
@@ -129,10 +139,9 @@ class Decomposition:
 
     def verify(self, x: Array) -> Verdict:
         """Offer the point that was last learnt from, with its costs at their estimates."""
-        verdicts = [_blamed(stage, stage.verify, x) for stage in self.holdings]
-        costs = [_blamed(stage, stage.verified_cost, x) for stage in self.costings]
-        likely, cautious, error = x.copy(), x.copy(), 0.0
-        for stage, (cost, _) in zip(self.costings, costs):
+        costs = [_blamed(stage, stage.verified_cost, x) for stage in self.costs]
+        likely, cautious, errors = x.copy(), x.copy(), np.zeros(len(x))
+        for stage, (cost, _) in zip(self.costs, costs):
             if math.isnan(cost.estimate.value):
                 if stage.table is None:
                     raise _must_always_hold(stage)
@@ -140,20 +149,22 @@ class Decomposition:
             value, _, upper, _ = cost.estimate
             cautious[stage.column] = -upper / stage.weight
             likely[stage.column] = -(upper if stage.statistic.is_quantile else value) / stage.weight
-            error += abs(self.problem.model.cost[stage.column] / stage.weight) * cost.estimate.error
-        others = self.problem.only(self.others)
+            errors[stage.column] = cost.estimate.error / stage.weight
+        verdicts = [_blamed(stage, stage.verify, cautious) for stage in self.holdings]
+        others, objective = self.problem.only(self.others), self.problem.model.objective_at
         holds = all(each.holds for each in verdicts) and others.model.holds(cautious)
         holds = holds and others.assess(cautious).is_verified
-        if holds and self.best.keep(self.problem, likely, self.problem.model.objective_at(likely)):
-            self.best.error = error
+        if holds and self.best.keep(self.problem, likely, objective(likely)):
+            moves = (errors * (np.arange(len(x)) == stage.column) for stage in self.costs)
+            self.best.error = sum(abs(objective(likely + each) - self.best.cost) for each in moves)
             self._warnings = self._doubts([cost for cost, _ in costs])
-            for stage, (cost, features) in zip(self.costings, costs):
+            for stage, (cost, features) in zip(self.costs, costs):
                 stage.form.solved = stage.law, stage.statistic, features, cost
         elif self.best.x is None and any(cost.has_extra for cost, _ in costs):
             self._warnings = [KEEPING_IS_DEARER]
         is_tight = all(each.is_tight for each in verdicts) and all(
             abs(cautious[stage.column] - x[stage.column]) * abs(stage.weight) <= 0.01 * cost.spread
-            for stage, (cost, _) in zip(self.costings, costs)
+            for stage, (cost, _) in zip(self.costs, costs)
             if self.is_limited[stage.column]
         )
         return Verdict(holds, is_tight)
@@ -161,6 +172,7 @@ class Decomposition:
     def _doubts(self, costs: list[Cost]) -> list[str]:
         """Why the best plan may be too dear."""
         found = [KEEPING_IS_DEARER] if any(cost.has_extra for cost in costs) else []
+        found += filter(None, (getattr(each, "remark", None) for each in self.expressions))
         for stage in (each for each in self.costings if not each.statistic.is_quantile):
             price = abs(self.problem.model.cost[stage.column] / stage.weight)
             deviation = np.abs(stage.excesses - stage.excesses.mean()).mean()
@@ -173,7 +185,8 @@ class Decomposition:
     def is_limited(self) -> Array:
         """Marks the columns that are in more than the objective and one requirement."""
         places = np.r_[self.problem.matrix.indices, self.problem.model.matrix.indices]
-        return np.bincount(places, minlength=len(self.start)) > 1
+        has_others = bool(self.problem.model.nonlinear.constraints)
+        return np.bincount(places, minlength=len(self.start)) + has_others > 1
 
     def conclude(self, stop: Stop) -> None:
         """Refuse or point out what the search has shown of the model."""
@@ -188,11 +201,20 @@ class Decomposition:
 
     def _is_asked_always(self, stage: SecondStage) -> bool:
         own = set(map(id, stage.form.recourse))
-        around = [x for x in self.problem.parts.values() if x[0].is_subproblem]
+        around = [x for x in self.problem.parts.values() if x[0].constraint.form.recourse]
         constraints = (x[0].constraint for x in around if not x[0].constraint.form.subproblem.costs)
         plain = (x for x in constraints if not x.form.subproblem.kept)
         levels = [x.p for x in plain if not own.isdisjoint(map(id, x.form.recourse))]
         return stage.table is not None and min(levels, default=0) == 1
+
+
+def _kind_of(requirement: Requirement) -> Any:
+    if requirement.form.recourse:
+        return Costing if requirement.form.subproblem.costs else Holding
+    if isinstance(requirement.constraint, TailTermData):
+        return ExpressionAverage
+    is_quantile = isinstance(requirement.constraint, QuantileBound)
+    return ExpressionQuantile if is_quantile else ExpressionHolding
 
 
 def _draws_that_settle(problem: Problem, number: int) -> int | None:
@@ -209,7 +231,7 @@ def _draws_that_settle(problem: Problem, number: int) -> int | None:
     return needed if needed <= (problem.verifier.samples or needed) else None
 
 
-def _blamed(stage: SecondStage, step: Callable[[Array], Any], x: Array) -> Any:
+def _blamed(stage: Any, step: Callable[[Array], Any], x: Array) -> Any:
     with blaming(stage.constraint):
         return step(x)
 

@@ -3,18 +3,17 @@
 from __future__ import annotations
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from ...arrays import Array
-from ...components.chance.quantile_objective import QuantileBound
-from ...components.tails.recourse_cost import RecourseCost
+from ...components.tails.by_outcome import RecourseCost
 from ...distributions.laws.atoms import Atoms
 from ...errors import ChanceError
 from ...limits import LEAST_SUBPROBLEM_RISK, check_draws
 from ...subproblems import estimates
-from ...subproblems.estimates import Cost, Draws
+from ...subproblems.estimates import Cost, Draws, Estimate
 from ...subproblems.outcomes import HAIR, AtFeatures, Results
 from ...subproblems.planes import PlaneModel, Planes
 from ...subproblems.statistics import Statistic
@@ -44,19 +43,42 @@ class Verdict(NamedTuple):
     is_tight: bool
 
 
-class SecondStage:
-    """Its planes for failing lie below zero in any outcome that holds."""
+class Stage:
+    """A requirement that is known only outcome by outcome."""
 
     statistic: Statistic
 
     def __init__(self, problem: Problem, number: int, share: float, variant: Variant) -> None:
         """``share`` is its part of the work that the whole model may take."""
-        self.number, self.constraint = number, problem.requirements[number].constraint
-        self.form: Any = self.constraint.form
-        self.law, verifier = variant.table or self.form.law(), problem.verifier
+        requirement, verifier = problem.requirements[number], problem.verifier
+        self.number, self.constraint, self.form = number, requirement.constraint, requirement.form
+        self.law = variant.table or self.form.law()
         self.features = problem.features[problem.feature_rows[id(self.constraint)]]
         self.table, self.share = estimates.table_of(self.law), share
         self.draws = Draws(verifier.seed, verifier.samples, share * estimates.WORK)
+
+    def _find_bound(self) -> None:
+        """For one whose last row is a figure, less a Var that stands for its statistic."""
+        bound = getattr(self.constraint, "objective", self.constraint).bound
+        place = next(k for k, f in enumerate(self.form.features) if f and f[0] is bound)
+        last, in_columns = self.form.inequalities[-1], self.features[[place]]
+        (self.column,) = in_columns.indices.tolist()
+        #: The coefficient of that column in the last row.
+        self.weight = last.values[last.features == place].sum() * in_columns.sum()
+
+
+def worst_scenarios(values: Array, masses: Array, risk: float) -> Array:
+    """Marks of as many as may fail."""
+    order, is_worst = np.argsort(-values, kind="stable"), np.zeros(len(values), bool)
+    is_worst[order[np.cumsum(masses[order]) <= risk * (1 + 1e-10)]] = True
+    return is_worst
+
+
+class SecondStage(Stage):
+    """On a subproblem. Its planes for failing lie below zero in any outcome that holds."""
+
+    def __init__(self, problem: Problem, number: int, share: float, variant: Variant) -> None:
+        super().__init__(problem, number, share, variant)
         self.failing = Planes.none(len(self.form.features))
         self.points = self._all_points()
         self.masses = np.empty(0) if self.table is None else self.table.masses
@@ -171,10 +193,11 @@ class Holding(SecondStage):
 
     def verify(self, x: Array) -> Verdict:
         """It then aims so that the next point may just pass."""
-        risk = estimates.risk_of(self.at(x), self.law, self.statistic.p, self.draws).upper
+        risk = self.risk_at(x, self.statistic.p).upper
         holds = risk <= self.risk + 1e-12 * (self.risk > 0)
         if self.table is not None:
-            before, self._is_held = self._is_held, ~self._worst_scenarios()
+            before, values = self._is_held, self.failing.values(self._features, len(self.masses))
+            self._is_held = ~worst_scenarios(values, self.masses, self.risk)
             return Verdict(holds, before is not None and (before == self._is_held).all())
         models = self.models()
         binds = bool(models) and models[0].binds_at(self._features)
@@ -194,12 +217,11 @@ class Holding(SecondStage):
             tried,
         )
 
-    def _worst_scenarios(self) -> Array:
-        """Marks of as many as may fail."""
-        order = np.argsort(-self.failing.values(self._features, len(self.masses)), kind="stable")
-        is_worst = np.zeros(len(order), bool)
-        is_worst[order[np.cumsum(self.masses[order]) <= self.risk * (1 + 1e-10)]] = True
-        return is_worst
+    def risk_at(self, x: Array, p: float) -> Estimate:
+        return estimates.risk_of(self.at(x), self.law, p, self.draws)
+
+    def failures(self, x: Array, outcomes: Array) -> int:
+        return int((self.at(x).violations(outcomes).values > HAIR).sum())
 
 
 class Costing(SecondStage):
@@ -209,18 +231,11 @@ class Costing(SecondStage):
         constraint = problem.requirements[number].constraint
         if isinstance(constraint, RecourseCost):
             constraint.check_has_mean()
-            self.statistic, bound = constraint.statistic, constraint.bound
+            self.statistic = constraint.statistic
         else:
-            assert isinstance(constraint, QuantileBound)
-            self.statistic, bound = Statistic(constraint.p, True), constraint.objective.bound
+            self.statistic = Statistic(constraint.p, is_quantile=True)
         super().__init__(problem, number, share, variant)
-        self._place = next(k for k, f in enumerate(self.form.features) if f and f[0] is bound)
-        last = self.form.inequalities[-1]
-        (self.column,) = self.features[[self._place]].indices.tolist()
-        #: The coefficient of that column in the last row.
-        self.weight = (
-            last.values[last.features == self._place].sum() * self.features[[self._place]].sum()
-        )
+        self._find_bound()
         self.planes, self.offset = Planes.none(len(self.form.features)), 0.0
         #: At the latest verified point, by how much the planes fell short of the cost.
         self.missed = 0.0

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -35,14 +35,19 @@ class Read(NamedTuple):
 
 
 def read_constraints(
-    model: Deterministic, given: Sequence[ChanceConstraintData], verifier: Verifier
+    model: Deterministic,
+    given: Sequence[ChanceConstraintData],
+    verifier: Verifier,
+    as_expressions: Mapping[int, Form],
 ) -> Read:
     """This adds the columns that they use to the model, and finishes it.
 
-    Terms and subproblems come last.
+    Terms come last, with all that is known only outcome by outcome. By the ``id`` of some bilinear
+    constraints, ``as_expressions`` has a form of that kind to use.
     """
-    last = [each for each in given if isinstance(each, TailTermData) or each.form.recourse]
-    constraints = [x for x in given if not (isinstance(x, TailTermData) or x.form.recourse)]
+    by_outcome = {id(x): x.form for x in given if x.form.is_by_outcome} | dict(as_expressions)
+    last = [x for x in given if isinstance(x, TailTermData) or id(x) in by_outcome]
+    constraints = [x for x in given if not (isinstance(x, TailTermData) or id(x) in by_outcome)]
     features, requirements, feature_rows = _Features(model), [], {}
     entries, offsets, height = [], [], 0
     enforced = [_enforcement_of(constraint) for constraint in constraints]
@@ -81,9 +86,11 @@ def read_constraints(
             height += 1
     for term in last:
         with blaming(term):
-            form, law = _stand_in(term, verifier)
+            form, law = _stand_in(term, by_outcome.get(id(term)), verifier)
         rows = feature_rows[id(term)] = features.of(form, term)
-        requirements.append(Requirement(term, law, law.LEVEL, [0], height))
+        requirements.append(
+            Requirement(term, law, law.LEVEL, [0], height, form=by_outcome.get(id(term)))
+        )
         entries += form.inequalities
         offsets.append((rows.start, height))
         height += 1 + law.dimension
@@ -97,9 +104,9 @@ def read_constraints(
     return Read(requirements, weights @ matrix, matrix, feature_rows)
 
 
-def _stand_in(term: Any, verifier: Verifier) -> tuple[Form, Any]:
-    """One inequality, and what stands for its law. For a subproblem, a is its features."""
-    if not term.form.recourse:
+def _stand_in(term: Any, by_outcome: Form | None, verifier: Verifier) -> tuple[Form, Any]:
+    """One inequality, and what stands for its law. Outcome by outcome, a is its features."""
+    if by_outcome is None:
         return term.form_over_zonoid(), term.zonoid(verifier.samples, verifier.seed)
     places = np.arange(len(term.form.features))
     form = Form(term.form.features, [], [Entries(places, places + 1, np.ones(len(places)))])

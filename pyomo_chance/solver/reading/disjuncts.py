@@ -82,6 +82,11 @@ class Flattened:
 
 def _big_ms(member: ChanceConstraintData) -> list[float]:
     """For each inequality, the most that it can be over, in all but a few outcomes."""
+    if member.form.is_by_outcome:
+        raise ChanceError(
+            "it is in a Disjunct, and is not linear in its random quantities. Switch it off by a "
+            "binary Var and a big-M of your own."
+        )
     form, (law, p, *_) = member.form, enforcement(member)
     low, high = feature_ranges(form.features)
     risk = min(_SWITCHED_OFF * max(1 - p, 1e-3), (1 - p) / 2)

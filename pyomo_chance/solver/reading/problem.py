@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -28,10 +28,14 @@ class Problem:
     """The deterministic part of a model, and its requirements."""
 
     def __init__(
-        self, model: Deterministic, constraints: Sequence[ChanceConstraintData], verifier: Verifier
+        self,
+        model: Deterministic,
+        constraints: Sequence[ChanceConstraintData],
+        verifier: Verifier,
+        as_expressions: Mapping[int, Any] | None = None,
     ) -> None:
         self.model, self.verifier = model, verifier
-        read = read_constraints(model, constraints, verifier)
+        read = read_constraints(model, constraints, verifier, as_expressions or {})
         self.requirements, self.matrix, self.features, self.feature_rows = read
 
     def changed(self, **parts: Any) -> Problem:

@@ -48,6 +48,8 @@ class Requirement:
     stored: Array | None = None
     #: By inequality, what it has been multiplied by, where that may not be one.
     scales: Mapping[int, float] = field(default_factory=dict)
+    #: Given if it is known only outcome by outcome: the form that says how.
+    form: Any = None
 
     @property
     def is_term(self) -> bool:
@@ -55,8 +57,8 @@ class Requirement:
         return isinstance(self.law, Zonoid)
 
     @property
-    def is_subproblem(self) -> bool:
-        """Whether it is known only by solving a subproblem in each outcome."""
+    def is_by_outcome(self) -> bool:
+        """Whether it is known only outcome by outcome, as a subproblem or any expression is."""
         return isinstance(self.law, OfFeatures)
 
     @property

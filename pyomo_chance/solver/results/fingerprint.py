@@ -21,7 +21,7 @@ class Fingerprint:
         sources = {id(x): x for each in constraints for x, _ in each.form.quantities}.values()
         self._laws = [part for source in sources for part in (source.laws, source.radii)]
         self._asked = [(each.p, each.confidence, each.form.terms) for each in constraints]
-        self._subproblems = [each.form for each in constraints if each.form.recourse]
+        self._subproblems = [each.form for each in constraints if each.form.is_by_outcome]
         rows, curved = model.matrix @ x, model.nonlinear.slacks(x)
         parts: list[Any] = [
             [(model.objective_at(x) - model.cost[0]) / model.cost_unit],

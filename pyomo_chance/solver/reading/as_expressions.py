@@ -1,0 +1,51 @@
+"""The bilinear constraints that are better served outcome by outcome, as any expression is."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+from ...components.chance.ambiguity import is_ambiguous
+from ...components.chance.probability_objective import ProbabilityBound
+from ...components.forms.expression_form import ExpressionForm
+from ...components.tails.term import TailTermData
+from ...distributions.laws.product import independent
+from ...errors import ChanceError
+
+# Below this risk, the most plain draws that are afforded leave a margin of a third of it.
+_RARE = 5e-5
+# The draws in which each function must have a value.
+_TRIED = 4096
+
+
+def as_expressions(constraints: Sequence[Any], needs_slsqp: bool) -> dict[int, ExpressionForm]:
+    """By the ``id`` of each. One with exact quantiles keeps its own route, which proves.
+
+    That of a sampled one has plain draws, and cuts that suit a linear program.
+    """
+    forms = [each.form for each in constraints]
+    has_expressions = any(form.is_by_outcome and not form.recourse for form in forms)
+    plain = [x for x in constraints if not (isinstance(x, TailTermData) or x.form.is_by_outcome)]
+    plain = [x for x in plain if x.form.size and not is_ambiguous(x.form)]
+    chosen = [
+        x for x in plain if is_better_as_expression(x.form, x.p, has_expressions or needs_slsqp)
+    ]
+    if chosen or has_expressions:  # One search must then see all that is maximised or tested.
+        is_tested = any(each.confidence for each in constraints)
+        chosen += [x for x in plain if isinstance(x, ProbabilityBound)]
+        chosen += [x for x in plain if is_tested and independent(x.form.parts()).observations]
+    return {id(each): ExpressionForm.of(each.form) for each in chosen}
+
+
+def is_better_as_expression(form: Any, p: float, is_nonlinear: bool = False) -> bool:
+    """So is one with a function that has no value in some outcomes, which then fail."""
+    is_wanted = p < 1 and (is_nonlinear or 1 - p < _RARE)
+    if not (is_wanted or form.terms):
+        return False
+    try:
+        law = form.law()
+        if form.terms and law.is_sampled:
+            law.draws(_TRIED, seed=0)
+    except ChanceError:
+        return form.terms is not None and p < 1
+    return is_wanted and law.is_sampled and independent(form.parts()).has_scores
