@@ -19,6 +19,7 @@ from ..components.chance.ambiguity import divergence_of, is_ambiguous, with_marg
 from ..components.chance.chance_data import ChanceConstraintData
 from ..components.chance.probability_objective import ProbabilityBound
 from ..components.chance.quantile_objective import QuantileBound
+from ..components.forms.expression_form import ExpressionForm
 from ..components.forms.form import Form
 from ..components.host.duals import original_names
 from ..components.random.source import Source
@@ -35,7 +36,8 @@ from ..distributions.numerics.divergence import nominal_risk, worst_probability
 from ..errors import ChanceError, blaming
 from ..lazy import scipy
 from ..progress import counted, report_progress, showing_progress
-from ..subproblems.estimates import WORK, Draws, risk_of
+from ..solver.reading.as_expressions import is_better_as_expression
+from ..subproblems.estimates import WORK, Draws
 from .equalities import equality_rows
 from .other_data import is_in_sample, replacements
 from .report import Report, ReportRow
@@ -105,14 +107,11 @@ def check(
         replaced = replacements(sources, distribution)
     with showing_progress("check", progress):
         by_law: dict[Law, list[_Case]] = defaultdict(list)
-        afresh = [
-            each
-            for each in constraints
-            if each.form.recourse and not isinstance(each, ProbabilityBound)
-        ]
-        for constraint in filter(lookup.is_selected, constraints):
-            if isinstance(constraint, ProbabilityBound) or constraint.form.recourse:
-                continue  # The former asks for nothing.
+        asked = [x for x in constraints if not isinstance(x, ProbabilityBound)]
+        by_outcome = {id(x): form for x in asked if (form := _form_by_outcome(x)) is not None}
+        for constraint in filter(lookup.is_selected, asked):
+            if id(constraint) in by_outcome:
+                continue
             with blaming(constraint):
                 form = with_margins(constraint.form.as_written, replaced)
                 # Any draws are other ones than the answer was found on.
@@ -127,10 +126,11 @@ def check(
                 cases, by_family.get(law) or _achieved(law, cases, samples, seed)
             ):
                 rows.append(_row(case, law, achieved, replaced, confidence))
-        draws = Draws(seed + _OWN_SEEDS, samples, WORK / max(len(afresh), 1))
-        for constraint in counted(afresh, "subproblem"):
+        draws = Draws(seed + _OWN_SEEDS, samples, WORK / max(len(by_outcome), 1))
+        for constraint in counted([x for x in asked if id(x) in by_outcome], "constraint"):
+            form = by_outcome[id(constraint)]
             with blaming(constraint):
-                rows.append(_subproblem_row(constraint, draws, replaced, confidence))
+                rows.append(_row_by_outcome(constraint, form, draws, replaced, confidence))
         for limit in counted(term_limits, "limit"):
             rows.append(limit.row(replaced, samples, seed + 1, confidence, tolerance))
     return Report(rows, equality_rows(model, tolerance) if is_block else [])
@@ -252,14 +252,27 @@ def _by_rays(law: Law, rows: Array, seed: int) -> Achieved:
     return Achieved(1 - risk, "spherical-radial", int(trials))
 
 
-def _subproblem_row(
-    constraint: Any, draws: Draws, replaced: dict[int, Source], confidence: float
+def _form_by_outcome(constraint: Any) -> Any:
+    """None if it is bilinear, and plain draws or formulas serve."""
+    with blaming(constraint):
+        if (form := constraint.form).is_by_outcome:
+            return form
+        is_better = not is_ambiguous(form) and is_better_as_expression(form, constraint.p)
+        return ExpressionForm.of(form) if is_better else None
+
+
+def _row_by_outcome(
+    constraint: Any, form: Any, draws: Draws, replaced: dict[int, Source], confidence: float
 ) -> ReportRow:
-    form = constraint.form
+    """Weighted draws count as so many trials as would give the error that they show."""
     law = form.law(replaced)
-    with form.naming_what_is_unbounded():
-        risk = risk_of(form.at(law), law, constraint.p, draws)
-    achieved = Achieved(1 - risk.value, "simulation" if risk.draws else "enumeration", risk.draws)
+    risk, error, upper, trials = form.risk(law, form.present_features(), constraint.p, draws)
+    if trials and not form.recourse and law.has_scores:
+        variance = _FEW_REPLICATES * max(error, (upper - risk) / 4) ** 2
+        trials = int(
+            np.clip(max(risk, upper / 2) * abs(1 - risk) / max(variance, 1e-300), trials, 1e13)
+        )
+    achieved = Achieved(max(1 - risk, 0), "simulation" if trials else "enumeration", trials)
     rows = np.empty((len(form.inequalities), 0))
     row = _row(_Case(constraint, form, 0.0, rows, rows), law, achieved, replaced, confidence)
     return replace(row, _law=None)
@@ -282,7 +295,7 @@ def _row(
         least, lower, upper = ends
         achieved = Achieved(least, "worst case")
     is_ok = upper >= p - noise
-    if p == 1 and not (law.observations or case.form.recourse):
+    if p == 1 and not (law.observations or case.form.is_by_outcome):
         with contextlib.suppress(ChanceError):  # The law to check against may be unbounded.
             eased = dense(case.eased)
             worst = case.form.support(replaced).largest(eased[:, 1:]) + eased[:, 0]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cache, partial
 from typing import Any
 
@@ -25,7 +25,7 @@ from ..errors import ChanceError, blaming
 from ..solver.plugin import ChanceSolver
 from ..solver.reading.verifier import Verifier
 from ..solver.results.loading import last_solve
-from ..solver.solve import OUTDATED, check_is_unchanged, multipliers_at_present
+from ..solver.solve import OUTDATED, is_by_outcome, multipliers_at_present, outcomes_that_bind
 from ..subproblems.estimates import table_of
 from .binding import binding
 from .check import check
@@ -44,12 +44,15 @@ def prices(model: Any) -> PriceTable:
     """What each chance constraint costs at the optimum that the model holds.
 
     After a transformation, the solver must have filled a ``dual`` Suffix. After the chance solver
-    none is needed. Integers are fixed at their values. Where Vars are decided afresh, it solves
-    again for each constraint that binds, and gives only the price of ``p``.
+    none is needed. Integers are fixed at their values. With subproblems, or expressions that
+    are not bilinear, it solves again for each constraint that binds. A subproblem has only the
+    price of ``p``.
     """
     with blaming("prices()"):
         constraints = list(filter(lookup.is_selected, lookup.enforced(model)))
-        if any(each.form.recourse for each in constraints):
+        if any(each.form.is_by_outcome for each in (*constraints, *terms_of(model))) or (
+            (solved := last_solve(model)) and is_by_outcome(model, solved.config)
+        ):
             return _by_solving_again(model, constraints)
         variables = (x for x in model.component_data_objects(Var, active=True) if not x.fixed)
         integers = [
@@ -94,13 +97,13 @@ def prices(model: Any) -> PriceTable:
 
 
 def _by_solving_again(model: Any, constraints: Sequence[ChanceConstraintData]) -> PriceTable:
-    """With subproblems: from the optimum at other risks, for each constraint that binds."""
+    """From the optimum at other risks, for each constraint that binds."""
     if (solved := last_solve(model)) is None:
         raise ChanceError(
-            "where Vars are decided afresh, it needs the chance solver's answer. Use that."
+            "for what is not bilinear, it needs the chance solver's answer. Use that."
         )
     config, report, rows = solved.config, check(model, progress=False), []
-    check_is_unchanged(model, solved.config, solved.fingerprint)
+    binding_of = outcomes_that_bind(model, solved.config, solved.fingerprint)
     options = {name: config[name] for name in ("solver", "options", "tol", "samples", "seed")}
     implied = implied_among([x.form for x in (*constraints, *terms_of(model)) if x.form.recourse])
     present = value(lookup.check_objectives(model)[0])
@@ -117,11 +120,15 @@ def _by_solving_again(model: Any, constraints: Sequence[ChanceConstraintData]) -
         elif id(form) not in implied and report[name].achieved < levels[0]:
             higher, lower = frontier(model, levels, targets=constraint, **options)
             rate = (higher.objective - lower.objective) / (higher.p - lower.p)
-        rows.append(
-            Price(
-                name, p, math.nan, rate, next_p, (), form, _no_scenario, original_names(constraint)
-            )
-        )
+        scenario: Callable[[], Array] = _no_scenario
+        per_unit = math.nan
+        if id(constraint) in binding_of:
+            outcome, rise = binding_of[id(constraint)]
+            scenario = outcome.copy
+            if not constraint.is_joint and rise > 0:  # A rise in p takes away so much room.
+                per_unit = -rate / rise * constraint.orientations[0] + 0.0
+        original = original_names(constraint)
+        rows.append(Price(name, p, per_unit, rate, next_p, (), form, scenario, original))
     return PriceTable(rows, False)
 
 
@@ -130,7 +137,7 @@ def _name_of(constraint: ChanceConstraintData) -> str:
 
 
 def _no_scenario() -> Array:
-    raise ChanceError("With subproblems, no single outcome binds. Look at simulate() instead.")
+    raise ChanceError("No single outcome binds it. Look at simulate() instead.")
 
 
 def _has_duals(model: Any, transformed: Sequence[Any]) -> bool:

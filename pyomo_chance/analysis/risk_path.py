@@ -128,8 +128,8 @@ def risk_path(model: Any, confidence: float = 0.95, **options: Any) -> RiskPath:
 
 def _tested(requirement: Requirement, confidence: float) -> Requirement:
     constraint = requirement.constraint
-    if requirement.is_subproblem:
-        raise ChanceError(f"{constraint.title} has Vars that are decided afresh, and so no path.")
+    if requirement.is_by_outcome:
+        raise ChanceError(f"{constraint.title} is not bilinear, and so has no path.")
     if not requirement.law.observations or constraint.p == 1 or requirement.is_term:
         return requirement
     if is_ambiguous(constraint.form):

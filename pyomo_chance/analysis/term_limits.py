@@ -86,8 +86,8 @@ class Limit(Averages):
     def __init__(self, entry: Any) -> None:
         super().__init__(entry.expr)
         self.entry = entry
-        #: The side with the terms, the other side, and 1 if that is the larger.
-        self.body, self.bound, self.sense = _sides_of(entry)
+        #: The side with the terms; and each other side, with 1 if that is the larger.
+        self.body, self.bounds = _sides_of(entry)
 
     def row(
         self,
@@ -100,7 +100,9 @@ class Limit(Averages):
         """Its interval covers the error of any draws, and that of held-out observations."""
         with blaming(lookup.Titled(self.entry)):
             present = _Values(self, replaced, samples, seed)
-            achieved, limit = present.of(self.body), present.of(self.bound)
+            achieved = present.of(self.body)
+            limits = [(present.of(bound), sense) for bound, sense in self.bounds]
+            limit, sense = max(limits, key=lambda each: each[1] * (achieved - each[0]))
             pairs = [(x, replaced.get(id(x), x)) for x in self.sources]
             in_sample = any(is_in_sample(*pair) for pair in pairs)
             error, held_out = (
@@ -109,16 +111,18 @@ class Limit(Averages):
             )
             if held_out:
                 excesses = [
-                    _Values(self, {**replaced, **fewer}, samples, seed).of(self.body - self.bound)
+                    _Values(self, {**replaced, **fewer}, samples, seed).of(
+                        self.body - self.bounds[0][0]
+                    )
                     for fewer in _without_each_group(held_out)
                 ]
                 error += _jackknife_error(np.array(excesses), confidence)
         allowed = present.tolerance(self.entry, limit) if tolerance is None else tolerance
         method = "held-out" if held_out else present.method()
-        is_ok = self.sense * (achieved - limit) <= error + allowed
+        is_ok = sense * (achieved - limit) <= error + allowed
         figures = achieved, achieved - error, achieved + error, method, in_sample, False, is_ok
         return LimitRow(
-            self.entry.name, math.nan, *figures, None, np.empty((0, 0)), None, limit, self.sense
+            self.entry.name, math.nan, *figures, None, np.empty((0, 0)), None, limit, sense
         )
 
 
@@ -127,12 +131,13 @@ def with_averages_under(replaced: Mapping[int, Source], expr: Any, seed: int) ->
     return _Values(Averages(expr), replaced, None, seed).put_into(expr) if replaced else expr
 
 
-def _sides_of(entry: Any) -> tuple[Any, Any, int]:
+def _sides_of(entry: Any) -> tuple[Any, list[tuple[Any, int]]]:
     """As they were written. Pyomo's own body is their difference, unless one is a plain bound."""
     if not isinstance(entry.expr, InequalityExpression):
-        return (entry.body, entry.upper, 1) if entry.has_ub() else (entry.body, entry.lower, -1)
+        sides = (entry.upper, 1), (entry.lower, -1)
+        return entry.body, [each for each in sides if each[0] is not None]
     smaller, larger = entry.expr.args
-    return (smaller, larger, 1) if holds_term(smaller) else (larger, smaller, -1)
+    return (smaller, [(larger, 1)]) if holds_term(smaller) else (larger, [(smaller, -1)])
 
 
 def _converted_form(node: Any) -> Form | None:
@@ -189,7 +194,16 @@ class _Values:
 
     def _weighted_terms(self, entry: Any) -> Iterator[tuple[float, TailTermData, Worth]]:
         for bound, slope in slopes_in(entry, is_bound):
-            yield abs(slope), bound.tail_term, self._term(bound.tail_term)
+            worth = self._term(bound.tail_term)
+            slope = self._slope(entry, bound, worth) if math.isnan(slope) else slope
+            yield abs(slope), bound.tail_term, worth
+
+    def _slope(self, entry: Any, bound: Any, worth: Worth) -> float:
+        """By a difference, for a term that enters nonlinearly or is limited on both sides."""
+        before, step = self.of(entry.body), worth.margin or 1e-9 * worth.spread
+        self._terms[id(bound)] = worth._replace(value=worth.value + step)
+        after, self._terms[id(bound)] = self.of(entry.body), worth
+        return (after - before) / step
 
     def error_of_draws(self, entry: Any) -> float:
         return sum(weight * worth.margin for weight, _, worth in self._weighted_terms(entry))

@@ -79,6 +79,12 @@ class Planner:
                 "would not be solved with that Block. Transform the whole model, or use the chance "
                 "solver."
             )
+        for member in (*constraints, *terms):
+            if member.form.is_by_outcome and not member.form.recourse:
+                raise ChanceError(
+                    f"{member.title} is not linear in its random quantities, so no linear "
+                    'constraints can stand for it. Use SolverFactory("chance").'
+                )
         self.subproblems = [each for each in (*constraints, *terms) if each.form.recourse]
         self.constraints = [each for each in constraints if not each.form.recourse]
         terms = [each for each in terms if not each.form.recourse]

@@ -70,7 +70,7 @@ class Preliminary:
         best = Incumbent(Journal(self.config.time_limit))
         try:
             problem, setup, back = prepared(self.model, self.config)
-            if any(each.is_subproblem for each in problem.requirements):
+            if any(each.is_by_outcome for each in problem.requirements):
                 self.doubt = "a model with subproblems gets no preliminary solve"
                 return None
             # Only the branch and bound of a convex model has no budget of its own.

@@ -13,7 +13,7 @@ from ..approximations.scenarios import NoBigM
 from ..components.chance.cautions import Notices
 from ..components.chance.probability_objective import ProbabilityBound
 from ..components.forms.form import variables_in
-from ..components.tails.recourse_cost import RecourseCost
+from ..components.tails.by_outcome import RecourseCost
 from ..components.tails.uses import limits_on
 from ..errors import ChanceError, listing
 from ..subproblems.estimates import table_of

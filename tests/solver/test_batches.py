@@ -45,7 +45,7 @@ class KnownToBeConvex(MeanPlusSpread):
 
 def compiled(m, statistic=None):
     problem, setup, _ = prepared(m, pyo.SolverFactory("chance").configuration({}))
-    if any(each.is_subproblem for each in problem.requirements):
+    if any(each.is_by_outcome for each in problem.requirements):
         return under_planes(Decomposition(problem, setup, Incumbent(), optimise)), setup
     requirements = [replace(each, statistic=statistic) for each in problem.requirements]
     return problem.changed(requirements=requirements), setup

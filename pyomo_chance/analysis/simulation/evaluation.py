@@ -21,6 +21,7 @@ from pyomo.core.expr.numvalue import native_types
 
 from ...components.forms.functions import function_name
 from ...components.forms.nodes import is_mean, is_text
+from ...components.forms.recording import call_external, numeric_places
 from ...components.random.random_param import RandomParamData
 from ...distributions.numerics.terms import FUNCTIONS
 from ...errors import ChanceError
@@ -138,14 +139,4 @@ def _function_of(node: Any) -> Any:
 
 
 def _call_external(node: Any, *arguments: Any) -> Any:
-    """It takes one outcome at a time. Text, and Pyomo's token for the function, pass as given."""
-    given = list(node.args)
-    are_nested = [hasattr(each, "args") for each in given]
-    varying = [k for k, values in enumerate(arguments) if np.ndim(values) or are_nested[k]]
-
-    def call(*numbers: float) -> float:
-        for k, number in zip(varying, numbers):
-            given[k] = float(number)
-        return value(node.create_node_with_local_data(tuple(given)))
-
-    return np.vectorize(call, otypes=[float])(*(arguments[k] for k in varying))
+    return call_external(node, *(arguments[k] for k in numeric_places(node)))

@@ -50,7 +50,9 @@ def constraints_of(model: Any, in_force: Sequence[ChanceConstraintData]) -> Iter
             chance = by_side.get((id(original), side), by_side.get((id(original), None)))
             if chance is not None:
                 yield Original(original, side.lstrip("_"), limit.pairs, twins, True, chance)
-        for part in declaration.derivation.subproblems.parts if declaration.is_optimal else ():
+        for part in (
+            declaration.derivation.subproblems.without_rules if declaration.is_optimal else ()
+        ):
             own = [x for entry in part.constraints for x in _sides(entry, twins, True)]
             own += [x for variable in part.variables for x in bounds_of(variable)]
             for each in own:

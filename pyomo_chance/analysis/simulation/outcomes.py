@@ -94,7 +94,9 @@ class Outcomes:
                 continue
             subproblems = declaration.derivation.as_optimal()
             check_draws(
-                size, len(self.afresh) + sum(len(x.variables) for x in subproblems.parts), "size"
+                size,
+                len(self.afresh) + sum(len(x.variables) for x in subproblems.without_rules),
+                "size",
             )
             found = decisions(subproblems, self.of_quantity)
             self.afresh.update((variable, values + np.zeros(size)) for variable, values in found)

@@ -1,0 +1,274 @@
+"""Plans under any expression, against formulas, enumeration and the exact route."""
+
+import itertools
+import math
+
+import numpy as np
+import pyomo.environ as pyo
+import pytest
+from designs import RATE, RATES, decay, is_nearly, risk_of_time, solved
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import optimize, special, stats
+from support import refined, solver, values
+
+import pyomo_chance as pc
+
+N = stats.norm
+
+
+def model(law, width=1, bounds=(0, 20), domain=pyo.Reals, decisions=1):
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(range(decisions), bounds=bounds, within=domain)
+    m.xi = pc.RandomParam(range(width), distribution=law)
+    return m
+
+
+@pytest.mark.parametrize("risk", [0.6, 0.05, 1e-3, 1e-6])
+def test_a_random_rate(risk):
+    with pytest.warns(pc.ChanceWarning) if risk > 0.5 else np.errstate():
+        m = decay(p=1 - risk)
+    assert is_nearly(risk_of_time(solved(m)), risk)
+    assert 1 - pc.check(m)[0].achieved == pytest.approx(risk_of_time(m.time.value), rel=0.02)
+
+
+@settings(max_examples=6)
+@given(st.integers(0, 10**6), st.sampled_from([pyo.exp, pyo.atan, lambda a: a + a**3]))
+def test_a_disguised_bilinear_constraint_gets_the_exact_answer(seed, disguise):
+    rng = np.random.default_rng(seed)
+    law, gains = N(rng.uniform(0.5, 1, 3), rng.uniform(0.1, 0.4, 3)), rng.uniform(1, 2, 3)
+
+    def best(function):
+        m = model(law, 3, (0, 2), decisions=3)
+        used = sum(m.xi[k] * m.x[k] for k in m.x)
+        m.fits = pc.ChanceConstraint(expr=function(used) <= function(1.0), p=0.95)
+        m.gain = pyo.Objective(expr=sum(gains[k] * m.x[k] for k in m.x), sense=pyo.maximize)
+        return refined(m)
+
+    assert 0.995 <= best(disguise) / best(lambda a: a) <= 1.0002
+
+
+@pytest.mark.parametrize("ways", [2, 6, 20])
+def test_many_ways_to_fail_once_in_a_million(ways):
+    m = model(N(), ways)
+    worst = pc.maximum(*(pyo.atan(m.xi[k] - m.x[0]) for k in m.xi))
+    m.safe, m.cost = pc.ChanceConstraint(expr=worst**3 <= 0, p=1 - 1e-6), pyo.Objective(expr=m.x[0])
+    assert 0.85e-6 <= ways * N.sf(solved(m)) <= 1e-6
+
+
+def test_a_way_to_fail_that_shows_no_sign_until_it_does():
+    m = model(N(), 2)
+    sudden = pyo.Expr_if(m.xi[1] >= 4.5, 50, 0)
+    m.safe = pc.ChanceConstraint(expr=pyo.atan(m.xi[0] + sudden - m.x[0]) <= 0, p=1 - 1e-5)
+    m.cost = pyo.Objective(expr=m.x[0])
+    assert is_nearly(N.sf(solved(m)) + N.sf(4.5), 1e-5)
+
+
+def test_a_limit_that_is_flat_wherever_it_holds():
+    m = model(N())
+    m.safe = pc.ChanceConstraint(expr=pc.maximum(m.xi[0] - m.x[0], 0) ** 1.5 <= 0, p=1 - 1e-4)
+    m.cost = pyo.Objective(expr=m.x[0])
+    assert 0.3e-4 <= N.sf(solved(m)) <= 1e-4
+
+
+def test_a_product_of_quantities_at_a_risk_too_small_for_plain_draws():
+    m = model(stats.lognorm(0.2), 2)
+    m.safe = pc.ChanceConstraint(expr=m.xi[0] * m.xi[1] <= m.x[0], p=1 - 1e-6)
+    m.cost = pyo.Objective(expr=m.x[0])
+    assert is_nearly(N.sf(np.log(solved(m)) / 0.2 / 2**0.5), 1e-6)
+    assert pc.check(m).ok
+
+
+def test_either_of_two_sides():
+    m = model(N(0, 0.3), bounds=(-9, 9))
+    sides = m.x[0] - m.xi[0] + 1, m.xi[0] - m.x[0] + 2
+    m.aside = pc.ChanceConstraint(expr=pc.minimum(*sides) <= 0, p=0.99)
+    m.x[0].value, m.cost = 5, pyo.Objective(expr=m.x[0] ** 2)
+    solved(m)
+    assert is_nearly(N.sf(-1 - m.x[0].value, 0, 0.3), 0.01)
+
+
+def test_a_joint_constraint_in_unlike_units():
+    m = model(RATE, 2, decisions=2)
+    limits = [1e6 * pyo.exp(-m.xi[0] * m.x[0]) <= 1e5, 1e-4 * pyo.exp(-m.xi[1] * m.x[1]) <= 1e-5]
+    m.clean, m.cost = pc.ChanceConstraint(expr=limits, p=0.9), pyo.Objective(expr=sum(m.x.values()))
+    assert solved(m) == pytest.approx(2 * math.log(10) / RATE.isf(0.9**0.5), rel=5e-3)
+    assert np.prod(1 - risk_of_time(values(m.x))) >= 0.9
+
+
+def test_an_outcome_with_no_value_fails():
+    m = model(N(5, 1))
+    m.safe = pc.ChanceConstraint(expr=pyo.sqrt(m.x[0] - m.xi[0]) <= 9, p=0.9)
+    m.cost = pyo.Objective(expr=m.x[0])
+    assert is_nearly(N.sf(solved(m), 5), 0.1)
+
+
+def test_so_does_one_in_a_function_of_the_quantities_alone():
+    m = model(N(2, 1))
+    m.safe = pc.ChanceConstraint(expr=m.x[0] * pyo.sqrt(m.xi[0]) >= 1, p=0.9)
+    m.cost = pyo.Objective(expr=m.x[0])
+    assert is_nearly(N.cdf(solved(m) ** -2, 2), 0.1)
+
+
+def test_a_distribution_that_is_decided():
+    m = model(N(), bounds=(0.1, 9), decisions=2)
+    length = m.x[0] + m.x[1] * m.xi[0]
+    m.fits = pc.ChanceConstraint(expr=(length - 5) ** 4 <= 1, p=0.95)
+    m.cost = pyo.Objective(expr=1 / m.x[1])
+    assert is_nearly(2 * N.sf(solved(m)), 0.05)
+
+
+def test_an_external_function():
+    m = model(RATE)
+    m.left = pyo.ExternalFunction(lambda rate, time: math.exp(-rate * time))
+    m.clean = pc.ChanceConstraint(expr=m.left(m.xi[0], m.x[0]) <= 0.1, p=0.9)
+    m.cost = pyo.Objective(expr=m.x[0])
+    assert is_nearly(risk_of_time(solved(m, samples=2**14)), 0.1)
+
+
+@pytest.mark.parametrize("p", [0.9, 0.98, 1])
+def test_a_table_is_met_exactly(p):
+    m = decay(pc.Empirical(RATES), p)
+    assert solved(m) == pytest.approx(math.log(10) / RATES[int(200 * (1 - p) + 1e-9)], rel=1e-5)
+    assert pc.check(m).ok
+
+
+def test_a_sampler():
+    law = pc.Sampler(lambda size, rng: RATE.rvs(size, random_state=rng))
+    assert 0.045 <= risk_of_time(solved(decay(law))) <= 0.05
+    with pytest.raises(pc.ChanceError, match="out of reach, since draws of a Sampler"):
+        solved(decay(law, 1 - 1e-6))
+
+
+def treatment(domain):
+    """Three loads, of which the sum is left. Each has the same rate, so that the risk is known."""
+    m = model(RATE, bounds=(0, 12), domain=domain, decisions=3)
+    left = sum((k + 1) * pyo.exp(-m.xi[0] * m.x[k]) for k in m.x)
+    m.clean = pc.ChanceConstraint(expr=left <= 0.5, p=0.95)
+    m.cost = pyo.Objective(expr=3 * m.x[0] + m.x[1] + 2 * m.x[2])
+    return m
+
+
+@pytest.mark.parametrize("name", [None, "highs", "ipopt"])
+def test_each_solver_finds_an_optimum_that_is_no_vertex(name):
+    rate, prices = RATE.ppf(0.05), np.array([3, 1, 2])
+    right = prices @ np.log([1, 2, 3] / (0.5 * prices / 6)) / rate
+    options = {"solver": name if name == "highs" else solver(name)} if name else {}
+    assert right <= solved(treatment(pyo.Reals), **options) <= 1.006 * right
+
+
+@pytest.mark.parametrize("options", [{}, {"solver": "highs"}])
+def test_integers_against_enumeration(options):
+    plans = np.array(list(itertools.product(range(13), repeat=3)))
+    holds = np.exp(-RATE.ppf(0.05) * plans) @ [1, 2, 3] <= 0.5
+    assert solved(treatment(pyo.Integers), **options) == (plans[holds] @ [3, 1, 2]).min()
+
+
+def test_a_large_linear_model_around_one_expression():
+    m = decay()
+    m.parts = pyo.Var(range(400), bounds=(0, 0.02))
+    m.adds = pyo.Constraint(expr=m.time == sum(m.parts.values()))
+    m.cost.set_value(sum((1 + k / 400) * m.parts[k] for k in m.parts))
+    solved(m)
+    assert is_nearly(risk_of_time(m.time.value), 0.05)
+
+
+@pytest.mark.parametrize("law", [N(5, 1), pc.Empirical(N.ppf((np.arange(40) + 0.5) / 40, 5))])
+def test_beside_a_bilinear_constraint_and_a_shortage(law):
+    m = decay()
+    m.stock, m.demand = pyo.Var([0, 1]), pc.RandomParam(distribution=law)
+    m.enough = pc.ChanceConstraint(expr=m.demand <= m.stock[0], p=0.9)
+    m.short = pyo.Constraint(expr=pc.expected(pc.maximum(m.demand - m.stock[1], 0)) <= 0.4)
+    m.cost.set_value(m.time + sum(m.stock.values()))
+    solved(m)
+    assert is_nearly(risk_of_time(m.time.value), 0.05)
+    assert values(m.stock) == pytest.approx([6.25, 5], abs=0.05) and pc.check(m).ok
+
+
+@pytest.mark.parametrize("law", [RATE, pc.Empirical(RATES)])
+def test_the_least_quantile(law):
+    m = model(law)
+    m.cost = pc.QuantileObjective(expr=m.x[0] + 20 * pyo.exp(-m.xi[0] * m.x[0]), p=0.9)
+    rate = RATE.ppf(0.1) if law is RATE else RATES[20]
+    assert solved(m) == pytest.approx((1 + np.log(20 * rate)) / rate, rel=2e-3)
+
+
+@pytest.mark.parametrize("law", [RATE, pc.Empirical(RATES)])
+@pytest.mark.parametrize("most", [2, 4, 12])
+def test_the_greatest_probability(law, most):
+    m = model(law, bounds=(0, most))
+    m.goal = pc.ProbabilityObjective(expr=pyo.exp(-m.xi[0] * m.x[0]) <= 0.1)
+    risk = risk_of_time(most) if law is RATE else np.mean(RATES * most < math.log(10))
+    assert 1 - solved(m) == pytest.approx(risk, rel=0.02)
+
+
+def mean_left(time):
+    return (1 + 0.1 * time) ** -10
+
+
+def test_the_least_mean():
+    m = model(RATE)
+    m.cost = pyo.Objective(expr=pc.expected(m.x[0] + 20 * pyo.exp(-m.xi[0] * m.x[0])))
+    right = optimize.minimize_scalar(lambda x: x + 20 * mean_left(x), (1, 5)).fun
+    assert solved(m) == pytest.approx(right, rel=1e-4)
+
+
+@pytest.mark.parametrize("options", [{}, {"solver": "highs"}])
+@pytest.mark.parametrize("side", [1, -1, 0])
+def test_a_mean_may_be_limited_on_either_side(side, options):
+    m = model(RATE)
+    left = pc.expected(pyo.exp(-m.xi[0] * m.x[0]))
+    m.limit = pyo.Constraint(expr=side * left <= side * 0.1 if side else left == 0.1)
+    m.cost = pyo.Objective(expr=(side or 1) * m.x[0])
+    solved(m, **options)
+    assert mean_left(m.x[0].value) == pytest.approx(0.1, rel=5e-3) and pc.check(m).ok
+    assert side * mean_left(m.x[0].value) <= side * 0.1
+
+
+def test_a_mean_plus_a_standard_deviation():
+    m = model(RATE)
+    left = pyo.exp(-m.xi[0] * m.x[0])
+    mean, square = pc.expected(left), pc.expected(left**2)
+    m.cost = pyo.Objective(expr=m.x[0] + 20 * (mean + 2 * pyo.sqrt(square - mean**2)))
+
+    def cost(x):
+        return x + 20 * (mean_left(x) + 2 * np.sqrt(mean_left(2 * x) - mean_left(x) ** 2))
+
+    assert solved(m) == pytest.approx(optimize.minimize_scalar(cost, (3, 6)).fun, rel=1e-3)
+
+
+@pytest.mark.parametrize("p", [0.8, 0.999])
+def test_a_limit_on_cvar(p):
+    m = model(RATE)
+    m.limit = pyo.Constraint(expr=pc.cvar(pyo.exp(-m.xi[0] * m.x[0]), p) <= 0.1)
+    m.cost = pyo.Objective(expr=m.x[0])
+    time = solved(m)
+    tail = mean_left(time) * special.gammainc(10, RATE.ppf(1 - p) * (10 + time)) / (1 - p)
+    assert 0.099 <= tail <= 0.1
+
+
+@pytest.mark.parametrize(
+    "function, words",
+    [(pyo.sqrt, "has no value with probability"), (lambda a: 1 / a**2, "too heavy for a mean")],
+)
+def test_a_mean_that_does_not_exist(function, words):
+    m = model(N(), bounds=(0, 1))
+    m.cost = pyo.Objective(expr=pc.expected(function(m.x[0] + m.xi[0])))
+    with pytest.raises(pc.ChanceError, match=words):
+        solved(m)
+
+
+def test_with_no_plan_it_says_what_was_reached():
+    m = decay()
+    m.time.setub(3)
+    with pytest.warns(pc.ChanceWarning, match="'clean' asks for 0.95 and has reached 0.75"):
+        results = pyo.SolverFactory("chance").solve(m)
+    assert results.solver.termination_condition == "noSolution" and m.time.value is None
+
+
+def test_an_unbounded_model():
+    m = decay()
+    m.time.setub(None)
+    m.cost.set_value(-m.time)
+    with pytest.warns(pc.ChanceWarning, match="unbounded"):
+        assert not pyo.SolverFactory("chance").solve(m).solver.verified
