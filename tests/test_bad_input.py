@@ -57,10 +57,6 @@ def test_randomness_in_an_ordinary_component(route, kind):
 @pytest.mark.parametrize(
     "rule, word",
     [
-        (lambda m, i: (m.demand + m.x) ** 3 <= 1, "'demand' is inside"),
-        (lambda m, i: pyo.exp(m.x * m.demand) <= 1, "'demand' is inside"),
-        (lambda m, i: abs(m.x - m.demand) >= 1, "convex side"),
-        (lambda m, i: 1 / (m.x + m.demand) <= 1, "'demand' is in a denominator"),
         (lambda m, i: m.x == m.demand, "equality"),
         (lambda m, i: m.x + m.demand, "not an inequality"),
         (lambda m, i: float("nan") * m.x <= m.demand, "NaN"),

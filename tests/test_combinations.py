@@ -71,6 +71,12 @@ def with_a_subproblem(m, block):
     return lambda margin: m.demand.value + margin
 
 
+def with_an_expression(m, block):
+    """Its optimum is the same, since a root rises with its argument."""
+    block.limit = pc.ChanceConstraint(expr=pyo.sqrt(m.spot + 400) <= 20, p=0.95)
+    return lambda margin: m.demand.value + margin
+
+
 def by_solver(feature):
     return feature(m := plant(feature), m)(10 * Z95), refined(m)
 
@@ -88,7 +94,7 @@ def after_an_edit(feature):
 
 def pickled(feature):
     optimum = feature(m := plant(feature), m)
-    one_pass(m)
+    (refined if feature is with_an_expression else one_pass)(m)
     return optimum(10 * Z95), refined(pickle.loads(pickle.dumps(m)))
 
 
@@ -136,13 +142,20 @@ TOLD = {
     (with_a_shortage, in_a_disjunct): (pytest.raises, pc.ChanceError, "without recourse Vars"),
     (with_a_subproblem, near): (pytest.raises, pc.ChanceError, "Near"),
     (with_a_subproblem, in_a_disjunct): (pytest.raises, pc.ChanceError, "is in a Disjunct"),
+    **{(with_an_expression, x): (pytest.raises, pc.ChanceError, "no linear") for x in USES[1:3]},
+    (with_an_expression, near): (pytest.raises, pc.ChanceError, "Near"),
+    (with_an_expression, in_a_disjunct): (pytest.raises, pc.ChanceError, "is in a Disjunct"),
 }
+#: Observations test an expression at only a few risks, and a margin covers the error of its draws.
+LOOSER = {(with_an_expression, x): 0.02 if x is with_confidence else 2e-3 for x in USES}
 
 
 @pytest.mark.parametrize("use", USES)
-@pytest.mark.parametrize("feature", [with_a_mean, with_a_probability, *TERMS, with_a_subproblem])
+@pytest.mark.parametrize(
+    "feature", [with_a_mean, with_a_probability, *TERMS, with_a_subproblem, with_an_expression]
+)
 def test_each_feature_with_each_use(feature, use):
     expect, kind, words = TOLD.get((feature, use), (None, None, None))
     with expect(kind, match=words) if expect else nullcontext():
         right, found = use(feature)
-        assert found == pytest.approx(right, rel=1e-3)
+        assert found == pytest.approx(right, rel=LOOSER.get((feature, use), 1e-3))

@@ -62,20 +62,19 @@ def prepare(
     model: Any,
     constraints: Sequence[ChanceConstraintData],
     config: ConfigDict,
+    keeps_forms: bool = False,
 ) -> tuple[Problem, Setup]:
-    """Compile the model, and choose its engine."""
+    """Compile the model, and choose its engine. With ``keeps_forms``, bilinear stays so."""
     check_components(model)
     constraints = [*constraints, *terms_of(model)]
     for constraint in constraints:
         constraint.check_rows_can_change()
     verifier = Verifier(config.samples, config.seed)
-    problem = _compiled(model, constraints, verifier, as_expressions(constraints, False), config)
-    if problem.model.nonlinear and config.solver is None:
-        expressions = as_expressions(constraints, needs_slsqp=True)
-        if len(expressions) > sum(
-            x.is_by_outcome and x.form is not x.constraint.form for x in problem.requirements
-        ):
-            problem = _compiled(model, constraints, verifier, expressions, config)
+    chosen = {} if keeps_forms else as_expressions(constraints, needs_slsqp=False)
+    problem = _compiled(model, constraints, verifier, chosen, config)
+    needs_slsqp = problem.model.nonlinear and config.solver is None and not keeps_forms
+    if needs_slsqp and len(more := as_expressions(constraints, needs_slsqp=True)) > len(chosen):
+        problem = _compiled(model, constraints, verifier, more, config)
     setup = choose(problem.model, config.solver, config.options or {}, config.tol)
     return problem, replace(setup, max_scenarios=config.max_scenarios)
 
@@ -93,16 +92,18 @@ def _compiled(
     return with_squares_as_cuts(problem) if config.solver is None else problem
 
 
-def prepared(model: Any, config: ConfigDict) -> tuple[Problem, Setup, Back]:
+def prepared(
+    model: Any, config: ConfigDict, keeps_forms: bool = False
+) -> tuple[Problem, Setup, Back]:
     """Also the way from what was compiled to the user's own components."""
     constraints = lookup.enforced(model)
     check_uses_of_objective(model, constraints)
     if not has_disjuncts(model):
-        return *prepare(model, constraints, config), lambda component: component
+        return *prepare(model, constraints, config, keeps_forms), lambda component: component
     for constraint in (*constraints, *terms_of(model)):
         constraint.check_rows_can_change()
     flat = Flattened(model)
-    return *prepare(flat.copy, lookup.enforced(flat.copy), config), flat.original_of
+    return *prepare(flat.copy, lookup.enforced(flat.copy), config, keeps_forms), flat.original_of
 
 
 def multipliers_at_present(

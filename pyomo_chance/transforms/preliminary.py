@@ -69,7 +69,7 @@ class Preliminary:
             return None
         best = Incumbent(Journal(self.config.time_limit))
         try:
-            problem, setup, back = prepared(self.model, self.config)
+            problem, setup, back = prepared(self.model, self.config, keeps_forms=True)
             if any(each.is_by_outcome for each in problem.requirements):
                 self.doubt = "a model with subproblems gets no preliminary solve"
                 return None

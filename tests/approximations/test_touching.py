@@ -91,7 +91,7 @@ def test_a_model_that_cannot_be_solved_yet_still_transforms(fault):
     else:
         m.extra = pyo.Constraint(expr=extra[fault])
     with pytest.warns(pc.ChanceWarning, match="no optimum is known"):
-        transform(m)
+        transform(m, solver="highs")
     m.cost.activate()
     m.del_component("extra")
     assert 1 <= optimum(m) / (stats.gamma(10).ppf(0.95) / 5) <= 1.1

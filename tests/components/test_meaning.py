@@ -5,7 +5,7 @@ import operator
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-from hypothesis import assume, given, settings
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from pyomo.core.expr import MaxExpression, MinExpression
 from scipy import stats
@@ -112,16 +112,15 @@ def test_what_is_read_and_what_is_simulated_are_what_pyomo_evaluates(parts):
     outcomes = np.column_stack([simulated[m.xi[k]] for k in (0, 1)])
     assert simulated.objective == pytest.approx(by_pyomo(parts, outcomes), rel=1e-6, abs=1e-6)
 
-    try:
-        m.limit = pc.ChanceConstraint(expr=combined(parts, m) <= 0, p=0.9)
-    except pc.ChanceError as error:
-        assume("together with a Var" not in str(error))
-        raise
+    m.limit = pc.ChanceConstraint(expr=combined(parts, m) <= 0, p=0.9)
     form = m.limit.form
     points = np.array(OUTCOMES)[:, [each.index() for each in form.leaves()]]
-    points = evaluate_all(form.terms, points) if form.terms else points
-    rows = form.evaluated()[0]
-    read = (points @ rows[:, 1:].T + rows[:, 0]).max(axis=1)
+    if form.is_by_outcome:
+        read = form.at(form.law(), form.present_features()).outputs(points)[0][:, 0]
+    else:
+        points = evaluate_all(form.terms, points) if form.terms else points
+        rows = form.evaluated()[0]
+        read = (points @ rows[:, 1:].T + rows[:, 0]).max(axis=1)
     assert read == pytest.approx(by_pyomo(parts, OUTCOMES), rel=1e-6, abs=1e-6)
 
 
@@ -134,12 +133,14 @@ def test_a_half_open_range_has_its_own_extremes():
 def test_an_external_function_is_not_taken_for_the_one_whose_name_it_has():
     m = cover(stats.norm())
     m.exp = pyo.ExternalFunction(lambda x: -x)
-    with pytest.raises(pc.ChanceError, match="cannot be applied to a random quantity"):
-        m.enough.set_value(m.x >= m.exp(m.demand))
+    m.enough.set_value(m.x >= m.exp(m.demand))
+    m.x = 1
+    assert pc.check(m, samples=4096)[0].achieved == pytest.approx(stats.norm.cdf(1), abs=0.005)
 
 
-def test_an_external_function_of_text_and_a_random_quantity_is_refused_by_name():
+def test_an_external_function_of_text_and_a_random_quantity():
     m = cover(stats.norm())
-    m.table = pyo.ExternalFunction(lambda name, x: x)
-    with pytest.raises(pc.ChanceError, match="'enough'.*table.*cannot be applied"):
-        m.enough.set_value(m.x >= m.table("water", m.demand))
+    m.table = pyo.ExternalFunction(lambda name, x: x / len(name))
+    m.enough.set_value(m.x >= m.table("water", m.demand))
+    m.x = 0.2
+    assert pc.check(m, samples=4096)[0].achieved == pytest.approx(stats.norm.cdf(1), abs=0.005)

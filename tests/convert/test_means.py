@@ -99,11 +99,11 @@ def test_its_value_is_the_mean_wherever_it_was_written():
     m = market()
     m.limit = pyo.Constraint(expr=m.own >= 90)
     m.squared = pyo.Expression(expr=pc.expected(m.spot**2))
-    m.unknown = pyo.Expression(expr=pc.expected(pyo.exp(m.spot)))
+    m.curved = pyo.Expression(expr=pc.expected(pyo.exp(m.spot / 40)))
     refined(convert(m))
     assert pyo.value(m.squared) == pytest.approx(30**2 + 20**2)
     assert pyo.value(pc.expected(m.spot * m.demand)) == pytest.approx(30 * 120 + 20**2)
-    assert pyo.value(m.unknown) != pyo.value(m.unknown)
+    assert pyo.value(m.curved) == pytest.approx(pyo.exp(30 / 40 + 0.5**2 / 2), rel=1e-3)
 
 
 def test_a_mean_that_cannot_be_taken_is_refused_by_name():

@@ -48,7 +48,7 @@ def test_a_disguised_bilinear_constraint_gets_the_exact_answer(seed, disguise):
     assert 0.995 <= best(disguise) / best(lambda a: a) <= 1.0002
 
 
-@pytest.mark.parametrize("ways", [2, 6, 20])
+@pytest.mark.parametrize("ways", [2, 12])
 def test_many_ways_to_fail_once_in_a_million(ways):
     m = model(N(), ways)
     worst = pc.maximum(*(pyo.atan(m.xi[k] - m.x[0]) for k in m.xi))

@@ -81,7 +81,7 @@ def product(n=2):
     return m
 
 
-@pytest.mark.parametrize("engine", [None, "highs", "appsi_highs", Highs, "cbc"])
+@pytest.mark.parametrize("engine", ["highs", "appsi_highs", Highs, "cbc"])
 def test_an_objective_that_is_not_convex_is_kept_from_engines_that_need_convexity(engine):
     with pytest.raises(pc.ChanceError, match="'cost' is not convex"):
         solve(product(), solver=engine() if engine is Highs else engine and solver(engine))

@@ -89,7 +89,8 @@ def test_a_nonlinear_model_asks_for_a_solver_that_takes_it():
     m = cover(stats.expon())
     m.curve = pyo.Constraint(expr=pyo.exp(m.x / 10) <= 5)
     with pytest.raises(pc.ChanceError, match="'curve' is nonlinear.*solver="):
-        solve(m)
+        solve(m, solver="highs")
+    assert refined(m) == pytest.approx(stats.expon.ppf(m.enough.p), rel=1e-3)
 
 
 @pytest.mark.parametrize("law", [stats.norm(1, 1), stats.expon(), np.linspace(0, 3, 201)])

@@ -86,6 +86,17 @@ def with_subproblems():
     return m, pc.check(m)
 
 
+def with_expressions():
+    m = pyo.ConcreteModel()
+    m.x, m.left = pyo.Var(bounds=(1, 50)), pyo.Var(bounds=(0, 1))
+    m.rate = pyo.Param(initialize=1, mutable=True)
+    m.balance = pyo.Constraint(expr=1 - m.left == m.rate * m.x * m.left**2)
+    m.cost = pyo.Objective(expr=m.x + 40 * m.left)
+    pc.make_chance(m, 0.7, [(m.rate, pc.Empirical([1, 2, 3]))], recourse=[m.left], rules="optimal")
+    by_solver(m)
+    return m
+
+
 def half_changed():
     m = stored.joint()
     with suppress(KeyboardInterrupt), changing(m, "A change") as commit:
@@ -115,6 +126,7 @@ def stored_fields():
         *known_roughly(),
         with_terms(),
         with_subproblems(),
+        with_expressions(),
         half_changed(),
     ]
     Listing(io.BytesIO()).dump(models)

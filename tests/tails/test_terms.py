@@ -64,8 +64,27 @@ def test_an_independent_price_may_multiply_a_kink():
     m.price, m.x = pc.RandomParam(distribution=stats.uniform(2, 2)), 120
     lost = pc.expected(m.price * pc.maximum(m.demand - m.x, 0))
     assert pyo.value(lost) == pytest.approx(3 * shortage(120))
-    with pytest.raises(pc.ChanceError, match="multiplied by 'demand', which is not independent"):
-        pc.expected(m.demand * pc.maximum(m.demand - m.x, 0))
+
+
+@pytest.mark.parametrize(
+    ("write", "of_demands"),
+    [
+        (lambda d, x: d * pc.maximum(d - x, 0), lambda d: d * (d - 120).clip(0)),
+        (lambda d, x: pc.maximum(d - x, 0) ** 2, lambda d: (d - 120).clip(0) ** 2),
+        (lambda d, x: pc.minimum(d, x), lambda d: d.clip(None, 120)),
+        (
+            lambda d, x: sum(abs(d - x - k) for k in range(30)),
+            lambda d: sum(abs(d - 120 - k) for k in range(30)),
+        ),
+    ],
+)
+def test_kinks_that_have_no_formula_are_found_on_draws(write, of_demands):
+    m = stocked()
+    m.x, levels = 120, (np.arange(10**5) + 0.5) / 10**5
+    outcomes = np.sort(of_demands(m.demand.distribution.ppf(levels)))
+    assert pyo.value(pc.expected(write(m.demand, m.x))) == pytest.approx(outcomes.mean(), rel=5e-3)
+    tail = pyo.value(pc.cvar(write(m.demand, m.x), 0.5))
+    assert tail == pytest.approx(outcomes[50_000:].mean(), rel=5e-3)
 
 
 def test_maximum_and_minimum_of_numbers_lists_and_other_things():
@@ -122,13 +141,6 @@ def test_a_param_that_turns_a_term_around_is_noticed(route):
         (lambda m: pc.cvar(m.demand, 1), "between 0 and 1"),
         (lambda m: pc.cvar(m.demand, m.x), "depends on a Var"),
         (lambda m: pc.cvar(m.demand <= m.x, 0.9), "takes an expression"),
-        (lambda m: pc.cvar(pyo.exp(m.demand * m.x), 0.9), "not the largest of some terms"),
-        (lambda m: pc.cvar(pc.minimum(m.demand, m.x), 0.9), "not the largest of some terms"),
-        (lambda m: pc.expected(pc.maximum(m.demand - m.x, 0) ** 2), "inside a nonlinear function"),
-        (
-            lambda m: pc.cvar(sum(abs(m.demand - m.x - k) for k in range(30)), 0.9),
-            "more than 64.*each kink by itself",
-        ),
     ],
 )
 def test_what_is_no_term_is_refused(write, words):

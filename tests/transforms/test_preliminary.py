@@ -58,7 +58,7 @@ def test_the_loss_of_a_nonlinear_model_is_measured(name):
 
 def test_a_nonlinear_model_is_told_to_name_a_solver():
     with pytest.warns(pc.ChanceWarning, match="'use' is nonlinear.*solver=\"ipopt\""):
-        transform(logarithms())
+        transform(logarithms(), solver="highs")
 
 
 def test_a_linear_model_keeps_its_values_and_its_rows_say_that_the_point_is_local():
@@ -108,3 +108,10 @@ def test_a_tight_joint_constraint_with_no_objective_keeps_a_point():
     m.cost = pyo.Objective(expr=m.x[0])
     optimum(m)
     assert stats.norm(10, 2).cdf(values(m.x)).prod() >= 0.9 - 1e-6
+
+
+def test_scipy_gives_a_small_nonlinear_model_its_preliminary_solve():
+    m = transform(logarithms())
+    assert optimum(m, "ipopt") == pytest.approx(
+        4 * np.log(100 / stats.gamma(12).ppf(0.95)), rel=1e-3
+    )
