@@ -48,7 +48,7 @@ class ChanceConstraint(private.Container, metaclass=Instructive):
 
     Args:
         *sets: The index sets, as for ``Constraint``.
-        expr: An inequality that is linear in its RandomParams, a ranged one, or a list.
+        expr: An inequality of Vars and RandomParams, a ranged one, or a list.
         rule: A function ``(model, *index)`` that returns one of those, or ``Constraint.Skip``.
         p: A number, or a dict, Param or rule by index.
         confidence: With observations, the answer keeps ``p`` under the law that they came from, for
