@@ -121,12 +121,17 @@ def _by_solving_again(model: Any, constraints: Sequence[ChanceConstraintData]) -
             higher, lower = frontier(model, levels, targets=constraint, **options)
             rate = (higher.objective - lower.objective) / (higher.p - lower.p)
         scenario: Callable[[], Array] = _no_scenario
-        per_unit = math.nan
+        per_unit, outcome, rise = math.nan, None, 0.0
         if id(constraint) in binding_of:
             outcome, rise = binding_of[id(constraint)]
+        elif not (form.is_by_outcome or constraint.is_joint):
+            with blaming(constraint):
+                where = binding(form, p, np.ones(1), Verifier(config.samples, config.seed))
+            outcome, rise = where.point, where.rates[0]
+        if outcome is not None:
             scenario = outcome.copy
-            if not constraint.is_joint and rise > 0:  # A rise in p takes away so much room.
-                per_unit = -rate / rise * constraint.orientations[0] + 0.0
+            if not constraint.is_joint and (rise > 0 or not rate):  # A higher p takes so much room.
+                per_unit = rate and -rate / rise * constraint.orientations[0]
         original = original_names(constraint)
         rows.append(Price(name, p, per_unit, rate, next_p, (), form, scenario, original))
     return PriceTable(rows, False)
