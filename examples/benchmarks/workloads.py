@@ -2,6 +2,7 @@
 
 from functools import partial
 
+import design_workloads
 import joint_workloads
 import models
 import numpy as np
@@ -187,6 +188,6 @@ def cases(quick):
     periods = 5 if quick else 100
     found[f"gamma reservoir, {periods} periods"] = partial(long_joint, periods)
     modules = row_workloads, joint_workloads, recourse_workloads, operating_workloads
-    for others in (*modules, tail_workloads, two_stage_workloads):
+    for others in (*modules, tail_workloads, two_stage_workloads, design_workloads):
         found.update(others.cases(quick))
     return found
