@@ -22,6 +22,7 @@ from .components.tails.kinks import maximum, minimum
 from .distributions.base import Distribution
 from .distributions.inputs.around import Around
 from .distributions.inputs.near import Near
+from .distributions.inputs.quantiles import Quantiles
 from .distributions.laws.copula import GaussianCopula
 from .distributions.laws.elliptical import Moments
 from .distributions.laws.empirical import Empirical
@@ -45,6 +46,7 @@ __all__ = [
     "Near",
     "ProbabilityObjective",
     "QuantileObjective",
+    "Quantiles",
     "RandomParam",
     "Sampler",
     "check",

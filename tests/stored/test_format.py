@@ -18,7 +18,7 @@ import pyomo.environ as pyo
 import pytest
 from models_to_store import by_rows, by_solver
 from scipy import stats
-from support import portfolio, transform, unstable_names
+from support import cover, portfolio, transform, unstable_names
 
 import pyomo_chance as pc
 from pyomo_chance import stored as pickle_format
@@ -97,6 +97,13 @@ def with_expressions():
     return m
 
 
+def from_a_planner():
+    import pandas as pd
+
+    history = pd.Series([1.0, 2, 4, 3], pd.date_range("2025-01-01", periods=4))
+    return [cover(each) for each in (pc.Quantiles({0.1: 1, 0.9: 2}), history)]
+
+
 def half_changed():
     m = stored.joint()
     with suppress(KeyboardInterrupt), changing(m, "A change") as commit:
@@ -127,6 +134,7 @@ def stored_fields():
         with_terms(),
         with_subproblems(),
         with_expressions(),
+        from_a_planner(),
         half_changed(),
     ]
     Listing(io.BytesIO()).dump(models)

@@ -29,9 +29,11 @@ from ..laws.marginal import InvalidParameters, laws_of
 from ..laws.sampler import Custom, Sampler
 from .around import Around
 from .foreign import as_labelled, with_observations_first
-from .histories import from_list
+from .histories import from_dict, from_list
 from .labels import labels_of, match_labels
+from .long_tables import by_entry
 from .near import Near
+from .quantiles import Quantiles
 
 
 def as_laws(
@@ -53,8 +55,11 @@ def as_laws(
             "around all the quantities; shift= takes a radius for each. Elsewhere give the "
             "nominal distribution."
         )
-    given = as_labelled(with_observations_first(from_list(given, size, labels), labels))
-    if is_variable(given) and not isinstance(given, Distribution):
+    given = from_dict(from_list(by_entry(given, labels), size, labels), labels)
+    given = as_labelled(with_observations_first(given, labels))
+    if isinstance(given, Quantiles):
+        laws = given.laws(size, labels)
+    elif is_variable(given) and not isinstance(given, Distribution):
         laws, keys = laws_of(family_of(given)), parameter_labels(given)
         if keys is not None and labels is not None:
             laws = [laws[position] for position in match_labels(labels, keys, "entry")]
@@ -83,7 +88,7 @@ def is_one_law_for_all(given: Any) -> bool:
     """Whether each of any number of components gets an independent copy of it."""
     if is_variable(given) and not isinstance(given, Distribution):
         return family_of(given).size == 1
-    return isinstance(given, numbers.Real)
+    return isinstance(given, numbers.Real) or (isinstance(given, Quantiles) and not given.labels)
 
 
 def describe(given: Any) -> str:
@@ -97,7 +102,7 @@ def describe(given: Any) -> str:
     if isinstance(given, (list, tuple, dict)):
         values = list(given.values() if isinstance(given, Mapping) else given)
         return f"[{', '.join([*map(describe, values[:3]), *['...'] * (len(values) > 3)])}]"
-    if isinstance(given, (Law, numbers.Real)):
+    if isinstance(given, (Law, Quantiles, numbers.Real)):
         return str(given)
     return type(given).__name__.removesuffix("_frozen")
 
@@ -112,7 +117,8 @@ def _is_list_of_marginals(given: Any, size: int | None) -> bool:
     else:
         return False
     if any(
-        is_variable(value) or isinstance(value, (Distribution, Around, Near)) for value in values
+        is_variable(value) or isinstance(value, (Distribution, Around, Near, Quantiles))
+        for value in values
     ):
         return True
     # Several numbers for one quantity are its observations; one for each is a constant.
@@ -179,5 +185,6 @@ def _joint_law(given: Any, labels: Sequence[Hashable] | None) -> Law:
     choices = ["a SciPy distribution", "a list or dict of them", "a table of observations"]
     raise ChanceError(
         f"distribution={given!r} is not understood. Give one of {listing(choices)}, or an "
-        "Empirical, GaussianMixture, GaussianCopula, Sampler, Moments or Distribution."
+        "Empirical, GaussianMixture, GaussianCopula, Quantiles, Sampler, Moments or "
+        "Distribution."
     )

@@ -64,7 +64,7 @@ def as_labelled(given: Any) -> Any:
             raise ChanceError(f"the table has several columns named '{name}'. Keep one of them.")
         return {name: as_labelled(column) for name, column in zip(names, given.columns)}
     if _is(given, "polars", "Series"):
-        return given.to_numpy()
+        return _cells(given.to_list()) if given.dtype.is_nested() else given.to_numpy()
     if _is(given, "pyarrow", "Array", "ChunkedArray"):
         if hasattr(given.type, "value_type") and hasattr(given.type, "index_type"):
             given = given.cast(given.type.value_type)  # A dictionary's gap would become a value.
@@ -72,6 +72,11 @@ def as_labelled(given: Any) -> Any:
     if isinstance(given, np.ndarray) and given.dtype.names:
         return {name: given[name] for name in given.dtype.names}
     return given
+
+
+def _cells(items: list[Any]) -> Any:
+    """One for each row, whatever it holds."""
+    return np.fromiter(items, object, len(items))
 
 
 def with_observations_first(given: Any, wanted: Sequence[Hashable] | None) -> Any:
@@ -108,3 +113,9 @@ def aligned(columns: dict[Hashable, Any]) -> dict[Hashable, Any]:
     for each in series:
         index = index.union(each.index, sort=False)
     return {label: column.reindex(index) for label, column in columns.items()}
+
+
+def keys_of(row_labels: Any) -> Any:
+    """A number for each label, which is the same in any table."""
+    pandas = sys.modules["pandas"]
+    return pandas.util.hash_pandas_object(pandas.Index(row_labels), index=False).to_numpy()

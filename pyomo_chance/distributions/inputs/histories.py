@@ -1,4 +1,4 @@
-"""Observations that are given one quantity at a time, by a rule or in a list of Series."""
+"""Observations that are given one quantity at a time, by a rule or in a list or a dict."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ import numpy as np
 from ...errors import ChanceError, blaming, listing
 from ..laws.empirical import observed
 from .foreign import as_labelled, is_series
-from .labels import positions_of
+from .labels import match_labels, positions_of
 
 
 def from_rule(answers: list[Any], labels: Sequence[Hashable]) -> Any:
@@ -46,6 +46,36 @@ def from_list(given: Any, size: int | None, labels: Sequence[Hashable] | None) -
     return _by_quantity(list(given), labels)
 
 
+def from_dict(given: Any, labels: Sequence[Hashable] | None) -> Any:
+    """Histories that do not have the same rows are separate tables. Any other stays as it is."""
+    if not (isinstance(given, dict) and labels and all(map(_is_history, given.values()))):
+        return given
+    if _have_same_rows(list(given.values())):
+        return given
+    histories = list(given.values())
+    chosen = [histories[k] for k in match_labels(labels, list(given), "history")]
+    return dict(zip(labels, chosen if _have_same_rows(chosen) else _separate(chosen, labels)))
+
+
+def _have_same_rows(histories: list[Any]) -> bool:
+    if len(set(map(len, histories))) > 1:
+        return False
+    indexes = [each.index for each in map(as_labelled, histories) if hasattr(each, "iloc")]
+    return all(x.equals(indexes[0]) or x.isin(indexes[0]).all() for x in indexes[1:])
+
+
+def _separate(entries: list[Any], labels: Sequence[Hashable]) -> list[Any]:
+    """A law for each history."""
+    laws = list(entries)
+    for position, (label, entry) in enumerate(zip(labels, entries)):
+        if _is_history(entry):
+            with blaming(f"at index {label!r}"):
+                laws[position] = observed(entry, None)
+                if laws[position].dimension > 1:
+                    raise ChanceError("its history has several columns. Give one.")
+    return laws
+
+
 def _may_be_a_row(series: Any, labels: Sequence[Hashable]) -> bool:
     """Days that are numbered hold small whole numbers too, so those show nothing in a long one."""
     if not hasattr(series, "iloc"):
@@ -64,13 +94,7 @@ def _by_quantity(entries: list[Any], labels: Sequence[Hashable]) -> Any:
 
     A history that is given twice stands for independent copies, as one distribution for all does.
     """
-    laws = list(entries)
-    for position, (label, entry) in enumerate(zip(labels, entries)):
-        if _is_history(entry):
-            with blaming(f"at index {label!r}"):
-                laws[position] = observed(entry, None)
-                if laws[position].dimension > 1:
-                    raise ChanceError("its history has several columns. Give one.")
+    laws = _separate(entries, labels)
     if not all(map(_is_history, entries)):
         return laws
     names = [getattr(entry, "name", None) for entry in entries]  # Equal columns are two histories.

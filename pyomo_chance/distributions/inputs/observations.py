@@ -13,6 +13,7 @@ from ...errors import ChanceError, warn
 from ...stored import Stored, stored_as
 from .foreign import aligned, as_labelled, row_labels_of
 from .labels import match_labels, positions_of
+from .long_tables import check_is_wide
 from .misreading import SEPARATORS, misreading
 
 # How many lines of titles are looked past for the true header.
@@ -45,6 +46,8 @@ class Table(Stored):
         """The wanted columns as finite numbers, and which rows were not wholly empty."""
         positions: Sequence[int] = range(len(self.columns))
         if wanted is not None and self.labels is not None:
+            if all(positions_of([each], self.labels) is None for each in wanted[:3]):
+                check_is_wide(self.labels, self.columns, wanted)
             positions = match_labels(wanted, self.labels, first_cells=self._first_cells())
             self._check_not_transposed(wanted)
             self._warn_of_renamed_duplicates(positions)
@@ -56,8 +59,10 @@ class Table(Stored):
                 filled[row] = not _is_blank(self.columns[position][row])
         for row, column in np.argwhere(~np.isfinite(points) & filled[:, None])[:1]:
             fault = "a gap (NaN)" if np.isnan(points[row, column]) else "an infinite value"
+            shorter = " For a shorter history, give a dict of columns, each with dropna()."
             raise ChanceError(
                 f"{self._place(positions[column], row)} has {fault}. Fill it in or drop the row."
+                + shorter * bool(row == 0 and len(positions) > 1)
             )
         if not filled.any():
             raise ChanceError("the table of observations has only empty rows. Give some values.")
@@ -143,7 +148,7 @@ def _plain_columns(given: Any) -> tuple[list[Hashable] | None, list[Array]]:
         return list(given), [_column(column) for column in aligned(given).values()]
     if isinstance(given, (list, tuple)) and given and all(hasattr(row, "keys") for row in given):
         labels = list(given[0].keys())
-        return labels, [np.array([row.get(label, np.nan) for row in given]) for label in labels]
+        return labels, [_column([row.get(label, np.nan) for row in given]) for label in labels]
     if hasattr(given, "columns"):
         return list(given.columns), [np.array(given[label]) for label in given.columns]
     try:
@@ -165,4 +170,9 @@ def _has_masks(given: Any) -> bool:
 def _column(given: Any) -> Array:
     if hasattr(given, "iloc"):
         return np.ma.array(given.to_numpy(copy=True), mask=given.isna().to_numpy()).ravel()
-    return (np.ma.array(given, copy=True) if _has_masks(given) else np.array(given)).ravel()
+    try:
+        array = np.ma.array(given, copy=True) if _has_masks(given) else np.array(given)
+    except ValueError:  # Its cells are lists of unequal length.
+        return np.fromiter(given, object, len(given))
+    is_nested = array.ndim > 1 and array.size not in array.shape
+    return np.fromiter(array, object, len(array)) if is_nested else array.ravel()

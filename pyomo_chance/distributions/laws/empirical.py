@@ -9,7 +9,7 @@ from typing import Any
 from ...arrays import Array, finite_array
 from ...errors import ChanceError
 from ...stored import stored_as
-from ..inputs.foreign import with_observations_first
+from ..inputs.foreign import keys_of, with_observations_first
 from ..inputs.labels import labels_of, match_labels
 from ..inputs.observations import Table
 from ..numerics.binomial import observations_needed
@@ -81,7 +81,10 @@ class Empirical(Atoms):
 
 def observed(given: Any, wanted: Sequence[Hashable] | None) -> Atoms:
     """A table as observations of an unknown law."""
-    law = Atoms(Table(given).read(wanted)[0])
+    points, filled = (table := Table(given)).read(wanted)
+    law = Atoms(points)
+    if points.shape[1] == 1 and table.row_labels is not None:
+        law.row_keys = keys_of(table.row_labels)[filled]
     law.observations, law.from_data = len(law.points), True
     return law
 

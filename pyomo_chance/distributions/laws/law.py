@@ -57,6 +57,10 @@ class Law(Stored, Distribution):
     is_support = False
     #: Whether any part of the law is a table that the user gave.
     from_data = False
+    #: For a forecast of quantiles: the lowest and the highest level that was given.
+    known_levels: tuple[float, float] | None = None
+    #: For the history of one quantity: a number for the label of each row, if those have labels.
+    row_keys: Array | None = None
     #: Names of the components, where the user gave them.
     labels: Sequence[Hashable] | None = None
     #: How many uniform numbers :meth:`from_uniform` takes; zero if it is not available.

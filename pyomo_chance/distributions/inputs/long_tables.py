@@ -1,0 +1,101 @@
+"""Histories that are held long, with one row for each observation of each entry."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import numpy as np
+
+from ...arrays import Array
+from ...errors import ChanceError, listing
+from .labels import positions_of
+
+
+def by_entry(given: Any, labels: Sequence[Hashable] | None) -> Any:
+    """A grouped column, or a Series by observation and entry, as a dict of histories."""
+    if type(given).__name__ == "DataFrameGroupBy":
+        raise ChanceError('a grouped table has several columns. Pick one, as in grouped["sold"].')
+    if type(given).__name__ == "SeriesGroupBy":
+        return {_plain(key): history for key, history in given}
+    is_series = hasattr(given, "iloc") and given.ndim == 1
+    if not (labels and is_series and given.index.nlevels > 1):
+        return given
+    if (levels := _levels_of_entries(given.index, labels)) is None:
+        return given
+    if given.index.has_duplicates:
+        twice = given.index[given.index.duplicated()][0]
+        raise ChanceError(
+            f"the row {twice} is in its Series more than once. Add such rows up, as with "
+            "series.groupby(series.index.names).sum()."
+        )
+    groups = given.groupby(level=levels if len(levels) > 1 else levels[0], observed=True)
+    return {key: history.droplevel(levels).sort_index() for key, history in groups}
+
+
+def _plain(key: Any) -> Any:
+    return key[0] if isinstance(key, tuple) and len(key) == 1 else key
+
+
+def _parts(labels: Sequence[Hashable]) -> list[list[Hashable]]:
+    """The labels that each dimension of an index has."""
+    tuples: list[Any] = [each if isinstance(each, tuple) else (each,) for each in labels]
+    return [list(dict.fromkeys(part)) for part in zip(*tuples)]
+
+
+def _levels_of_entries(index: Any, labels: Sequence[Hashable]) -> list[int] | None:
+    """Those that hold the labels. Numbered days hold small numbers too, so an exact fit wins."""
+    parts, offered = _parts(labels), [list(index.unique(k)) for k in range(index.nlevels)]
+    if len(parts) >= index.nlevels:
+        return None
+    fitting = [
+        [k for k, x in enumerate(offered) if positions_of(part, x) is not None] for part in parts
+    ]
+    choices = [x for x in itertools.product(*fitting) if len(set(x)) == len(x)]
+    for part in (x for x, levels in zip(parts, fitting) if not levels and len(labels) > 1):
+        nearest = offered[int(np.argmax([len(set(each) & set(part)) for each in offered]))]
+        missing = listing([str(each) for each in part if each not in nearest])
+        raise ChanceError(f"no level of its Series has {missing}. Give each index observations.")
+    if not choices:
+        return None
+    exact = [x for x in choices if all(len(offered[k]) == len(part) for k, part in zip(x, parts))]
+    if len({frozenset(x) for x in exact or choices}) > 1:
+        raise ChanceError(
+            "several levels of its Series could name the entries. Unstack the one that does, as in "
+            "series.unstack(level)."
+        )
+    return list((exact or choices)[0])
+
+
+def check_is_wide(
+    names: Sequence[Hashable], columns: Sequence[Array], wanted: Sequence[Hashable]
+) -> None:
+    """Refuse a table that has the wanted labels in its cells, and show how to turn it."""
+    keys: list[int] = []
+    for part in _parts(wanted):
+        keys += [k for k, x in enumerate(columns) if k not in keys and _repeats(x, part)][:1]
+    others = [k for k in range(len(names)) if k not in keys]
+    values = [k for k in others if columns[k].dtype.kind in "iuf"][-1:]
+    if len(keys) < len(_parts(wanted)) or not values:
+        return
+    entries, value = [names[k] for k in keys], names[values[0]]
+    dates = [names[k] for k in others if k != values[0]][:1]
+    shown = entries if len(entries) > 1 else entries[0]
+    grouped = f"table.groupby({shown!r})[{value!r}]"
+    if not dates:
+        raise ChanceError(f"its table is long, and has no dates to pivot on. Give {grouped}.")
+    raise ChanceError(
+        f"its table is long, with the entries in {shown!r}. Give table.pivot(index={dates[0]!r}, "
+        f"columns={shown!r}, values={value!r}). Where some histories are shorter, give "
+        f"table.set_index({[*dates, *entries]!r})[{value!r}]."
+    )
+
+
+def _repeats(column: Array, labels: list[Hashable]) -> bool:
+    """Whether its cells have each label, and some of them many times."""
+    try:
+        distinct = list(dict.fromkeys(np.ravel(column).tolist()))
+    except TypeError:
+        return False
+    return 2 * len(distinct) <= len(column) and positions_of(labels, distinct) is not None

@@ -1,0 +1,147 @@
+"""A forecast that is given as quantiles."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from ...arrays import Array
+from ...errors import ChanceError, blaming, listing
+from ...lazy import scipy
+from ...stored import Stored, stored_as
+from ..laws.elliptical import constant
+from ..laws.families import family_of
+from ..laws.law import Law
+from ..laws.marginal import Marginal
+from .foreign import as_labelled
+from .labels import match_labels, positions_of
+
+# The normal scores between which each distribution is even.
+_SCORES = np.linspace(-6, 6, 241)
+# As a share of its range: how far equal quantiles are moved apart.
+_APART = 1e-9
+
+
+@stored_as("Quantiles")
+class Quantiles(Stored):
+    """Independent quantities, from a forecast of some quantiles of each.
+
+    Between the levels, each follows a smooth rising curve over the normal scores. Beyond them that
+    goes on straight, as a normal tail does, and a ``p`` that lies out there gives a warning.
+
+    Args:
+        table: A DataFrame with a row for each index and a column for each level, such as 0.05,
+            "0.05" or "5%". Other columns are ignored. Or a dict by index of dicts by level. For one
+            quantity, a dict or a Series by level.
+    """
+
+    def __init__(self, table: Any) -> None:
+        with blaming("Quantiles()"):
+            self.labels, columns = _rows_and_columns(table)
+            by_level = [(_level_of(name), cells) for name, cells in columns]
+            self.levels = _checked([level for level, _ in by_level if level is not None])
+        order = np.argsort(self.levels)
+        self.levels = self.levels[order]
+        self._cells = np.array([x for level, x in by_level if level is not None], object)[order].T
+        #: The columns of text, of which one may name the rows.
+        self._names = [
+            x for level, x in by_level if level is None and all(isinstance(y, str) for y in x)
+        ]
+
+    def laws(self, size: int | None, wanted: Sequence[Hashable] | None) -> list[Law]:
+        """One for each wanted row. A forecast of one quantity with no label serves them all."""
+        if self.labels is None:
+            return [self._law(0, "")] * (size or 1)
+        names = self.labels
+        if wanted is not None and positions_of(wanted, names) is None:
+            names = next((x for x in self._names if positions_of(wanted, x) is not None), names)
+        rows = range(len(names)) if wanted is None else match_labels(wanted, names, "row")
+        return [self._law(row, f" in row '{names[row]}'") for row in rows]
+
+    def _law(self, row: int, place: str) -> Law:
+        values = np.empty(len(self.levels))
+        for k, (level, cell) in enumerate(zip(self.levels, self._cells[row])):
+            try:
+                values[k] = float(cell)
+            except (TypeError, ValueError):
+                values[k] = np.nan
+            if not np.isfinite(values[k]):
+                raise ChanceError(
+                    f"the quantile at {level:g}{place} is '{cell}', which is a gap or no number. "
+                    "Fill it in, or drop that level."
+                )
+        for k in np.flatnonzero(np.diff(values) < 0)[:1]:
+            raise ChanceError(
+                f"the quantiles{place} cross: {values[k]:g} at {self.levels[k]:g} is above "
+                f"{values[k + 1]:g} at {self.levels[k + 1]:g}. Sort them, or correct the forecast."
+            )
+        return _through(self.levels, values) if np.ptp(values) else constant(values[0])
+
+    def __repr__(self) -> str:
+        return f"Quantiles({len(self._cells)} × {len(self.levels)} levels)"
+
+
+def _through(levels: Array, values: Array) -> Law:
+    given = scipy.special.ndtri(levels)
+    is_apart = np.abs(_SCORES[:, None] - given).min(axis=1) > 1e-3
+    scores = np.union1d(_SCORES[is_apart], given)
+    inside, slopes = scores.clip(given[0], given[-1]), np.diff(values) / np.diff(given)
+    edges = scipy.interpolate.PchipInterpolator(given, values)(inside)
+    edges += (scores - inside) * np.where(scores < inside, slopes[0], slopes[-1])
+    least = max(_APART * np.ptp(values), 1e-13 * np.abs(values).max())
+    edges = edges[0] + np.r_[0, np.cumsum(np.diff(edges).clip(least))]
+    masses = np.diff(np.r_[0, scipy.special.ndtr(scores[1:-1]), 1])
+    law = Marginal(family_of(scipy.stats.rv_histogram((masses, edges), density=False)()), 0)
+    law.known_levels = float(levels[0]), float(levels[-1])
+    return law
+
+
+def _rows_and_columns(table: Any) -> tuple[list[Hashable] | None, list[tuple[Any, list[Any]]]]:
+    """The labels of the rows, and each column with its name."""
+    table = as_labelled(table)
+    if hasattr(table, "columns"):
+        cells = [table.iloc[:, k].tolist() for k in range(table.shape[1])]
+        return list(table.index), list(zip(table.columns, cells))
+    if not (isinstance(table, Mapping) or hasattr(table, "iloc")) or not len(table):
+        raise ChanceError(
+            "it takes a DataFrame with a column for each level, or a dict such as "
+            "{0.05: 80, 0.5: 100, 0.95: 130}."
+        )
+    pairs = list(table.items())
+    if all(hasattr(row, "keys") for _, row in pairs):
+        if all(0 < (_level_of(name) or 0) < 1 for name, _ in pairs):  # By level, and then by index.
+            rows = list(dict.fromkeys(key for _, column in pairs for key in column.keys()))  # noqa: SIM118
+            return rows, [(name, [column.get(key) for key in rows]) for name, column in pairs]
+        names = dict.fromkeys(name for _, row in pairs for name in row.keys())  # noqa: SIM118
+        return [key for key, _ in pairs], [(x, [row.get(x) for _, row in pairs]) for x in names]
+    if not any(np.ndim(cells) for _, cells in pairs):
+        return None, [(name, [cell]) for name, cell in pairs]
+    if len({np.shape(cells)[:1] for _, cells in pairs}) > 1:
+        raise ChanceError("its columns differ in length. Give one quantile for each row.")
+    return list(range(len(pairs[0][1]))), [(name, list(cells)) for name, cells in pairs]
+
+
+def _level_of(name: Any) -> float | None:
+    """None for a column that is no level."""
+    text = str(name).replace("\ufeff", "").strip().replace(",", ".")
+    try:
+        return float(text[:-1]) / 100 if text.endswith("%") else float(text)
+    except ValueError:
+        return None
+
+
+def _checked(levels: list[float]) -> Array:
+    for level in (each for each in levels if not 0 < each < 1):
+        raise ChanceError(
+            f"the level {level:g} is not strictly between 0 and 1. Name each column by its "
+            "probability, such as 0.95 or '95%', and give each index a row."
+        )
+    if len(set(levels)) < max(len(levels), 2):
+        given = listing(list(map(str, levels))) if levels else "none"
+        raise ChanceError(
+            f"it needs two or more levels, each once, but has {given}. Name each column by its "
+            "probability, such as 0.95."
+        )
+    return np.array(levels)

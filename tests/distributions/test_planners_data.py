@@ -1,0 +1,182 @@
+"""Histories and forecasts in the forms that planners hold them."""
+
+import io
+import pickle
+
+import numpy as np
+import pandas as pd
+import pyomo.environ as pyo
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import stats
+from support import both_routes, cover, refined
+
+import pyomo_chance as pc
+
+ITEMS, DAYS = ["bolts", "nuts"], pd.date_range("2024-01-01", periods=200)
+SHUFFLED = np.random.default_rng(0).permutation(200) * 1.0
+WIDE = pd.DataFrame({"bolts": SHUFFLED, "nuts": 1000 - 3 * SHUFFLED}, DAYS)
+LONG = WIDE.rename_axis("date").reset_index().melt("date", var_name="item", value_name="sold")
+NEW_NUTS = LONG.drop(index=range(200, 300))
+LEVELS, DEMAND = [0.05, 0.25, 0.5, 0.75, 0.95], stats.gamma(9, scale=10)
+FORECAST = pd.DataFrame([DEMAND.ppf(LEVELS), 2 * DEMAND.ppf(LEVELS)], ITEMS, LEVELS)
+
+
+def orders(distribution, *index, p=0.9, route=refined):
+    """The stock that is enough for each entry."""
+    m, index = pyo.ConcreteModel(), index or [ITEMS]
+    m.order, m.demand = pyo.Var(*index), pc.RandomParam(*index, distribution=distribution)
+    m.enough = pc.ChanceConstraint(*index, rule=lambda m, *k: m.order[k] >= m.demand[k], p=p)
+    m.cost = pyo.Objective(expr=sum(m.order.values()))
+    route(m)
+    return list(m.order.extract_values().values())
+
+
+def in_all(distribution):
+    """The stock that is enough for three times the bolts and the nuts together."""
+    m = pyo.ConcreteModel()
+    m.order, m.demand = pyo.Var(), pc.RandomParam(ITEMS, distribution=distribution)
+    m.enough = pc.ChanceConstraint(expr=m.order >= 3 * m.demand["bolts"] + m.demand["nuts"], p=0.9)
+    m.cost = pyo.Objective(expr=m.order)
+    return refined(pickle.loads(pickle.dumps(m.clone())))
+
+
+def ninth_decile(history):
+    return np.quantile(history, 0.9, method="inverted_cdf")
+
+
+SAME_DAYS = [
+    LONG.set_index(["date", "item"])["sold"],
+    LONG.sample(frac=1, random_state=0).set_index(["item", "date"])["sold"],
+    LONG.astype({"item": "category"}).set_index("date").groupby("item", observed=True)["sold"],
+]
+
+
+@pytest.mark.parametrize("history", SAME_DAYS)
+def test_histories_with_the_same_days_keep_their_dependence(history):
+    assert orders(history) == pytest.approx([179, 940])
+    assert in_all(history) == pytest.approx(1000)
+
+
+@pytest.mark.parametrize(
+    "history",
+    [
+        NEW_NUTS.set_index(["date", "item"])["sold"],
+        NEW_NUTS.groupby("item")["sold"],
+        {"bolts": WIDE["bolts"], "nuts": WIDE["nuts"][100:], "unused": [1, 2]},
+        {"bolts": SHUFFLED, "nuts": list(WIDE["nuts"][100:])},
+        lambda m, item: WIDE[item][100 * (item == "nuts") :],
+    ],
+)
+def test_histories_of_unequal_length_are_independent_and_a_warning_says_so(history):
+    assert orders(history) == pytest.approx([179, ninth_decile(WIDE["nuts"][100:])])
+    with pytest.warns(pc.ChanceWarning, match="side by side they are correlated"):
+        assert in_all(history) > 1200
+
+
+def test_histories_are_compared_on_the_days_that_they_share():
+    with pytest.warns(pc.ChanceWarning, match="side by side they are correlated"):
+        in_all({"bolts": WIDE["bolts"], "nuts": WIDE["nuts"][:120]})
+    unrelated = pd.Series(np.random.default_rng(1).uniform(size=120), DAYS[:120])
+    assert in_all({"bolts": WIDE["bolts"], "nuts": unrelated}) == pytest.approx(539, abs=2)
+
+
+def test_one_history_for_many_entries():
+    found = orders(lambda m, item, week: WIDE[item], ITEMS, range(3))
+    assert found == pytest.approx([179] * 3 + [940] * 3)
+
+
+def test_entries_with_two_indices_and_numbered_days():
+    index = pd.MultiIndex.from_product([[0, 1], range(50), ITEMS])
+    sold = [100 * site + (7 * day) % 50 + 1000 * (item == "nuts") for site, day, item in index]
+    assert orders(pd.Series(sold, index), ITEMS, [0, 1]) == pytest.approx([44, 144, 1044, 1144])
+
+
+@pytest.mark.parametrize(
+    "history, words",
+    [
+        (LONG, r"table.pivot\(index='date', columns='item', values='sold'\)"),
+        (LONG[["item", "sold"]], r"table.groupby\('item'\)\['sold'\]"),
+        (LONG.groupby("item"), "Pick one"),
+        (pd.concat([LONG, LONG[:1]]).set_index(["date", "item"])["sold"], "more than once"),
+        (LONG[:200].set_index(["date", "item"])["sold"], "no level of its Series has 'nuts'"),
+        (NEW_NUTS.pivot(index="date", columns="item", values="sold"), "each with dropna"),
+    ],
+)
+def test_what_cannot_be_read_says_what_to_give(history, words):
+    with pytest.raises(pc.ChanceError, match=words):
+        orders(history)
+
+
+@pytest.mark.parametrize("library", ["pandas", "polars", "pyarrow", "dict", "records"])
+def test_unused_columns_may_hold_anything(library):
+    columns = {name: WIDE[name].tolist() for name in ITEMS}
+    columns["tags"] = [["a"] * (k % 3) for k in range(200)]
+    columns["pairs"] = [[k, k] for k in range(200)]
+    columns["notes"] = [{"by": "x", "at": k} for k in range(200)]
+    columns["nothing"], columns["raw"] = [None] * 200, [b"x"] * 200
+    table = columns
+    if library == "records":
+        table = [dict(zip(columns, row)) for row in zip(*columns.values())]
+    elif library != "dict":
+        module = pytest.importorskip(library)
+        table = (module.table if library == "pyarrow" else module.DataFrame)(columns)
+    assert in_all(table) == pytest.approx(1000)
+
+
+@both_routes
+def test_a_forecast_of_quantiles(route):
+    forecast = pc.Quantiles(FORECAST.iloc[::-1, ::-1])
+    assert orders(forecast, p=0.75, route=route) == pytest.approx(FORECAST[0.75].tolist(), rel=1e-4)
+    assert orders(forecast, route=route)[0] == pytest.approx(DEMAND.ppf(0.9), rel=3e-3)
+
+
+def test_a_sum_of_forecasts():
+    right = np.quantile([3, 2] @ DEMAND.rvs((2, 10**6), random_state=0), 0.9)
+    assert in_all(pc.Quantiles(FORECAST)) == pytest.approx(right, rel=0.01)
+
+
+@pytest.mark.parametrize(
+    "table",
+    [
+        pd.read_csv(io.StringIO(FORECAST.to_csv()), index_col=0),
+        pd.read_csv(io.StringIO(FORECAST.assign(note="x", mean=90).to_csv())),
+        FORECAST.rename(columns=lambda level: f" {level:.0%}"),
+        FORECAST.to_dict("index"),
+        FORECAST.to_dict(),
+        pd.concat([FORECAST, FORECAST[:1].rename(index={"bolts": "unused"}) * np.nan]),
+    ],
+)
+def test_other_ways_to_hold_a_forecast(table):
+    assert orders(pc.Quantiles(table), p=0.95) == pytest.approx(FORECAST[0.95].tolist(), rel=1e-4)
+
+
+@given(st.lists(st.integers(-3, 3), min_size=5, max_size=5), st.integers(0, 4))
+def test_each_given_quantile_is_kept_even_among_equal_ones(values, k):
+    forecast = pc.Quantiles(dict(zip(LEVELS, sorted(values))))
+    (law,) = forecast.laws(1, None)
+    assert law.quantile([[1.0]], LEVELS[k]) == pytest.approx(sorted(values)[k], abs=1e-5)
+
+
+def test_only_a_p_beyond_the_levels_on_its_own_side_gives_a_warning():
+    forecast = pc.Quantiles({0.5: 100, 0.9: 130, 0.99: 160})
+    assert refined(cover(forecast, 0.99)) == pytest.approx(160, rel=1e-4)
+    with pytest.warns(pc.ChanceWarning, match="p=0.999 lies beyond its Quantiles"):
+        assert refined(cover(forecast, 0.999)) > 170
+
+
+@pytest.mark.parametrize(
+    "table, words",
+    [
+        (FORECAST.replace(FORECAST.loc["nuts", 0.5], 500), "in row 'nuts' cross: 500 at 0.5"),
+        (FORECAST.replace(FORECAST.loc["nuts", 0.5], np.nan), "at 0.5 in row 'nuts' is 'nan'"),
+        (FORECAST.rename(columns={0.95: 95}), "the level 95 is not strictly between"),
+        (FORECAST.T, "two or more levels"),
+        (FORECAST[:1], "missing row 'nuts'"),
+        ([1, 2], "it takes a DataFrame"),
+    ],
+)
+def test_a_forecast_that_is_wrong(table, words):
+    with pytest.raises(pc.ChanceError, match=words):
+        orders(pc.Quantiles(table))
