@@ -1,5 +1,6 @@
 """Answers from observations, judged by the law that the observations came from."""
 
+import re
 import warnings
 
 import numpy as np
@@ -138,12 +139,21 @@ def test_constraints_of_every_kind_on_the_same_rows(route):
 @pytest.mark.parametrize("route", [refined, transform])
 def test_overfitting_gives_one_warning_and_ample_data_none(route):
     rng = np.random.default_rng(0)
-    with pytest.warns(pc.ChanceWarning, match=r"about 2\.\d times.*confidence=") as caught:
+    with pytest.warns(pc.ChanceWarning, match=r"a risk of 0\.0\d+ to 0\.2.*confidence=") as caught:
         route(portfolio(rng.normal(size=(400, 20)), 20))
     assert len(caught) == 1
     with warnings.catch_warnings():
         warnings.simplefilter("error", pc.ChanceWarning)
         route(portfolio(rng.normal(size=(20_000, 3)), 3))
+
+
+@pytest.mark.parametrize("width", [8, 20])
+def test_the_range_of_that_warning_holds_the_truth_on_few_skewed_observations(width):
+    history = np.random.default_rng(width).lognormal(0, 1, (20_100, width))
+    with pytest.warns(pc.ChanceWarning, match="in-sample only") as caught:
+        refined(m := portfolio(history[:100], width), max_scenarios=0)
+    low, high = map(float, re.search(r"risk of (\S+) to (\S+)", str(caught[0].message)).groups())
+    assert low < np.mean(history[100:] @ [m.u[k].value for k in m.u] > m.t.value) < high
 
 
 def test_a_time_series_is_pointed_out():

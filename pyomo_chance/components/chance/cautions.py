@@ -7,7 +7,7 @@ from itertools import combinations
 
 import numpy as np
 
-from ...arrays import unit_rows
+from ...arrays import Array, unit_rows
 from ...distributions.inference.holdout import serial_correlation
 from ...distributions.laws.atoms import Atoms
 from ...distributions.laws.empirical import too_few_observations
@@ -18,7 +18,7 @@ from .ambiguity import is_ambiguous
 from .chance_constraint import TailTerm, unlikely
 from .chance_data import ChanceConstraintData
 
-_MOST_TABLES = 30
+_MOST_TABLES, _FEWEST_PAIRS = 30, 5
 _AUTOCORRELATED = 0.25
 # The extra risk, by the free directions for each failure allowed. Fitted to simulated knapsacks.
 _OVERFIT, _OVERFIT_POWER = 1.0, 0.55
@@ -34,6 +34,7 @@ def cautions(constraint: ChanceConstraintData, law: Law, p: float) -> Iterator[s
         return
     if constraint.p_is_mutable and p < 0.5 and constraint.ctype is not TailTerm:
         yield unlikely(p)
+    yield from _beyond_forecast(constraint, p)
     if not law.from_data:
         return
     if constraint.confidence and not law.observations:
@@ -52,8 +53,9 @@ def cautions(constraint: ChanceConstraintData, law: Law, p: float) -> Iterator[s
     tables = [x for x in constraint.form.parts() if isinstance(x, Atoms) and x.observations]
     if law.remember("split table", lambda: _move_together(tables[:_MOST_TABLES])):
         yield (
-            "its observations were given separately and so count as independent, but side by side "
-            "they are correlated. Give one table to one indexed RandomParam to keep that."
+            "its observations are in separate tables and so count as independent, but side by side "
+            "they are correlated. Give one table to one indexed RandomParam to keep that, with "
+            "only the rows that all the histories have."
         )
     if not is_term and any(map(_is_time_series, tables[:_MOST_TABLES])):
         yield (
@@ -101,15 +103,54 @@ def overfitting(constraint: ChanceConstraintData, law: Law, p: float) -> float:
     return 1 + _OVERFIT * (freedom / failures) ** _OVERFIT_POWER + 1 / failures
 
 
+def _likely_range(ratio: float, failures: float) -> tuple[float, float]:
+    """Skewed data, a thorough search and the luck of the sample each move that ratio."""
+    return 1 + (ratio - 1) / 3, 1 + 3 * (ratio - 1) + failures**-0.5
+
+
 def _move_together(tables: list[Atoms]) -> bool:
     for first, second in combinations(tables, 2):
-        count = len(first.points)
         # The same observations given twice are meant as independent copies.
-        if count == len(second.points) and not np.array_equal(first.points, second.points):
-            left, right = (unit_rows((t.points - t.points.mean(axis=0)).T) for t in (first, second))
-            if np.abs(left @ right.T).max() > max(4.5 / count**0.5, 0.05):
-                return True
+        if not np.array_equal(first.points, second.points):
+            left, right = _side_by_side(first, second)
+            if len(left) > _FEWEST_PAIRS:
+                left, right = (unit_rows((each - each.mean(axis=0)).T) for each in (left, right))
+                if np.abs(left @ right.T).max() > np.tanh(
+                    max(4.5 / (left.shape[1] - 3) ** 0.5, 0.05)
+                ):
+                    return True
     return False
+
+
+def _side_by_side(first: Atoms, second: Atoms) -> tuple[Array, Array]:
+    """The rows that have the same labels; or else the latest of each."""
+    if first.row_keys is not None and second.row_keys is not None:
+        shared, left, right = np.intersect1d(first.row_keys, second.row_keys, return_indices=True)
+        if len(shared) > _FEWEST_PAIRS:
+            return first.points[left], second.points[right]
+    count = min(len(first.points), len(second.points))
+    return first.points[-count:], second.points[-count:]
+
+
+def _beyond_forecast(constraint: ChanceConstraintData, p: float) -> Iterator[str]:
+    """Only the tail that can break it counts, where that is plain."""
+    form, entries = constraint.form, constraint.form.inequalities
+    laws = [x for law in form.parts() for x in getattr(law, "marginals", [law])]
+    for column, law in enumerate(laws, start=1):
+        if law.known_levels is None:
+            continue
+        signs = {1.0, -1.0}
+        if not (form.terms or form.is_by_outcome) and len(laws) == form.size:
+            is_own = [each.columns == column for each in entries]
+            if not any(each.features[own].any() for each, own in zip(entries, is_own)):
+                signs = {np.sign(x) for each, own in zip(entries, is_own) for x in each.values[own]}
+        lowest, highest = law.known_levels
+        if (1 in signs and p > highest + 1e-12) or (-1 in signs and 1 - p < lowest - 1e-12):
+            yield (
+                f"p={p:.10g} lies beyond its Quantiles, whose levels go from {lowest:g} to "
+                f"{highest:g}. The tail out there is a guess. Add a level, or lower p."
+            )
+            return
 
 
 class Notices:
@@ -117,7 +158,7 @@ class Notices:
 
     def __init__(self, can_overfit: bool = True) -> None:
         self.subjects: dict[str, list[str]] = {}
-        self._can_overfit, self._overfitted = can_overfit, dict[str, tuple[float, float]]()
+        self._can_overfit, self._overfitted = can_overfit, dict[str, tuple[float, float, float]]()
 
     def add(self, constraint: ChanceConstraintData, message: str | None) -> None:
         if message is not None:
@@ -131,7 +172,7 @@ class Notices:
         for caution in cautions(constraint, law, p):
             self.add(constraint, caution)
         if self._can_overfit and (ratio := overfitting(constraint, law, p)) > _NOTABLE_OVERFIT:
-            self._overfitted[constraint.title] = ratio, 1 - p
+            self._overfitted[constraint.title] = ratio, 1 - p, law.observations * (1 - p)
 
     def add_if_cvar(self, constraint: ChanceConstraintData) -> None:
         """For the solver, which sets the rows of any transformation aside."""
@@ -148,11 +189,12 @@ class Notices:
 
     def issue(self) -> None:
         if worst := sorted(self._overfitted, key=self._overfitted.__getitem__, reverse=True):
-            ratio, risk = self._overfitted[worst[0]]
+            ratio, risk, failures = self._overfitted[worst[0]]
+            low, high = (min(risk * each, 1) for each in _likely_range(ratio, failures))
             self.subjects[
-                f"the answer keeps p in-sample only. On new data, expect about {ratio:.1f} times "
-                f"the risk asked for ({min(ratio * risk, 1):.2g} in place of {risk:.2g}). Give "
-                "confidence=0.95 for an answer that holds there, or add observations."
+                f"the answer keeps p in-sample only. On new data, expect a risk of {low:.2g} to "
+                f"{high:.2g} in place of {risk:.2g}. Give confidence=0.95 for an answer that holds "
+                "there, or add observations."
             ] = worst
         for message, titles in self.subjects.items():
             others = f" (and {len(titles) - 1} more)" if len(titles) > 1 else ""
