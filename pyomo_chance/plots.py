@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import math
 import numbers
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -177,16 +177,43 @@ def plot_risk_path(points: Sequence[Any], objective_name: str, ax: Any) -> Any:
     return ax
 
 
-def plot_fan(
+class Fan(NamedTuple):
+    indices: Sequence[Any]
+    medians: Array
+    #: Each with the share of outcomes that it holds, and its lower and upper edge.
+    bands: Sequence[tuple[float, Array, Array]]
+    #: For the lower and the upper bound: a low, the middle and a high quantile, by index.
+    bounds: Array
+
+
+def plot_fans(fans: Mapping[tuple, Fan], count: int, name: str, ax: Any) -> Any:
+    """A panel for each of the first few of ``count`` entries. Returns the axes of the first."""
+    if ax is None and len(fans) > 1:
+        figure, columns = _axes(None).figure, 1 + (len(fans) > 3)
+        rows = math.ceil(len(fans) / columns)
+        figure.clear()
+        figure.set_size_inches(2.4 + 4 * columns, 0.6 + 2 * rows)
+        ax = [figure.add_subplot(rows, columns, 1 + k) for k in range(len(fans))]
+    axes = [_axes(each) for each in np.ravel(np.array(ax, object))]
+    for number, ((key, fan), own) in enumerate(zip(fans.items(), axes)):
+        _plot_fan(*fan, name, own)
+        if key:
+            title = ", ".join(map(str, key))
+            part = f" ({number + 1} of {count:,})" * (len(fans) < count)
+            own.set_title("").set(**_plain(title + part))
+    axes[0].legend(fontsize="small")
+    return axes[0]
+
+
+def _plot_fan(
     indices: Sequence[Any],
     medians: Array,
     bands: Sequence[tuple[float, Array, Array]],
     bounds: Array,
     name: str,
     ax: Any,
-) -> Any:
-    """Bands, each with the share of outcomes that it holds, between lower and upper bounds."""
-    ax, places = _axes(ax), np.arange(len(indices))
+) -> None:
+    places = np.arange(len(indices))
     if all(isinstance(each, numbers.Real) for each in indices) and (np.diff(indices) > 0).all():
         places = np.array(indices)
     else:
@@ -197,11 +224,12 @@ def plot_fan(
         style = {"color": "C0", "alpha": 0.15 * (number + 1), "linewidth": 0}
         ax.fill_between(places, low, high, label=f"{share:.0%} of outcomes", **style)
     ax.plot(places, medians, color="C0", label="median")
-    for number, bound in enumerate(each for each in bounds if np.isfinite(each).any()):
+    for number, (low, bound, high) in enumerate(x for x in bounds if np.isfinite(x).any()):
         ax.plot(places, bound, color=_RED, linestyle="--", label=None if number else "bounds")
+        if (low < high).any():
+            style = {"color": _RED, "alpha": 0.12, "linewidth": 0}
+            ax.fill_between(places, low, high, label="90% of a random bound", **style)
     ax.set_ylabel("").set(**_plain(name))
-    ax.legend(fontsize="small")
-    return ax
 
 
 def plot_bars(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import numbers
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -18,6 +19,8 @@ from .originals import Original
 from .outcomes import Outcomes
 
 #: The shares of the outcomes that the bands of a fan chart hold.
+#: The quantiles of a random bound that are drawn.
+BOUND_LEVELS = 0.05, 0.5, 0.95
 _BANDS = (0.99, 0.9, 0.5)
 
 
@@ -77,12 +80,27 @@ class Held(Mapping):
         return len(self._entries)
 
 
+def _by_panel(by_index: Mapping[Any, Any]) -> dict[tuple, dict[Any, Any]]:
+    """By the other indices, the entries along the one that stands for time."""
+    keys = [key if isinstance(key, tuple) else (key,) for key in by_index]
+    if len(set(map(len, keys))) > 1:
+        return {(): dict(by_index)}
+    are_numbers = [all(isinstance(x, numbers.Real) for x in part) for part in zip(*keys)]
+    along = max(range(len(are_numbers)), key=lambda k: (are_numbers[k], k))
+    panels: dict[tuple, dict[Any, Any]] = {}
+    for key, entry in zip(keys, by_index.values()):
+        panels.setdefault((*key[:along], *key[along + 1 :]), {})[key[along]] = entry
+    return panels
+
+
 class Tally:
     def __init__(self, size: int) -> None:
         self.rows: list[SimulatedLimit] = []
         self.held, self.all_hold = Held(size), np.ones(size, bool)
         #: The names of random data that stand for their own values in what was not converted.
         self.kept_values: list[str] = []
+        #: By Var, and by 0 for lower or 1 for upper: the quantiles of a bound that is random.
+        self.random_bounds = ComponentMap()
 
     def add(self, original: Original, holds: Any, excess: Any) -> None:
         """What never varies gets a row only if it fails."""
@@ -108,7 +126,7 @@ class Simulation(ResultTable[SimulatedLimit]):
     def __init__(self, tally: Tally, outcomes: Outcomes, name: str, objective: Array | None):
         super().__init__(sorted(tally.rows, key=lambda row: row.held))
         self._outcomes, self._objective_name = outcomes, name
-        self._kept_values = tally.kept_values
+        self._kept_values, self._random_bounds = tally.kept_values, tally.random_bounds
         #: The number of outcomes.
         self.size = outcomes.size
         #: The objective in each outcome; None if the model has none.
@@ -129,24 +147,40 @@ class Simulation(ResultTable[SimulatedLimit]):
         limits.check_draws(self.size, len(data.by_index), "size, or ask for fewer entries")
         return np.array([self._outcomes.of(entry) for entry in data.by_index.values()]).T
 
-    def plot(self, var: Any, ax: Any = None) -> Any:
+    def plot(self, var: Any, ax: Any = None, most: int = 6) -> Any:
         """Draw a fan chart of an indexed Var against its bounds, and return the axes.
+
+        With several indices, the last that is a number runs along the chart. Each value of the
+        others gets a panel. The axes are then those of the first, whose ``figure`` holds them all.
 
         Args:
             var: An indexed Var or random quantity, or a slice such as ``m.flow[plant, bus, :]``.
-            ax: Matplotlib axes to draw on.
+            ax: Matplotlib axes to draw on, or a list with one for each panel.
+            most: How many panels to draw.
         """
-        from ...plots import plot_fan
+        from ...plots import plot_fans
 
         with blaming("plot()"):
             if not names_components(var) or not (data := entries_of(var)).is_indexed:
                 raise ChanceError("a fan chart needs an indexed Var or a slice. Give one.")
+            most = limits.whole_number("most", most, 1) if ax is None else np.size(ax)
+        panels = _by_panel(data.by_index)
+        fans = {key: self._fan(panels[key]) for key in list(panels)[:most]}
+        return plot_fans(fans, len(panels), data.name, ax)
+
+    def _fan(self, entries: dict[Any, Any]) -> Any:
+        from ...plots import Fan
+
         levels = [0.5, *(0.5 + side * share / 2 for share in _BANDS for side in (-1, 1))]
-        entries = data.by_index.values()
-        medians, *ends = np.array([np.quantile(self._outcomes.of(x), levels) for x in entries]).T
-        bands = list(zip(_BANDS, ends[::2], ends[1::2]))
-        bounds = np.array([getattr(x, "bounds", (None, None)) for x in entries], float).T
-        return plot_fan(list(data.by_index), medians, bands, bounds, data.name, ax)
+        ends = [np.nanquantile(self._outcomes.of(x), levels) for x in entries.values()]
+        medians, *sides = np.array(ends).T
+        bounds = np.array([getattr(x, "bounds", (None, None)) for x in entries.values()], float)
+        bounds = np.repeat(bounds[..., None], len(BOUND_LEVELS), axis=2)
+        for own, entry in zip(bounds, entries.values()):
+            for end, quantiles in self._random_bounds.get(entry, {}).items():
+                own[end] = (np.fmin if end else np.fmax)(own[end], quantiles)
+        bands = list(zip(_BANDS, sides[::2], sides[1::2]))
+        return Fan(list(entries), medians, bands, bounds.transpose(1, 2, 0))
 
     def _columns(self) -> list[str]:
         return shown_fields(SimulatedLimit)

@@ -7,6 +7,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from pyomo.common.collections import ComponentMap
 from pyomo.common.gc_manager import PauseGC
 
 from ... import limits
@@ -23,7 +24,7 @@ from ..term_limits import limits_in, with_averages_under
 from .evaluation import Evaluator
 from .originals import Original, bounds_of, constraints_of, objective_of
 from .outcomes import Outcomes, sources_of
-from .result import Simulation, Tally
+from .result import BOUND_LEVELS, Simulation, Tally
 
 # A solver's rounding: absolute, and as a share of the terms.
 _ABSOLUTE, _RELATIVE = 1e-6, 1e-7
@@ -94,6 +95,7 @@ def simulate(
                 verdict, row = judge.verdict(original), rows.get(id(original.entry))
                 tally.add(original, *(verdict if row is None else (row.ok, row.excess)))
     tally.kept_values = [each.name for each in judge.evaluator.kept_values]
+    tally.random_bounds = judge.random_bounds
     return Simulation(tally, outcomes, name, objective)
 
 
@@ -109,6 +111,7 @@ def _with_bounds(constraints: list[Original], evaluator: Evaluator) -> Iterator[
 class _Judge:
     def __init__(self, outcomes: Outcomes, tolerance: float | None) -> None:
         self.evaluator, self.tolerance = Evaluator(outcomes), tolerance
+        self.random_bounds = ComponentMap()
 
     def verdict(self, original: Original) -> tuple[Any, Any]:
         """In each outcome: whether it holds, and by how much it passes its limit."""
@@ -117,6 +120,11 @@ class _Judge:
             left, right = (
                 self.evaluator.evaluate(side, original.twins, original.has_rules) for side in pair
             )
+            if original.entry.is_variable_type():
+                end = int(pair[0] is original.entry)
+                if np.ndim(bound := (left, right)[end].values):
+                    quantiles = np.nanquantile(bound, BOUND_LEVELS)
+                    self.random_bounds.setdefault(original.entry, {})[end] = quantiles
             size, difference = left.size + right.size, left.values - right.values
             allowed, share = _ABSOLUTE + _RELATIVE * size, _OF_THE_SPREAD
             if original.side == "equality" or not np.ndim(difference):
