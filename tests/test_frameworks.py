@@ -96,6 +96,19 @@ def test_an_oemof_battery_is_sized_for_two_hours_of_errors(engine):
         assert year.held[m.BusBlock.balance] == 1
 
 
+def test_egrets_ptdf_model_with_all_its_limits():
+    dcopf = pytest.importorskip("egret.models.dcopf")
+    import egret_dispatch
+
+    grid = {"load": [0, 1], "gen_bus": [0, 1], "pmax": [2, 2], "cost": [10, 30]}
+    grid |= {"src": [0], "dst": [1], "reactance": [0.1], "limit": [0.95]}
+    data = egret_dispatch.model_data(grid)
+    m, _ = dcopf.create_ptdf_dcopf_model(data, ptdf_options={"lazy": False})
+    pc.make_chance(m, 0.95, [(m.pl, pc.Around(stats.norm(0, 0.05), relative=True))], recourse=[m])
+    pyo.assert_optimal_termination(pyo.SolverFactory("chance").solve(m))
+    assert 100 * m.pg["G1"].value == pytest.approx((5 + 5 * Z95) / 2, rel=1e-4)
+
+
 @by_rows_or_solver
 def test_an_egret_dispatch_shares_the_error_between_a_line_and_a_dear_unit(engine, monkeypatch):
     """The line is full, and the dear unit must be able to come down: each keeps half the margin."""
