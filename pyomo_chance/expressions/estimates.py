@@ -4,13 +4,12 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from ..arrays import Array
-from ..distributions.inference.importance import Mixture, aimed, stretched
+from ..distributions.inference.importance import Mixture, aimed
 from ..distributions.inference.tail_averages import REPLICATES
 from ..distributions.laws.law import Law, has_moment
 from ..errors import ChanceError
@@ -29,7 +28,7 @@ _FEW_FAILURES = 100
 _DRAW_WORK = 0.12
 # Draws of an expression are cheap, so this share of a subproblem's work is precise enough.
 _WORK_SHARE = 0.5
-_FAR_DRAWS = 512
+_RARE_GAP = 1e-6
 
 Figure = Callable[[Array], Array]
 
@@ -111,23 +110,41 @@ def cost_of(at: AtFeatures, statistic: Statistic, draws: Draws) -> Cost:
         value = _checked(statistic, figure(table.points)[None], table.masses[None])[0]
         return Cost(Estimate(value, 0.0, value, 0), 0.0, spread)
     rng, tail = np.random.default_rng([draws.seed, 0x5E]), 1 - statistic.p
-    mixture = aimed(at.law, figure, tail, _PARTICLES, rng)
+    mixture = for_statistic(aimed(at.law, figure, tail, _PARTICLES, rng), statistic)
     for size in _sizes(at, mixture, tail, draws):
         values, masses = _replicates(mixture, figure, size, rng)
+        values = values if statistic.is_quantile else without_far_gaps(values, masses / REPLICATES)
         each = _checked(statistic, values, masses)
         value = statistic.of(values.ravel(), masses.ravel() / REPLICATES)
         found = from_replicates(each, value, values.size)
-        if found.error <= _COST_ERROR * spread and values.size >= 2**15:
+        if found.error <= _COST_ERROR * min(spread, abs(value)) and values.size >= 2**15:
             break
-    if statistic.is_quantile:
-        return Cost(found, 0.0, spread)
-    if not statistic.p and not has_moment(partial(np.quantile, values), 1, 1e-4):
+    if not statistic.is_quantile:
+        _check_has_mean(values.ravel(), masses.ravel() / REPLICATES, statistic.p)
+    return Cost(found, 0.0, spread)
+
+
+def for_statistic(mixture: Mixture, statistic: Statistic) -> Mixture:
+    """A mean feels the far tails, which a quantile does not."""
+    return mixture if mixture.is_aimed or statistic.is_quantile else Mixture.wide(mixture.law)
+
+
+def without_far_gaps(values: Array, masses: Array) -> Array:
+    """Outcomes with no value count as usual ones, if they are as rare as a normal's far tail."""
+    is_gap = np.isinf(values)
+    is_rare = is_gap.any() and masses[is_gap].sum() < _RARE_GAP
+    return np.where(is_gap, np.median(values[~is_gap]), values) if is_rare else values
+
+
+def _check_has_mean(values: Array, masses: Array, p: float) -> None:
+    order = np.argsort(values)
+    levels, values = 1 - np.cumsum(masses[order][::-1])[::-1], values[order]
+    values = values.clip(np.interp(0.5, levels, values)) if p else values
+    if not has_moment(lambda asked: np.interp(asked, levels, values), 1, 1e-4):
         raise ChanceError(
-            "its draws show tails that are too heavy for a mean, as beside a pole. Use a "
-            "ChanceConstraint or a QuantileObjective, or a distribution that keeps clear of it."
+            "its tails are too heavy for a mean to be found from draws. Use a ChanceConstraint or "
+            "a QuantileObjective, or bound its Vars or its distribution away from any pole."
         )
-    beyond = 0.0 if statistic.p else _mean_beyond(at.law, figure, values, rng)
-    return Cost(from_replicates(each, value, values.size, beyond), 0.0, spread)
 
 
 def _checked(statistic: Statistic, values: Array, masses: Array) -> Array:
@@ -141,15 +158,6 @@ def _checked(statistic: Statistic, values: Array, masses: Array) -> Array:
         f"it has no value with probability {share:.2g}, as at the root of a negative number. Bound "
         "its Vars, or give a distribution that keeps clear of that, such as stats.truncnorm."
     )
-
-
-def _mean_beyond(law: Law, figure: Figure, seen: Array, rng: np.random.Generator) -> float:
-    """What values beyond those that were seen add to the mean."""
-    if not law.has_scores:
-        return 0.0
-    outcomes, masses = stretched(law, _FAR_DRAWS, rng)
-    values = np.nan_to_num(figure(outcomes), posinf=seen.min())
-    return float(masses @ (values - values.clip(seen.min(), seen.max())))
 
 
 def _sizes(at: AtFeatures, mixture: Mixture, tail: float, draws: Draws) -> Iterator[int]:

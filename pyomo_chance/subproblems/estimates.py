@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Array, chunks
-from ..distributions.inference.importance import stretched
+from ..distributions.inference.importance import Mixture
 from ..distributions.inference.tail_averages import REPLICATES, STANDARD_ERRORS
 from ..distributions.laws.atoms import Atoms
 from ..distributions.laws.law import Law
@@ -161,7 +161,9 @@ def _mean_excess(at: AtFeatures, law: Law, highest: float, draws: Draws) -> floa
     """E max(cost - highest, 0), which a rare and steep penalty can hide from a sample."""
     if not law.has_scores:
         return 0.0
-    outcomes, masses = stretched(law, _FAR_DRAWS, np.random.default_rng([draws.seed, 0x5C]))
+    outcomes, masses = next(
+        Mixture.wide(law).samples(_FAR_DRAWS, 1, np.random.default_rng([draws.seed, 0x5C]))
+    )
     return float(masses @ np.fmax(decided(at, outcomes).costs - highest, 0))
 
 

@@ -25,31 +25,12 @@ _SETTLING_MOVES = 16
 _DEFENSIVE = 1 / 8
 _MOST_CENTRES, _FITTING_ROUNDS, _LEAST_POINTS = 64, 6, 16
 # Where a draw weighs so many times the whole tail, hardly any will fall.
-_UNSEEN_WEIGHT = 300
+_UNSEEN_WEIGHT, _MOST_ADDED = 300, 16
 _BITS = 30
-
-
-def even_scores(width: int, size: int, rng: np.random.Generator) -> Array:
-    """Standard normal scores from scrambled Sobol points. ``size`` is a power of two."""
-    return scipy.special.ndtri(scipy.stats.qmc.Sobol(width, seed=rng).random(size) + 2.0**-31)
 
 
 def at_scores(law: Law, scores: Array) -> Array:
     return law.from_uniform(scipy.special.ndtr(scores.clip(-_FURTHEST, _FURTHEST)))
-
-
-def stretched(law: Law, size: int, rng: np.random.Generator) -> tuple[Array, Array]:
-    """Draws that reach further into the tails, and the probability that each stands for.
-
-    The scores are s times as wide. In d dimensions the share of them that counts is
-    (√(2s² - 1) / s²)ᵈ, and s makes that a half.
-    """
-    width = law.uniform_width
-    share = 0.5 ** (2 / width)
-    stretch = min(((1 + (1 - share) ** 0.5) / share) ** 0.5, _MOST_STRETCH)
-    scores = stretch * even_scores(width, size, rng)
-    logs = width * np.log(stretch) - (1 - stretch**-2) * (scores**2).sum(axis=1) / 2
-    return at_scores(law, scores), np.exp(logs) / size
 
 
 class Mixture(NamedTuple):
@@ -64,10 +45,23 @@ class Mixture(NamedTuple):
     has_seen_failure: bool = True
     #: Whether there was no tail to aim at, since the figure is flat there.
     has_missed: bool = False
+    #: How many times as wide as standard ones the scores are. Only if there is no other centre.
+    stretch: float = 1.0
 
     @classmethod
     def plain(cls, law: Law) -> Mixture:
         return cls(law, np.zeros((1, law.uniform_width)), np.ones(1))
+
+    @classmethod
+    def wide(cls, law: Law) -> Mixture:
+        """Its draws reach further into all the tails, as a mean with a rare and steep part needs.
+
+        With scores s times as wide in d dimensions, the share of them that counts is
+        (√(2s² - 1) / s²)ᵈ. That is made a half.
+        """
+        share = 0.5 ** (2 / max(law.uniform_width, 1))
+        stretch = min(((1 + (1 - share) ** 0.5) / share) ** 0.5, _MOST_STRETCH)
+        return cls.plain(law)._replace(stretch=stretch)
 
     @property
     def is_aimed(self) -> bool:
@@ -92,6 +86,11 @@ class Mixture(NamedTuple):
         )
         for _ in range(count):
             uniforms = ((digits ^ rng.integers(2**_BITS, size=net.shape[1])) + 0.5) / 2**_BITS
+            if self.stretch > 1:
+                scores = self.stretch * scipy.special.ndtri(uniforms)
+                logs = -(1 - self.stretch**-2) * (scores**2).sum(axis=1) / 2
+                yield at_scores(self.law, scores), scipy.special.softmax(logs)
+                continue
             if not self.is_aimed:
                 yield self.law.from_uniform(uniforms), np.full(size, 1 / size)
                 continue
@@ -129,7 +128,9 @@ def aimed(
     others, has_failed = points[:0], True
     if tail < _THIN or not len(points):
         wide = _MOST_STRETCH * rng.standard_normal((4 * size, law.uniform_width))
-        values = at(wide)
+        # Many things may have to go wrong at once, so in some of them all the scores lean one way.
+        wide[3 * size :] = wide[3 * size :] / 2 + _MOST_STRETCH * rng.standard_normal((size, 1))
+        values = at(wide := rng.permutation(wide))
         chosen, has_failed = (
             np.flatnonzero(values > level)[:size],
             level >= 0 or values.max() > 0,
@@ -137,7 +138,7 @@ def aimed(
         others = _moved(at, wide[chosen], values[chosen], level, _SETTLING_MOVES, 0.7, rng)[0]
     if len(points) + len(others) < _LEAST_POINTS:
         return Mixture.plain(law)._replace(has_seen_failure=has_failed, has_missed=True)
-    centres, shares = _fitted(np.vstack([points, others]), tail)
+    centres, shares = _covering(others, *_fitted(np.vstack([points, others]), tail), tail)
     centres, shares = (
         np.vstack([0 * centres[0], centres]),
         np.r_[_DEFENSIVE, (1 - _DEFENSIVE) * shares],
@@ -213,6 +214,23 @@ def _fitted(points: Array, tail: float) -> tuple[Array, Array]:
         for _ in range(len(centres)):  # Each new one starts at the point that weighs the most.
             centres = np.vstack([centres, fitted[_ratios(fitted, centres).sum(axis=1).argmin()]])
     return _refitted(points, best)
+
+
+def _covering(points: Array, centres: Array, shares: Array, tail: float) -> tuple[Array, Array]:
+    """With a centre for each group of points that the fit has passed over, since they are few."""
+    count = len(centres)
+    for _ in range(_MOST_ADDED):
+        left = points[
+            _UNSEEN_WEIGHT * tail * _ratios(points, centres).max(axis=1, initial=0) < count
+        ]
+        if not len(left):
+            break
+        lengths = (left**2).sum(axis=1)
+        likeliest = left[lengths.argmin()]
+        centres = np.vstack([centres, left[left @ likeliest >= lengths.min() / 2].mean(axis=0)])
+    added = len(centres) - count
+    part = min(0.1 * added, 0.4)
+    return centres, np.r_[(1 - part) * shares, np.full(added, part / max(added, 1))]
 
 
 def _refitted(points: Array, centres: Array) -> tuple[Array, Array]:
