@@ -9,9 +9,11 @@ import numpy as np
 from ..arrays import Array
 from .tape import FEATURE, QUANTITY, STATE, Gradient, Tape
 
-_ITERATIONS, _LEAST_DAMPING = 80, 1e-6
+_ITERATIONS, _LEAST_DAMPING = 80, 1e-5
 # As a share of each state: after so short a step, the error is about its square.
 _CONVERGED = 1e-7
+# As a share of its terms: a residual that is only rounding, as at a state of zero.
+_ROUNDING = 1e-14
 # How far inside its bounds the further starts put each state.
 _DISTANCES = 1.0, 0.1, 10.0, 1e-3, 100.0, 1e4, 1e6
 
@@ -47,11 +49,12 @@ class States:
     def solve(self, features: Array, outcomes: Array, start: Array) -> Array:
         """One row of states for each outcome; NaN where the method does not converge.
 
-        A step that raises the residuals, or leaves where they have a value, is halved.
+        A step that raises the residuals, or leaves where they have a value, is cut.
         """
         roots, left = np.full((len(outcomes), self.count), np.nan), np.arange(len(outcomes))
         bases = np.broadcast_to(start, roots.shape).copy()
-        floors = 1e-3 * np.abs(bases).max(axis=1, keepdims=True) + 1e-12
+        own_floors = 1e-3 * np.abs(bases)
+        floors = own_floors.max(axis=1, keepdims=True) + 1e-12
         steps, weights = np.zeros(roots.shape), np.zeros(roots.shape)
         dampings, norms = np.ones(len(left)), np.full(len(left), np.inf)
         for _ in range(_ITERATIONS):
@@ -60,7 +63,7 @@ class States:
             with np.errstate(all="ignore"):
                 is_better = np.abs(residuals * weights[left]).sum(axis=1) < norms[left]
             is_better &= np.isfinite(jacobians).all(axis=(1, 2))
-            dampings[left] = np.where(is_better, 1, dampings[left] / 2)
+            dampings[left] = np.minimum(dampings[left] * np.where(is_better, 3, 0.2), 1)
             moved, tried, residuals = left[is_better], tried[is_better], residuals[is_better]
             sizes = np.abs(tried) + floors[moved]
             weights[moved] = 1 / (np.abs(jacobians[is_better]) @ sizes[..., None])[..., 0].clip(
@@ -68,8 +71,11 @@ class States:
             )
             bases[moved], steps[moved] = tried, _solved(jacobians[is_better], residuals)
             norms[moved] = np.abs(residuals * weights[moved]).sum(axis=1)
-            done = moved[(np.abs(steps[moved]) <= _CONVERGED * sizes).all(axis=1)]
-            roots[done] = bases[done] - steps[done]
+            is_short = np.abs(steps[moved]) <= _CONVERGED * (np.abs(tried) + own_floors[moved])
+            terms = (np.abs(jacobians[is_better]) @ np.abs(tried)[..., None])[..., 0]
+            is_root = (np.abs(residuals) <= _ROUNDING * terms).all(axis=1)
+            done = moved[is_short.all(axis=1)]
+            roots[moved[is_root]], roots[done] = tried[is_root], bases[done] - steps[done]
             left = left[np.isnan(roots[left, 0]) & (dampings[left] > _LEAST_DAMPING)]
             if not len(left):
                 break

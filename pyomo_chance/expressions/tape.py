@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..distributions.numerics.terms import FUNCTIONS, Term
+from ..distributions.numerics.terms import COMPARISONS, FUNCTIONS, Term
 
 #: The steps that take their value from outside. Their ``data`` says which one each is.
 FEATURE, QUANTITY, STATE = INPUTS = "feature", "quantity", "state"
@@ -16,6 +16,7 @@ FEATURE, QUANTITY, STATE = INPUTS = "feature", "quantity", "state"
 Gradient = dict[tuple[str, int], Any]
 
 _BRANCHING = "max", "min", "expr_if"
+_CONDITIONAL = *COMPARISONS, "==", "expr_if"
 _ROUGH = *_BRANCHING, "abs", "floor", "ceil", "sin", "cos", "tan", "external"
 # In about microseconds for one outcome: a step, and a call of an external function.
 _STEP_WORK, _CALL_WORK = 0.003, 8.0
@@ -164,6 +165,9 @@ def _applied(name: str, data: Any, given: list[Any]) -> Any:
         return given[0] / given[1]
     if name == "pow":  # The operator has a quick way to squares and roots.
         return given[0] ** given[1]
+    if name in _CONDITIONAL:  # A condition that has no value is not simply false.
+        tested = given[:1] if name == "expr_if" else given
+        return np.where(np.isnan(sum(tested)), np.nan, FUNCTIONS[name](*given))[()]
     return (data if name == "external" else FUNCTIONS[name])(*given)
 
 
