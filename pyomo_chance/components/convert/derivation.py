@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import math
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 from pyomo.common.collections import ComponentMap, ComponentSet
@@ -212,9 +212,9 @@ class Derivation:
                 return Restatement(self._forms.form(polynomials), pairs, self._substitution)
             return self._nonlinear(pairs)
 
-    def _nonlinear(self, pairs: list[Pair]) -> Restatement:
+    def _nonlinear(self, pairs: list[Pair], states: Sequence[Any] = ()) -> Restatement:
         """For inequalities that are not affine in the random Params and the recourse Vars."""
-        system = self.subproblems.system_in(side for pair in pairs for side in pair)
+        system = self.subproblems.system_in([*states, *(side for pair in pairs for side in pair)])
         pairs = self._substituted(pairs)
         pairs, form = (
             (pairs, ExpressionForm(pairs, system)) if system else read_with_branches(pairs, {})
@@ -295,6 +295,9 @@ class Derivation:
             if own:
                 originals = [x.original for x in own for _ in x.restatement.form.inequalities]
                 add(part.name, originals, originals, self._joined(own))
+            elif part in afresh.with_states:  # The states must exist, even if nothing limits them.
+                restated = self._nonlinear([(-1, 0)], part.variables)
+                add(part.name, part.equalities, part.equalities, restated)
         self.separate = [x for x in self.limits if not fixed or id(x.original) in by_original]
         for group in afresh.groups:
             for part in group.parts:
@@ -318,11 +321,13 @@ class Derivation:
     def joined(self) -> Restatement:
         """All the limits as one list of inequalities, with all the subproblems."""
         afresh = self.subproblems
+        pairs = [pair for limit in self.limits for pair in limit.pairs]
+        states = [part.variables[0] for part in afresh.with_states]
         if not afresh.parts:
-            return self._joined(self.limits)
-        found = afresh.restatement(
-            afresh.parts, others=[x for each in self.limits for x in each.pairs]
-        )
+            return (
+                self._nonlinear(pairs or [(-1, 0)], states) if states else self._joined(self.limits)
+            )
+        found = afresh.restatement(afresh.parts, others=[*pairs, *zip(states, states)])
         found.form.is_implied = not self.limits and all(x.cost is not None for x in afresh.groups)
         return found
 
