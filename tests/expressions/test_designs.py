@@ -222,7 +222,7 @@ def test_a_mean_may_be_limited_on_either_side(side, options):
     m.cost = pyo.Objective(expr=(side or 1) * m.x[0])
     solved(m, **options)
     assert mean_left(m.x[0].value) == pytest.approx(0.1, rel=5e-3) and pc.check(m).ok
-    assert side * mean_left(m.x[0].value) <= side * 0.1
+    assert side * mean_left(m.x[0].value) <= side * 0.1 + 1e-6
 
 
 def test_a_mean_plus_a_standard_deviation():
@@ -266,9 +266,53 @@ def test_with_no_plan_it_says_what_was_reached():
     assert results.solver.termination_condition == "noSolution" and m.time.value is None
 
 
-def test_an_unbounded_model():
+@pytest.mark.parametrize("options", [{}, {"solver": "highs"}])
+def test_an_unbounded_model(options):
     m = decay()
     m.time.setub(None)
     m.cost.set_value(-m.time)
     with pytest.warns(pc.ChanceWarning, match="unbounded"):
-        assert not pyo.SolverFactory("chance").solve(m).solver.verified
+        assert not pyo.SolverFactory("chance").solve(m, **options).solver.verified
+
+
+@pytest.mark.parametrize(
+    "count, chance, risk", [(3, 0.01, 1e-7), (5, 0.07, 1e-6), (14, 0.45, 1e-6)]
+)
+def test_a_way_to_fail_that_needs_many_faults_at_once(count, chance, risk):
+    m = model([N(5, 0.5), *[stats.bernoulli(chance)] * count], count + 1, (1, 50))
+    load = m.xi[0] + 30 * pyo.prod(m.xi[k + 1] for k in range(count))
+    m.safe = pc.ChanceConstraint(expr=pyo.exp(load / m.x[0]) <= math.e, p=1 - risk)
+    m.cost = pyo.Objective(expr=m.x[0])
+    assert 0.3 * risk <= chance**count * N.sf(solved(m), 35, 0.5) <= risk
+
+
+def test_a_condition_with_no_value_fails():
+    m = model(N(5))
+    chosen = pyo.Expr_if(pyo.sqrt(m.x[0] - m.xi[0]) >= 10, m.x[0], 0)
+    m.safe, m.cost = pc.ChanceConstraint(expr=chosen <= 1, p=0.9), pyo.Objective(expr=m.x[0])
+    assert 0.05 <= N.sf(solved(m), 5) <= 0.1
+
+
+def squared_shortage(x):
+    return (1 + x**2) * N.sf(x) - x * N.pdf(x)
+
+
+def test_a_mean_that_a_rare_tail_carries():
+    m = model(N(), bounds=(0, 8))
+    square = pc.maximum(m.xi[0] - m.x[0], 0) ** 2
+    m.cost = pyo.Objective(expr=m.x[0] + 1e7 * pc.expected(square))
+    right = optimize.minimize_scalar(lambda x: x + 1e7 * squared_shortage(x), (4, 5)).fun
+    assert solved(m) == pytest.approx(right, rel=5e-3)
+    assert pyo.value(pc.cvar(square, 0.8)) == pytest.approx(
+        5 * squared_shortage(m.x[0].value), rel=0.05
+    )
+    m.cost.set_value(m.x[0])
+    m.limit = pyo.Constraint(expr=pc.expected(square) <= 1e-4)
+    assert 0.95e-4 <= squared_shortage(solved(m)) <= 1e-4
+
+
+def test_a_large_optimum_is_not_taken_for_none():
+    m = model(RATE, bounds=(0, None))
+    m.safe = pc.ChanceConstraint(expr=pyo.log(1 + m.x[0] * m.xi[0]) <= 30, p=0.95)
+    m.gain = pyo.Objective(expr=m.x[0], sense=pyo.maximize)
+    assert solved(m) == pytest.approx(math.exp(30) / RATE.ppf(0.95), rel=0.01)

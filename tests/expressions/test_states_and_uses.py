@@ -176,3 +176,30 @@ def test_scipy_solves_a_small_nonlinear_model_with_exact_quantiles():
 def test_a_large_one_asks_for_ipopt():
     with pytest.raises(pc.ChanceError, match='300 Vars are more than the 200.*solver="ipopt"'):
         solved(circle(300))
+
+
+def test_a_small_state_beside_a_large_one():
+    m = pyo.ConcreteModel()
+    m.x, m.rate = pyo.Var(bounds=(0.1, 9)), pyo.Param(initialize=1, mutable=True)
+    m.pressure, m.trace = (pyo.Var(bounds=(0, None), initialize=each) for each in (1e6, 1e-3))
+    m.first = pyo.Constraint(expr=m.pressure == 1e6 + m.trace)
+    m.second = pyo.Constraint(expr=m.trace**2 == 1e-12 * m.x * m.rate)
+    m.enough, m.cost = pyo.Constraint(expr=m.trace >= 1e-6), pyo.Objective(expr=m.x)
+    pc.make_chance(m, 0.95, [(m.rate, RATE)], recourse=[m.pressure, m.trace], rules="optimal")
+    assert is_nearly(RATE.cdf(1 / solved(m)), 0.05)
+
+
+@pytest.mark.parametrize("joint", [False, True])
+def test_a_state_must_exist_though_nothing_limits_it(joint):
+    m = pyo.ConcreteModel()
+    m.x, m.y, m.d = pyo.Var(bounds=(0, 10)), pyo.Var(), pyo.Param(initialize=3, mutable=True)
+    m.root, m.cost = pyo.Constraint(expr=m.y**2 == m.x - m.d), pyo.Objective(expr=m.x)
+    pc.make_chance(m, 0.95, [(m.d, stats.norm(3))], recourse=[m.y], rules="optimal", joint=joint)
+    m.x = 3
+    with pytest.warns(pc.ChanceWarning, match="found no values of 'y'"):
+        assert pc.check(m)[0].achieved == pytest.approx(0.5, abs=0.01)
+    if joint:
+        return
+    with pytest.warns(pc.ChanceWarning, match="found no values of 'y'"):
+        m.x = 6
+        assert 0.04 <= stats.norm.sf(solved(m), 3) <= 0.05

@@ -55,6 +55,8 @@ class ExpressionStage(Stage):
         self._part, self._worth, self._to_columns = 1.0, 0.0, self.features.T.tocsr()
         #: Those at the latest point, from which Newton's method starts.
         self._states: Array | None = None
+        #: The least spread that is allowed, as a share of the present one.
+        self._least = 0.0
 
     def use(self, part: float) -> None:
         self._part = part
@@ -104,7 +106,7 @@ class ExpressionStage(Stage):
             )
             # Where the figure is flat, the way to fail that was last seen is the one to watch.
             if self._mixture is None or not mixture.has_missed:
-                self._mixture, is_worn = mixture, True
+                self._mixture, is_worn = estimates.for_statistic(mixture, self.statistic), True
         size = self._size(self._mixture, values)
         if is_worn or size > len(values):
             self.outcomes, self.masses = next(self._mixture.samples(size, 1, self._rng))
@@ -139,11 +141,6 @@ class ExpressionStage(Stage):
 
     def models(self) -> list:
         return []
-
-    def _find_bound(self) -> None:
-        super()._find_bound()
-        #: What is added to its statistic on its own draws, to give the verified one.
-        self.offset = 0.0
 
     def _without_bound(self, x: Array) -> AtFeatures:
         return self.at(np.where(np.arange(len(x)) == self.column, 0, x))
@@ -219,7 +216,9 @@ class ExpressionHolding(ExpressionStage):
     def _quantile(self, x: Array) -> tuple[Array, Array]:
         at = self.at(x)
         worst = _finite(self._worst(at))
-        return self._average(at, worst, *self._window(worst.values, self._aim))
+        value, slopes = self._average(at, worst, *self._window(worst.values, self._aim))
+        # Where it fails and is flat, nothing shows the way out. So a step to there is taken back.
+        return (np.array([np.nan]) if value[0] > 0 and not slopes[0, 1:].any() else value), slopes
 
     def _window(self, values: Array, risk: float) -> tuple[Array, Array]:
         is_even = not np.ptp(self.masses)
@@ -342,12 +341,15 @@ class ExpressionAverage(ExpressionStage):
         self.statistic = problem.requirements[number].constraint.statistic
         super().__init__(problem, number, share, variant)
         self._find_bound()
-        self._model = problem.model
+        #: What is added to its statistic on its own draws, to give the verified one.
+        self._model, self.offset = problem.model, 0.0
 
     def value(self, x: Array) -> tuple[Array, Array]:
         """That of its column, and the gradient of that in the others."""
         at = self._without_bound(x)
         worst = self._worst(at)
+        if self.table is None:
+            worst = worst._replace(values=estimates.without_far_gaps(worst.values, self.masses))
         if np.isinf(worst.values).any():
             return np.array([np.nan]), np.zeros((1, len(x)))
         value, slopes = self._average(at, worst, *self.statistic.weights(worst.values, self.masses))
@@ -361,13 +363,13 @@ class ExpressionAverage(ExpressionStage):
         """Its margin lies on the side where a constraint limits it. Its own draws then agree."""
         at, planned = self._without_bound(x), -self.weight * x[self.column]
         cost = estimates.cost_of(at, self.statistic, self.draws)
-        value, _, upper, count = cost.estimate
+        value, _, upper, _ = cost.estimate
         margin, reach = upper - value, upper - value + abs(value - planned) + 1e-3 * cost.spread
         moves = reach / -self.weight * (np.arange(len(x)) == self.column)
         side = self._model.holds(x - moves) - self._model.holds(x + moves)
         is_met = not side and abs(value - planned) <= margin  # As by an equality.
         cautious = planned if is_met else value + side * margin
-        self.offset += value + side * (margin + 1e-3 * cost.spread * bool(count)) - planned
+        self.offset += value + 1.5 * side * margin - planned
         return cost._replace(estimate=cost.estimate._replace(upper=cautious)), at.features
 
 

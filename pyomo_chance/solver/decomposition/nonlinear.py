@@ -29,6 +29,8 @@ _PRECISION = 1e-6
 _FIRST_MOVE, _LAST_MOVE = 0.3, 2e-4
 # What a move limit is multiplied by when its Var turns back, and when it goes on to the limit.
 _SHRINK, _GROW = 0.5, 1.4
+# A gain that stands for infinity, and a last move, in its Var's first size, that shows one.
+_ENDLESS, _RUN_OFF = 1e20, 1e7
 
 
 def solve(
@@ -44,9 +46,12 @@ def solve(
         and not problem.model.nonlinear.ordered_sets
         and smooth.why_not_small(problem.model) is None
     )
-    found = (_by_slsqp if is_direct else _by_linearising)(work, problem, setup, hint)
+    search = partial(_by_slsqp if is_direct else _by_linearising, work, problem, setup)
+    found = search(hint)
+    if found.miss == math.inf and work.origin is not None:  # New draws have no value at the hint.
+        found = search(work.origin)
     seen = problem.assess(problem.model.cleaned(found.x))
-    if found.is_feasible and smooth.has_run_off(problem.model, found.x):
+    if found.is_feasible and found.cost < -_ENDLESS * problem.model.cost_unit:
         return Outcome(Stop.UNBOUNDED)
     best.log(problem, seen, len(work.expressions))
     work.latest = seen.x
@@ -142,8 +147,9 @@ def _by_linearising(work: Decomposition, problem: Problem, setup: Setup, x: Arra
         is_at_limit = np.abs(move) >= 0.99 * limits
         limits *= np.where(move * before < 0, _SHRINK, np.where(is_at_limit, _GROW, 1))
         x, before, is_known = moved, move, True
-        if smooth.has_run_off(model, x):
-            return Point(x, -math.inf, 0)
+    else:
+        if best.is_feasible and (np.abs(before) > _RUN_OFF * sizes)[is_limited].any():
+            return best._replace(cost=-math.inf)
     return best
 
 

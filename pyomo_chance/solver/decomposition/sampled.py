@@ -56,8 +56,11 @@ def run(work: Decomposition) -> Outcome:
 
 
 def _best_start(work: Decomposition) -> Array:
-    """The best plan on few draws. Where every limit is smooth, the first feasible one will do."""
-    model, found = work.problem.model, []
+    """The best plan on few draws. Where every limit is smooth, the first feasible one will do.
+
+    There is then likely none, once two starts have failed at the same place.
+    """
+    model, found, lost = work.problem.model, [], list[Array]()
     is_rough = any(each.form.compiled.tape.is_rough for each in work.expressions)
     for start in smooth.starts(model, work.problem.verifier.seed):
         x, stop = model.cleaned(start), Stop.NO_POINT
@@ -67,11 +70,16 @@ def _best_start(work: Decomposition) -> Array:
             if planned is None or work.learn(x := planned):
                 break
         if stop is Stop.SETTLED:
-            found.append(x)
-        if (found and not is_rough) or stop is Stop.UNBOUNDED:
+            found.append((x, model.cleaned(start)))
+        elif not np.allclose(work.latest, start):
+            lost.append(work.latest)
+        is_dead_end = len(lost) > 1 and np.allclose(lost[-1], lost[-2], 1e-2) and not found
+        if ((found or is_dead_end) and not is_rough) or stop is Stop.UNBOUNDED:
             break
-    work.first_move = 0.1 if found else 1.0
-    return min(found, key=model.objective_at, default=x)
+    if found:
+        x, work.origin = min(found, key=lambda pair: model.objective_at(pair[0]))
+        work.first_move = 0.1
+    return x
 
 
 def _is_borne_out(work: Decomposition, x: Array) -> bool:

@@ -80,6 +80,8 @@ class Decomposition:
         self.is_boxed = False
         #: Where the search starts, and the plan that it has last found, feasible or not.
         self.start = self.latest = np.clip(0, problem.model.lower, problem.model.upper)
+        #: A start that has led to a plan.
+        self.origin: Array | None = None
         #: The share of the usual limit by which a linearised step may first move.
         self.first_move = 1.0
 

@@ -14,6 +14,8 @@ from ...errors import ChanceError
 
 # Below this risk, the most plain draws that are afforded leave a margin of a third of it.
 _RARE = 5e-5
+# Below this they confirm nothing. Until then they serve a model that wants duals.
+_TOO_RARE = 3e-6
 # The draws in which each function must have a value.
 _TRIED = 4096
 
@@ -23,12 +25,15 @@ def as_expressions(constraints: Sequence[Any], needs_slsqp: bool) -> dict[int, E
 
     That of a sampled one has plain draws, and cuts that suit a linear program.
     """
+    wants_duals = bool(constraints) and constraints[0].model().component("dual") is not None
     forms = [each.form for each in constraints]
     has_expressions = any(form.is_by_outcome and not form.recourse for form in forms)
     plain = [x for x in constraints if not (isinstance(x, TailTermData) or x.form.is_by_outcome)]
     plain = [x for x in plain if x.form.size and not is_ambiguous(x.form)]
     chosen = [
-        x for x in plain if is_better_as_expression(x.form, x.p, has_expressions or needs_slsqp)
+        x
+        for x in plain
+        if is_better_as_expression(x.form, x.p, has_expressions or needs_slsqp, wants_duals)
     ]
     if chosen or has_expressions:  # One search must then see all that is maximised or tested.
         is_tested = any(each.confidence for each in constraints)
@@ -37,9 +42,11 @@ def as_expressions(constraints: Sequence[Any], needs_slsqp: bool) -> dict[int, E
     return {id(each): ExpressionForm.of(each.form) for each in chosen}
 
 
-def is_better_as_expression(form: Any, p: float, is_nonlinear: bool = False) -> bool:
+def is_better_as_expression(
+    form: Any, p: float, is_nonlinear: bool = False, wants_duals: bool = False
+) -> bool:
     """So is one with a function that has no value in some outcomes, which then fail."""
-    is_wanted = p < 1 and (is_nonlinear or 1 - p < _RARE)
+    is_wanted = p < 1 and (is_nonlinear or 1 - p < (_TOO_RARE if wants_duals else _RARE))
     if not (is_wanted or form.terms):
         return False
     try:
