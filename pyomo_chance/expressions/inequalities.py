@@ -51,7 +51,7 @@ class AtFeatures:
         self._size = len(tape.steps) + law.dimension
         if states is not None:
             self._size += len(states.tape.steps) + 3 * states.count**2
-            self._start = states.at_centre(features, law.frame.centre)
+            self._start = states.at_centre(features, law.frame.centre, law.draws(16, seed=0))
 
     def _pieces(self, count: int, width: int = 1) -> list[slice]:
         size = max(width * self._size, _PIECE_NUMBERS // _PIECE)

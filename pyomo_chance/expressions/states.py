@@ -14,6 +14,7 @@ _ITERATIONS, _LEAST_DAMPING = 80, 1e-5
 _CONVERGED = 1e-7
 # As a share of its terms: a residual that is only rounding, as at a state of zero.
 _ROUNDING = 1e-14
+_NEAR_ZERO = 1e-6
 # How far inside its bounds the further starts put each state.
 _DISTANCES = 1.0, 0.1, 10.0, 1e-3, 100.0, 1e4, 1e6
 
@@ -24,14 +25,20 @@ class States:
         self.tape, self.bounds, self.guesses = tape, bounds, guesses
         self.count = len(bounds)
 
-    def at_centre(self, features: Array, centre: Array) -> Array:
+    def at_centre(self, features: Array, centre: Array, others: Array) -> Array:
         """The root from which all outcomes start. Of several, the first within the bounds."""
         starts = self._starts()
         roots = self.solve(features, np.tile(centre, (len(starts), 1)), starts)
         slack = 1e-9 * np.abs(roots)
         is_inside = (self.bounds[:, 0] - slack <= roots) & (roots <= self.bounds[:, 1] + slack)
         ranks = is_inside.all(axis=1) * 1 + ~np.isnan(roots[:, 0])
-        return roots[ranks.argmax()] if ranks.any() else starts[0]
+        root, start = roots[ranks.argmax()], starts[ranks.argmax()]
+        if not ranks.any():
+            return start
+        if (np.abs(root) > _NEAR_ZERO * np.abs(start)).all():
+            return root
+        # A square is flat at zero, so from there the method may solve few of the other outcomes.
+        return min(root, start, key=lambda x: np.isnan(self.solve(features, others, x)).sum())
 
     def _starts(self) -> Array:
         """The guesses, then points ever further from a bound. Equal values may be singular."""
