@@ -113,7 +113,11 @@ def cost_of(at: AtFeatures, statistic: Statistic, draws: Draws) -> Cost:
     mixture = for_statistic(aimed(at.law, figure, tail, _PARTICLES, rng), statistic)
     for size in _sizes(at, mixture, tail, draws):
         values, masses = _replicates(mixture, figure, size, rng)
-        values = values if statistic.is_quantile else without_far_gaps(values, masses / REPLICATES)
+        values = (
+            values
+            if statistic.is_quantile
+            else without_far_gaps(values, masses / REPLICATES / tail)
+        )
         each = _checked(statistic, values, masses)
         value = statistic.of(values.ravel(), masses.ravel() / REPLICATES)
         found = from_replicates(each, value, values.size)
@@ -130,7 +134,10 @@ def for_statistic(mixture: Mixture, statistic: Statistic) -> Mixture:
 
 
 def without_far_gaps(values: Array, masses: Array) -> Array:
-    """Outcomes with no value count as usual ones, if they are as rare as a normal's far tail."""
+    """Outcomes with no value count as usual ones, if they are as rare as a normal's far tail.
+
+    The masses are shares of all that the statistic takes in.
+    """
     is_gap = np.isinf(values)
     is_rare = is_gap.any() and masses[is_gap].sum() < _RARE_GAP
     return np.where(is_gap, np.median(values[~is_gap]), values) if is_rare else values

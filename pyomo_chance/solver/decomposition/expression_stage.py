@@ -349,7 +349,9 @@ class ExpressionAverage(ExpressionStage):
         at = self._without_bound(x)
         worst = self._worst(at)
         if self.table is None:
-            worst = worst._replace(values=estimates.without_far_gaps(worst.values, self.masses))
+            worst = worst._replace(
+                values=estimates.without_far_gaps(worst.values, self.masses / self._tail)
+            )
         if np.isinf(worst.values).any():
             return np.array([np.nan]), np.zeros((1, len(x)))
         value, slopes = self._average(at, worst, *self.statistic.weights(worst.values, self.masses))
