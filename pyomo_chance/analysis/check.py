@@ -16,6 +16,7 @@ from ..approximations.shares import standardised
 from ..arrays import Array, Matrix, dense, row_norms
 from ..components import lookup
 from ..components.chance.ambiguity import divergence_of, is_ambiguous, with_margins, worst_law
+from ..components.chance.cautions import Notices, lost_dependence
 from ..components.chance.chance_data import ChanceConstraintData
 from ..components.chance.probability_objective import ProbabilityBound
 from ..components.chance.quantile_objective import QuantileBound
@@ -105,6 +106,11 @@ def check(
         sources = [source for each in constraints for source, _ in each.form.quantities]
         sources += [source for each in term_limits for source in each.sources]
         replaced = replacements(sources, distribution)
+    notices = Notices()
+    for each in constraints if replaced else ():
+        with blaming(each):
+            notices.add(each, lost_dependence(each.form, replaced))
+    notices.issue()
     with showing_progress("check", progress):
         by_law: dict[Law, list[_Case]] = defaultdict(list)
         asked = [x for x in constraints if not isinstance(x, ProbabilityBound)]

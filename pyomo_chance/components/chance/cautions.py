@@ -14,11 +14,13 @@ from ...distributions.laws.empirical import too_few_observations
 from ...distributions.laws.law import Law
 from ...errors import warn
 from ..forms.form import Form
-from .ambiguity import is_ambiguous
+from .ambiguity import Replaced, is_ambiguous
 from .chance_constraint import TailTerm, unlikely
 from .chance_data import ChanceConstraintData
 
 _MOST_TABLES, _FEWEST_PAIRS = 30, 5
+# Standard errors that make a correlation plain. Beyond 8,100 rows they count no finer.
+_PLAIN, _MOST_ROOT = 4.5, 90
 _AUTOCORRELATED = 0.25
 # The extra risk, by the free directions for each failure allowed. Fitted to simulated knapsacks.
 _OVERFIT, _OVERFIT_POWER = 1.0, 0.55
@@ -50,19 +52,31 @@ def cautions(constraint: ChanceConstraintData, law: Law, p: float) -> Iterator[s
         yield from _thin_tail(constraint, law, p)
     elif not is_vouched_for and (few := too_few_observations(law, p)):
         yield few
-    tables = [x for x in constraint.form.parts() if isinstance(x, Atoms) and x.observations]
-    if law.remember("split table", lambda: _move_together(tables[:_MOST_TABLES])):
-        yield (
-            "its observations are in separate tables and so count as independent, but side by side "
-            "they are correlated. Give one table to one indexed RandomParam to keep that, with "
-            "only the rows that all the histories have."
-        )
+    tables = _tables_of(constraint.form)
+    if lost := lost_dependence(constraint.form):
+        yield lost
     if not is_term and any(map(_is_time_series, tables[:_MOST_TABLES])):
         yield (
             "its observations are autocorrelated, so they say less than independent ones, and "
             "confidence= would promise too much. Keep only those far enough apart to be "
             "independent, such as data[::10], or model the series and give its residuals."
         )
+
+
+def _tables_of(form: Form, replaced: Replaced = None) -> list[Atoms]:
+    return [x for x in form.parts(replaced) if isinstance(x, Atoms) and x.observations]
+
+
+def lost_dependence(form: Form, replaced: Replaced = None) -> str | None:
+    """The warning, if it uses separate tables that are plainly correlated."""
+    tables, law = _tables_of(form, replaced), form.law(replaced)
+    if len(tables) < 2 or not law.remember("split", lambda: _move_together(_distinct(tables))):
+        return None
+    return (
+        "its observations are in separate tables and so count as independent, but side by side "
+        "they are correlated. Give one table to one indexed RandomParam to keep that, with only "
+        "the rows that all the histories have."
+    )
 
 
 def _thin_tail(term: ChanceConstraintData, law: Law, p: float) -> Iterator[str]:
@@ -109,17 +123,26 @@ def _likely_range(ratio: float, failures: float) -> tuple[float, float]:
 
 
 def _move_together(tables: list[Atoms]) -> bool:
+    """Whether some pair is plainly correlated, or all the pairs are a little. By Fisher's z."""
+    scores = []
     for first, second in combinations(tables, 2):
-        # The same observations given twice are meant as independent copies.
-        if not np.array_equal(first.points, second.points):
-            left, right = _side_by_side(first, second)
-            if len(left) > _FEWEST_PAIRS:
-                left, right = (unit_rows((each - each.mean(axis=0)).T) for each in (left, right))
-                if np.abs(left @ right.T).max() > np.tanh(
-                    max(4.5 / (left.shape[1] - 3) ** 0.5, 0.05)
-                ):
-                    return True
-    return False
+        left, right = _side_by_side(first, second)
+        if len(left) > _FEWEST_PAIRS:
+            left, right = (unit_rows((each - each.mean(axis=0)).T) for each in (left, right))
+            fisher = np.arctanh((left @ right.T).clip(-0.999999, 0.999999))
+            scores.append(fisher.ravel() * min((left.shape[1] - 3) ** 0.5, _MOST_ROOT))
+    found = np.concatenate([[0], *scores])
+    return max(np.abs(found).max(), abs(found.sum()) / len(found) ** 0.5) > _PLAIN
+
+
+def _distinct(tables: list[Atoms]) -> list[Atoms]:
+    """The same observations given twice are meant as independent copies."""
+    found: dict[bytes, Atoms] = {}
+    for table in tables:
+        found.setdefault(table.points.tobytes(), table)
+        if len(found) == _MOST_TABLES:
+            break
+    return list(found.values())
 
 
 def _side_by_side(first: Atoms, second: Atoms) -> tuple[Array, Array]:
@@ -136,6 +159,14 @@ def _beyond_forecast(constraint: ChanceConstraintData, p: float) -> Iterator[str
     """Only the tail that can break it counts, where that is plain."""
     form, entries = constraint.form, constraint.form.inequalities
     laws = [x for law in form.parts() for x in getattr(law, "marginals", [law])]
+    if not any(law.known_levels for law in laws):
+        return
+    # A joint constraint shares its risk, and a CVaR takes in all that lies beyond its level.
+    level = (
+        p + 1e-9
+        if constraint.ctype is TailTerm
+        else 1 - min(filter(None, form.equal_risks(p)), default=1 - p)
+    )
     for column, law in enumerate(laws, start=1):
         if law.known_levels is None:
             continue
@@ -145,9 +176,9 @@ def _beyond_forecast(constraint: ChanceConstraintData, p: float) -> Iterator[str
             if not any(each.features[own].any() for each, own in zip(entries, is_own)):
                 signs = {np.sign(x) for each, own in zip(entries, is_own) for x in each.values[own]}
         lowest, highest = law.known_levels
-        if (1 in signs and p > highest + 1e-12) or (-1 in signs and 1 - p < lowest - 1e-12):
+        if (1 in signs and level > highest + 1e-12) or (-1 in signs and level > 1 - lowest + 1e-12):
             yield (
-                f"p={p:.10g} lies beyond its Quantiles, whose levels go from {lowest:g} to "
+                f"p={p:.10g} reaches beyond its Quantiles, whose levels go from {lowest:g} to "
                 f"{highest:g}. The tail out there is a guess. Add a level, or lower p."
             )
             return
