@@ -7,6 +7,6 @@ html_theme = "furo"
 exclude_patterns = ["_build"]
 autodoc_member_order = "bysource"
 autodoc_typehints = "none"
-myst_heading_anchors = 2
+myst_heading_anchors = 3
 # The tests compare each block of this kind with what its page prints.
 lexers["output"] = TextLexer()

@@ -216,6 +216,8 @@ def _plot_fan(
     places = np.arange(len(indices))
     if all(isinstance(each, numbers.Real) for each in indices) and (np.diff(indices) > 0).all():
         places = np.array(indices)
+        if places.dtype.kind == "i" and ax.get_xscale() == "linear":
+            ax.locator_params(axis="x", integer=True)
     else:
         shown = places[:: math.ceil(len(places) / _MOST_TICKS)]
         labels = [str(indices[k]) for k in shown]

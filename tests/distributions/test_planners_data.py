@@ -162,7 +162,7 @@ def test_each_given_quantile_is_kept_even_among_equal_ones(values, k):
 def test_only_a_p_beyond_the_levels_on_its_own_side_gives_a_warning():
     forecast = pc.Quantiles({0.5: 100, 0.9: 130, 0.99: 160})
     assert refined(cover(forecast, 0.99)) == pytest.approx(160, rel=1e-4)
-    with pytest.warns(pc.ChanceWarning, match="p=0.999 lies beyond its Quantiles"):
+    with pytest.warns(pc.ChanceWarning, match="p=0.999 reaches beyond its Quantiles"):
         assert refined(cover(forecast, 0.999)) > 170
 
 
@@ -180,3 +180,100 @@ def test_only_a_p_beyond_the_levels_on_its_own_side_gives_a_warning():
 def test_a_forecast_that_is_wrong(table, words):
     with pytest.raises(pc.ChanceError, match=words):
         orders(pc.Quantiles(table))
+
+
+def test_a_weak_correlation_among_many_histories_is_told():
+    rng, m = np.random.default_rng(0), pyo.ConcreteModel()
+    table = pd.DataFrame(rng.normal(size=(150, 10)) + 0.42 * rng.normal(size=(150, 1)), DAYS[:150])
+    m.x, m.d = pyo.Var(), pc.RandomParam(range(10), distribution=table.stack().iloc[1:])
+    m.enough, m.cost = (
+        pc.ChanceConstraint(expr=sum(m.d.values()) <= m.x, p=0.9),
+        pyo.Objective(expr=m.x),
+    )
+    with pytest.warns(pc.ChanceWarning, match="side by side they are correlated"):
+        refined(m)
+
+
+def test_row_numbers_that_repeat_do_not_join_groups():
+    parts = [each.reset_index(drop=True) for _, each in LONG.groupby("item")]
+    with pytest.warns(pc.ChanceWarning, match="side by side they are correlated"):
+        assert in_all(pd.concat(parts).groupby("item")["sold"]) > 1200
+
+
+@pytest.mark.parametrize(
+    "history",
+    [
+        {"bolts": WIDE["bolts"].where(DAYS[5] <= DAYS), "nuts": WIDE["nuts"][5:]},
+        {name: WIDE[name].to_numpy().reshape(20, 10) for name in ITEMS},
+    ],
+)
+def test_blank_rows_and_folded_columns_leave_one_table(history):
+    assert in_all(history) == pytest.approx(1000)
+
+
+def test_one_entry_takes_all_of_a_history_by_month_and_day():
+    history = pd.Series(SHUFFLED, pd.MultiIndex.from_product([range(1, 11), range(101, 121)]))
+    assert orders(history, [1]) == pytest.approx([179])
+
+
+def test_a_column_of_numbers_names_the_rows_of_a_forecast():
+    table = FORECAST.reset_index(drop=True).assign(item=[1, 0])
+    assert orders(pc.Quantiles(table), [0, 1], p=0.95) == pytest.approx(
+        FORECAST[0.95].tolist()[::-1], rel=1e-4
+    )
+
+
+@pytest.mark.parametrize("is_joint", [True, False])
+def test_a_joint_constraint_and_a_cvar_reach_further_than_their_p(is_joint):
+    m = pyo.ConcreteModel()
+    m.x, m.d = pyo.Var(ITEMS), pc.RandomParam(ITEMS, distribution=pc.Quantiles(FORECAST))
+    m.cost = pyo.Objective(expr=sum(m.x.values()))
+    if is_joint:
+        m.enough = pc.ChanceConstraint(expr=[m.d[i] <= m.x[i] for i in ITEMS], p=0.95)
+    else:
+        m.enough = pyo.Constraint(ITEMS, rule=lambda m, i: pc.cvar(m.d[i] - m.x[i], 0.95) <= 0)
+    with pytest.warns(pc.ChanceWarning, match="reaches beyond its Quantiles"):
+        refined(m)
+
+
+@pytest.mark.parametrize(
+    "history, words",
+    [
+        (
+            LONG.replace({"item": {"nuts": "Bolts "}})[:250]
+            .pipe(lambda x: pd.concat([x, LONG[250:]]))
+            .groupby("item")["sold"],
+            "Spell them alike",
+        ),
+        (
+            LONG.assign(item=LONG["item"].where(LONG.index > 3)).groupby("item")["sold"],
+            "name no entry",
+        ),
+        (pd.concat([LONG, LONG]).set_index("date").groupby("item")["sold"], "more than once"),
+        (LONG.set_index(["date", "item"]), r"such as table\['sold'\]"),
+    ],
+)
+def test_no_row_is_lost_or_doubled_in_silence(history, words):
+    with pytest.raises(pc.ChanceError, match=words):
+        orders(history)
+
+
+def test_held_out_histories_that_lose_their_dependence_are_told_too():
+    m = pyo.ConcreteModel()
+    m.x, m.d = pyo.Var(initialize=1100), pc.RandomParam(ITEMS, distribution=WIDE)
+    m.enough = pc.ChanceConstraint(expr=sum(m.d.values()) <= m.x, p=0.9)
+    with pytest.warns(pc.ChanceWarning, match="side by side they are correlated"):
+        pc.check(m, [(m.d, NEW_NUTS.set_index(["date", "item"])["sold"])])
+
+
+def test_usual_names_of_levels_and_a_flat_forecast():
+    assert pc.Quantiles({"q05": 1, "P50": 2, "q0.9": 3, "1e-05": 0}).levels.tolist() == [
+        1e-5,
+        0.05,
+        0.5,
+        0.9,
+    ]
+    with pytest.raises(pc.ChanceError, match="each once"):
+        pc.Quantiles({"0.05": 1, "0.95": 2, "0.95.1": 3})
+    with pytest.warns(pc.ChanceWarning, match="reaches beyond its Quantiles"):
+        refined(cover(pc.Quantiles({0.1: 0, 0.9: 0}), 0.999))

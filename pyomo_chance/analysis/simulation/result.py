@@ -19,9 +19,9 @@ from .originals import Original
 from .outcomes import Outcomes
 
 #: The shares of the outcomes that the bands of a fan chart hold.
+_BANDS = (0.99, 0.9, 0.5)
 #: The quantiles of a random bound that are drawn.
 BOUND_LEVELS = 0.05, 0.5, 0.95
-_BANDS = (0.99, 0.9, 0.5)
 
 
 @dataclass(frozen=True)

@@ -58,9 +58,16 @@ def from_dict(given: Any, labels: Sequence[Hashable] | None) -> Any:
 
 
 def _have_same_rows(histories: list[Any]) -> bool:
+    """With their blank rows, or without."""
+    histories = list(map(as_labelled, histories))
+    filled = (each.dropna() if hasattr(each, "iloc") else each for each in histories)
+    return _are_alike(histories) or _are_alike(list(filled))
+
+
+def _are_alike(histories: list[Any]) -> bool:
     if len(set(map(len, histories))) > 1:
         return False
-    indexes = [each.index for each in map(as_labelled, histories) if hasattr(each, "iloc")]
+    indexes = [each.index for each in histories if hasattr(each, "iloc")]
     return all(x.equals(indexes[0]) or x.isin(indexes[0]).all() for x in indexes[1:])
 
 

@@ -42,12 +42,12 @@ def match_labels(
     exact, loose = defaultdict(list), defaultdict(list)
     for position, label in enumerate(offered):
         exact[label].append(position)
-        loose[_loosely(label)].append(position)
+        loose[loosely(label)].append(position)
     claimed = {exact[label][0] for label in wanted if exact.get(label)}
     positions, missing = [], []
     for label in wanted:
         found = exact.get(label) or [
-            position for position in loose.get(_loosely(label), []) if position not in claimed
+            position for position in loose.get(loosely(label), []) if position not in claimed
         ]
         if len(found) > 1:
             raise ChanceError(
@@ -81,9 +81,10 @@ def positions_of(wanted: Sequence[Hashable], offered: Sequence[Hashable]) -> lis
         return None
 
 
-def _loosely(label: Hashable) -> Hashable:
+def loosely(label: Hashable) -> Hashable:
+    """The same for labels that differ only in type, letter case or surrounding spaces."""
     if isinstance(label, tuple):
-        return _loosely(label[0]) if len(label) == 1 else tuple(map(_loosely, label))
+        return loosely(label[0]) if len(label) == 1 else tuple(map(loosely, label))
     if isinstance(label, numbers.Real):
         return label
     text = str(label).replace("\ufeff", "").strip().casefold().removesuffix(" 00:00:00")

@@ -10,7 +10,7 @@ import numpy as np
 
 from ...arrays import Array
 from ...errors import ChanceError, listing
-from .labels import positions_of
+from .labels import loosely, positions_of
 
 
 def by_entry(given: Any, labels: Sequence[Hashable] | None) -> Any:
@@ -18,20 +18,58 @@ def by_entry(given: Any, labels: Sequence[Hashable] | None) -> Any:
     if type(given).__name__ == "DataFrameGroupBy":
         raise ChanceError('a grouped table has several columns. Pick one, as in grouped["sold"].')
     if type(given).__name__ == "SeriesGroupBy":
-        return {_plain(key): history for key, history in given}
+        return _spelt_alike(_from_groups(given), len(given.obj))
     is_series = hasattr(given, "iloc") and given.ndim == 1
+    is_stacked = hasattr(given, "iloc") and given.ndim == 2 and given.index.nlevels > 1
+    if (
+        labels
+        and is_stacked
+        and given.index.names[0]
+        and all(positions_of([x], list(given.columns)) is None for x in labels)
+    ):
+        raise ChanceError(
+            "its table has several levels in its index, and no column for an entry. If it is "
+            f"long, give one column, such as table[{given.columns[-1]!r}]."
+        )
     if not (labels and is_series and given.index.nlevels > 1):
         return given
     if (levels := _levels_of_entries(given.index, labels)) is None:
         return given
-    if given.index.has_duplicates:
-        twice = given.index[given.index.duplicated()][0]
-        raise ChanceError(
-            f"the row {twice} is in its Series more than once. Add such rows up, as with "
-            "series.groupby(series.index.names).sum()."
-        )
+    _check_is_unique(given)
     groups = given.groupby(level=levels if len(levels) > 1 else levels[0], observed=True)
-    return {key: history.droplevel(levels).sort_index() for key, history in groups}
+    return _spelt_alike({key: x.droplevel(levels).sort_index() for key, x in groups}, len(given))
+
+
+def _check_is_unique(series: Any) -> None:
+    if series.index.has_duplicates:
+        twice = series.index[series.index.duplicated()][0]
+        raise ChanceError(
+            f"the row {twice} is in a history more than once. Add such rows up, as with "
+            'table.groupby(["date", "item"])["sold"].sum().'
+        )
+
+
+def _spelt_alike(histories: dict[Hashable, Any], rows: int) -> dict[Hashable, Any]:
+    """Refuse rows that would be left out of their history."""
+    if sum(map(len, histories.values())) < rows:
+        raise ChanceError("some rows of its history name no entry. Fill that in, or drop them.")
+    seen: dict[Hashable, Hashable] = {}
+    for key in histories:
+        if (other := seen.setdefault(loosely(key), key)) is not key:
+            raise ChanceError(f"its history has both {other!r} and {key!r}. Spell them alike.")
+    return histories
+
+
+def _from_groups(groups: Any) -> dict[Hashable, Any]:
+    """Row numbers are no dates, though they may repeat after a ``concat``. So each gets its own."""
+    found, first = {}, 0
+    for key, history in groups:
+        if history.index.name is None and history.index.dtype.kind in "iu":
+            history = history.set_axis(range(first, first := first + len(history)))
+        elif history.index.dtype.kind == "M":
+            _check_is_unique(history)
+        found[_plain(key)] = history
+    return found
 
 
 def _plain(key: Any) -> Any:
@@ -60,6 +98,8 @@ def _levels_of_entries(index: Any, labels: Sequence[Hashable]) -> list[int] | No
     if not choices:
         return None
     exact = [x for x in choices if all(len(offered[k]) == len(part) for k, part in zip(x, parts))]
+    if len(labels) == 1 and not exact:  # It is the history of that one, by month and day, say.
+        return None
     if len({frozenset(x) for x in exact or choices}) > 1:
         raise ChanceError(
             "several levels of its Series could name the entries. Unstack the one that does, as in "

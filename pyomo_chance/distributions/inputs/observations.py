@@ -174,5 +174,5 @@ def _column(given: Any) -> Array:
         array = np.ma.array(given, copy=True) if _has_masks(given) else np.array(given)
     except ValueError:  # Its cells are lists of unequal length.
         return np.fromiter(given, object, len(given))
-    is_nested = array.ndim > 1 and array.size not in array.shape
+    is_nested = isinstance(given, list) and array.ndim > 1 and array.size not in array.shape
     return np.fromiter(array, object, len(array)) if is_nested else array.ravel()

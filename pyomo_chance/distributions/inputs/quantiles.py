@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
@@ -22,6 +23,8 @@ from .labels import match_labels, positions_of
 _SCORES = np.linspace(-6, 6, 241)
 # As a share of its range: how far equal quantiles are moved apart.
 _APART = 1e-9
+# pandas adds ".1" to the name of a column that it has met before.
+_LEVEL = re.compile(r"([pq]?)_?(-?\d*\.?\d+(?:e-\d+)?)(?:\.\d)? ?(%?)", re.IGNORECASE)
 
 
 @stored_as("Quantiles")
@@ -33,8 +36,8 @@ class Quantiles(Stored):
 
     Args:
         table: A DataFrame with a row for each index and a column for each level, such as 0.05,
-            "0.05" or "5%". Other columns are ignored. Or a dict by index of dicts by level. For one
-            quantity, a dict or a Series by level.
+            "0.05", "5%" or "p5". Other columns are ignored. Or a dict by index of dicts by level.
+            For one quantity, a dict or a Series by level.
     """
 
     def __init__(self, table: Any) -> None:
@@ -45,9 +48,9 @@ class Quantiles(Stored):
         order = np.argsort(self.levels)
         self.levels = self.levels[order]
         self._cells = np.array([x for level, x in by_level if level is not None], object)[order].T
-        #: The columns of text, of which one may name the rows.
+        #: The other columns, of which one may name the rows.
         self._names = [
-            x for level, x in by_level if level is None and all(isinstance(y, str) for y in x)
+            x for level, x in by_level if level is None and all(isinstance(y, Hashable) for y in x)
         ]
 
     def laws(self, size: int | None, wanted: Sequence[Hashable] | None) -> list[Law]:
@@ -55,7 +58,8 @@ class Quantiles(Stored):
         if self.labels is None:
             return [self._law(0, "")] * (size or 1)
         names = self.labels
-        if wanted is not None and positions_of(wanted, names) is None:
+        is_numbered = names == list(range(len(names)))
+        if wanted is not None and (is_numbered or positions_of(wanted, names) is None):
             names = next((x for x in self._names if positions_of(wanted, x) is not None), names)
         rows = range(len(names)) if wanted is None else match_labels(wanted, names, "row")
         return [self._law(row, f" in row '{names[row]}'") for row in rows]
@@ -77,7 +81,9 @@ class Quantiles(Stored):
                 f"the quantiles{place} cross: {values[k]:g} at {self.levels[k]:g} is above "
                 f"{values[k + 1]:g} at {self.levels[k + 1]:g}. Sort them, or correct the forecast."
             )
-        return _through(self.levels, values) if np.ptp(values) else constant(values[0])
+        law = _through(self.levels, values) if np.ptp(values) else constant(values[0])
+        law.known_levels = float(self.levels[0]), float(self.levels[-1])
+        return law
 
     def __repr__(self) -> str:
         return f"Quantiles({len(self._cells)} × {len(self.levels)} levels)"
@@ -93,9 +99,7 @@ def _through(levels: Array, values: Array) -> Law:
     least = max(_APART * np.ptp(values), 1e-13 * np.abs(values).max())
     edges = edges[0] + np.r_[0, np.cumsum(np.diff(edges).clip(least))]
     masses = np.diff(np.r_[0, scipy.special.ndtr(scores[1:-1]), 1])
-    law = Marginal(family_of(scipy.stats.rv_histogram((masses, edges), density=False)()), 0)
-    law.known_levels = float(levels[0]), float(levels[-1])
-    return law
+    return Marginal(family_of(scipy.stats.rv_histogram((masses, edges), density=False)()), 0)
 
 
 def _rows_and_columns(table: Any) -> tuple[list[Hashable] | None, list[tuple[Any, list[Any]]]]:
@@ -126,10 +130,10 @@ def _rows_and_columns(table: Any) -> tuple[list[Hashable] | None, list[tuple[Any
 def _level_of(name: Any) -> float | None:
     """None for a column that is no level."""
     text = str(name).replace("\ufeff", "").strip().replace(",", ".")
-    try:
-        return float(text[:-1]) / 100 if text.endswith("%") else float(text)
-    except ValueError:
+    if (found := _LEVEL.fullmatch(text)) is None:
         return None
+    letter, digits, percent = found.groups()
+    return float(digits) / (100 if percent or (letter and float(digits) >= 1) else 1)
 
 
 def _checked(levels: list[float]) -> Array:
