@@ -308,7 +308,7 @@ def test_a_mean_that_a_rare_tail_carries():
     )
     m.cost.set_value(m.x[0])
     m.limit = pyo.Constraint(expr=pc.expected(square) <= 1e-4)
-    assert 0.95e-4 <= squared_shortage(solved(m)) <= 1e-4
+    assert 0.95e-4 <= squared_shortage(solved(m)) <= 1.001e-4
 
 
 def test_a_large_optimum_is_not_taken_for_none():

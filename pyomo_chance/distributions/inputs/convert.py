@@ -55,7 +55,8 @@ def as_laws(
             "around all the quantities; shift= takes a radius for each. Elsewhere give the "
             "nominal distribution."
         )
-    given = from_dict(from_list(by_entry(given, labels), size, labels), labels)
+    histories = by_entry(given, labels)
+    given = from_dict(from_list(histories, size, labels), labels, was_long=histories is not given)
     given = as_labelled(with_observations_first(given, labels))
     if isinstance(given, Quantiles):
         laws = given.laws(size, labels)

@@ -46,13 +46,16 @@ def from_list(given: Any, size: int | None, labels: Sequence[Hashable] | None) -
     return _by_quantity(list(given), labels)
 
 
-def from_dict(given: Any, labels: Sequence[Hashable] | None) -> Any:
-    """Histories that do not have the same rows are separate tables. Any other stays as it is."""
+def from_dict(given: Any, labels: Sequence[Hashable] | None, was_long: bool) -> Any:
+    """Histories that do not have the same rows are separate tables. Any other stays as it is.
+
+    Columns of one length are meant as one table, unless they come from a long one.
+    """
     if not (isinstance(given, dict) and labels and all(map(_is_history, given.values()))):
         return given
-    if _have_same_rows(list(given.values())):
-        return given
     histories = list(given.values())
+    if _have_same_rows(histories) or not (was_long or len(set(map(len, histories))) > 1):
+        return given
     chosen = [histories[k] for k in match_labels(labels, list(given), "history")]
     return dict(zip(labels, chosen if _have_same_rows(chosen) else _separate(chosen, labels)))
 
