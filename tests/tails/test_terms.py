@@ -325,3 +325,19 @@ def test_a_param_as_the_level_cannot_reach_one():
     m.p = 1
     with pytest.raises(pc.ChanceError, match=r"cvar\(.*between 0 and 1"):
         refined(m)
+
+
+def test_pprint_says_what_holds_the_terms(capsys):
+    m = stocked()
+    m.short = pyo.Constraint(expr=pc.expected(pc.maximum(m.demand - m.x, 0)) <= 1)
+    m.pprint()
+    assert "Holds=shortages and tail averages" in capsys.readouterr().out
+
+
+def test_a_shortage_under_a_mixture_has_a_formula():
+    m = stocked()
+    m.demand.distribution, m.x = pc.GaussianMixture([0.7, 0.3], [100, 140], [10**2, 20**2]), 120
+    scores = np.array([2.0, -1.0])
+    losses = stats.norm.pdf(scores) - scores * stats.norm.sf(scores)
+    found = pyo.value(pc.expected(pc.maximum(m.demand - m.x, 0)))
+    assert found == pytest.approx(losses @ [0.7 * 10, 0.3 * 20], rel=1e-9)
