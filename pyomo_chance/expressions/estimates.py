@@ -27,7 +27,7 @@ _FEW_FAILURES = 100
 # In about microseconds, for each quantity in a draw.
 _DRAW_WORK = 0.12
 # Draws of an expression are cheap, so this share of a subproblem's work is precise enough.
-_WORK_SHARE = 0.5
+_WORK_SHARE = 0.25
 _RARE_GAP = 1e-6
 
 Figure = Callable[[Array], Array]
