@@ -251,7 +251,9 @@ class ExpressionHolding(ExpressionStage):
         holds = risk <= self.risk + 1e-12 * (self.table is not None and self.risk > 0)
         if self.table is not None:
             return Verdict(holds, self._hold_the_best(x))
-        self._failures = 0 if holds else self._failures + 1
+        self._failures += not holds
+        # All the constraints must pass at once, so one that has failed keeps more room for good.
+        room = _UNUSED_RISK / 2 * min(2**self._failures, 64)
         at = self.at(x)
         seen = self._risk_on_own_draws(at)
         if holds and seen < self._aim / 2:
@@ -259,7 +261,7 @@ class ExpressionHolding(ExpressionStage):
         if risk > 1.5 * seen:  # Its own draws miss some way to fail.
             self._learn_draws(at, is_forced=True)
             seen = self._risk_on_own_draws(at)
-        wanted = self.risk * (1 - _UNUSED_RISK / 2 * min(2 ** max(self._failures - 1, 0), 64))
+        wanted = self.risk * (1 - room)
         ratio = np.clip(seen * wanted / risk / self._aim, 0.3, 1.5 if holds else 1)
         self._aim = min(self._aim * ratio, (1 + self.risk) / 2)
         return Verdict(holds, risk >= self.risk * (1 - _UNUSED_RISK))
