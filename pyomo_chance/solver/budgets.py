@@ -154,3 +154,5 @@ SMOOTHING_WORK, SORTING_WORK = 4e3, 0.1
 PARTICLES = 256
 #: Scenarios that get rows of their own in each round, besides one for each Var.
 WATCHED_SCENARIOS = 10
+#: The share of the risk that a quantile by outcome is averaged over, on either side.
+QUANTILE_WINDOW = 0.4

@@ -11,7 +11,7 @@ import numpy as np
 from ...arrays import Array
 from ...components.tails.term import TailTermData
 from ...distributions.inference.importance import Mixture, aimed
-from ...distributions.numerics.order_statistics import near_quantile
+from ...distributions.numerics.order_statistics import Tail, near_quantile
 from ...expressions import estimates
 from ...expressions.inequalities import HAIR, AtFeatures, Worst
 from ...lazy import scipy
@@ -20,10 +20,8 @@ from ...subproblems.statistics import Statistic
 from .. import budgets
 from ..engines.slsqp import Rows
 from ..reading.problem import Problem
-from .stage import Stage, Variant, Verdict, worst_scenarios
+from .stage import Stage, Variant, Verdict
 
-# The share of the risk that a quantile is averaged over, on either side.
-_WINDOW = 0.4
 # A verified plan that leaves this share of the risk unused is good enough.
 _UNUSED_RISK = 0.015
 # In spreads: how closely a quantile of draws is met, and the room left in each scenario that holds.
@@ -222,7 +220,9 @@ class ExpressionHolding(ExpressionStage):
 
     def _window(self, values: Array, risk: float) -> tuple[Array, Array]:
         is_even = not np.ptp(self.masses)
-        return near_quantile(values, None if is_even else self.masses, 1 - risk, _WINDOW)
+        return near_quantile(
+            values, None if is_even else self.masses, 1 - risk, budgets.QUANTILE_WINDOW
+        )
 
     def _in_scenarios(self, x: Array) -> tuple[Array, Array]:
         at, (scenarios, rows) = self.at(x), self._watched.T
@@ -269,7 +269,7 @@ class ExpressionHolding(ExpressionStage):
     def _hold_the_best(self, x: Array) -> bool:
         """Choose the scenarios that may fail. True if they are those of before."""
         at, before = self.at(x), self._is_held
-        self._is_held = ~worst_scenarios(self._worst(at).values, self.masses, self.risk)
+        self._is_held = ~Tail(self.outcomes, self.masses, self.risk).worst(self._worst(at).values)
         self._watched = self._watched[self._is_held[self._watched[:, 0]]]
         self._watch(at)
         return before is not None and bool((before == self._is_held).all())

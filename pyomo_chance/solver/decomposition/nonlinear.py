@@ -214,7 +214,7 @@ def _step(
     tangents: _Tangents,
     cuts: _Tangents,
 ) -> Array | None:
-    """If the limits leave no point: only half-way towards the rows, and then with wider limits."""
+    """If the limits leave no point: part of the way towards the rows, then with wider limits."""
     for share, widening in ((1, 1), (0.3, 1), (0.3, 4), (0.05, 4), (1, np.inf)):
         rows = tangents.joined(cuts) if share == 1 and widening == 1 else tangents
         matrix = rows.matrix.copy()

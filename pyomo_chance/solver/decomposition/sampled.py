@@ -102,7 +102,7 @@ def _plan(work: Decomposition, hint: Array) -> tuple[Array | None, Stop]:
     )
     found = work.best.aside()
     found.takes_bounds = all(x.statistic.is_convex for x in work.stages)
-    found.hint, unknown = hint, [x.column for x in work.costings if not len(x.planes.owners)]
+    found.hint, unknown = hint, _unknown(work)
     problem = stand_in(work)
     if not (unknown or problem.model.nonlinear):
         # Noisy cuts from far away may rule out the points nearby, and end on a worse one.
@@ -126,14 +126,15 @@ def _plan(work: Decomposition, hint: Array) -> tuple[Array | None, Stop]:
 
 
 def _plan_with_expressions(work: Decomposition, hint: Array) -> tuple[Array | None, Stop]:
-    found, unknown = (
-        work.best.aside(),
-        [x.column for x in work.costings if not len(x.planes.owners)],
-    )
-    problem = work.without_costs(stand_in(work), unknown)
+    problem = work.without_costs(stand_in(work), _unknown(work))
     setup = replace(work.setup.without_proof(), wants_global=False)
-    stop, last, *_ = nonlinear.solve(work, hint, problem, setup, found)
+    stop, last, *_ = nonlinear.solve(work, hint, problem, setup, work.best.aside())
     return (None if last is None or stop is Stop.NO_POINT else last.x), stop
+
+
+def _unknown(work: Decomposition) -> list[int]:
+    """The columns of the costs that have no plane yet."""
+    return [stage.column for stage in work.costings if not len(stage.planes.owners)]
 
 
 def _near(problem: Problem, x: Array, work: Decomposition) -> Problem:

@@ -10,6 +10,7 @@ import numpy as np
 from ...arrays import Array
 from ...components.tails.by_outcome import RecourseCost
 from ...distributions.laws.atoms import Atoms
+from ...distributions.numerics.order_statistics import Tail
 from ...errors import ChanceError
 from ...limits import LEAST_SUBPROBLEM_RISK, check_draws
 from ...subproblems import estimates
@@ -21,10 +22,9 @@ from .. import budgets
 from ..reading.problem import Problem
 
 _ALWAYS = Statistic(1.0, is_quantile=True)
-# The share of the risk that a quantile is averaged over, on either side.
-_WINDOW = 0.4
 # The planes are right once they miss this share of the risk, or of the spread of a cost.
 _MISSED_RISK, _MISSED_COST = 0.02, 1e-3
+# A plan is sought again once the spread of its cost has fallen by this factor.
 _COARSE = 10
 # A verified plan that leaves this share of the risk unused is good enough.
 _UNUSED_RISK = 0.025
@@ -65,13 +65,6 @@ class Stage:
         (self.column,) = in_columns.indices.tolist()
         #: The coefficient of that column in the last row.
         self.weight = last.values[last.features == place].sum() * in_columns.sum()
-
-
-def worst_scenarios(values: Array, masses: Array, risk: float) -> Array:
-    """Marks of as many as may fail."""
-    order, is_worst = np.argsort(-values, kind="stable"), np.zeros(len(values), bool)
-    is_worst[order[np.cumsum(masses[order]) <= risk * (1 + 1e-10)]] = True
-    return is_worst
 
 
 class SecondStage(Stage):
@@ -158,7 +151,7 @@ class SecondStage(Stage):
         )
         if self.masses[np.unique(planes.owners)].sum() <= 1 - statistic.p:
             return []
-        return [PlaneModel(planes, self.masses, statistic, self._features, _WINDOW)]
+        return [PlaneModel(planes, self.masses, statistic, self._features, budgets.QUANTILE_WINDOW)]
 
 
 class Holding(SecondStage):
@@ -197,7 +190,7 @@ class Holding(SecondStage):
         holds = risk <= self.risk + 1e-12 * (self.risk > 0)
         if self.table is not None:
             before, values = self._is_held, self.failing.values(self._features, len(self.masses))
-            self._is_held = ~worst_scenarios(values, self.masses, self.risk)
+            self._is_held = ~Tail(self.points, self.masses, self.risk).worst(values)
             return Verdict(holds, before is not None and (before == self._is_held).all())
         models = self.models()
         binds = bool(models) and models[0].binds_at(self._features)
@@ -276,7 +269,12 @@ class Costing(SecondStage):
         if len(self.planes.owners):
             found.append(
                 PlaneModel(
-                    self.planes, self.masses, self.statistic, self._features, _WINDOW, self.offset
+                    self.planes,
+                    self.masses,
+                    self.statistic,
+                    self._features,
+                    budgets.QUANTILE_WINDOW,
+                    self.offset,
                 )
             )
         return found

@@ -185,7 +185,7 @@ class Descent:
         # SLSQP has one tolerance for the objective and all the rows.
         weights = 2 * program.precision / self.tolerances
         gradients = self._scaled(self._moves)[1][1:]
-        equal = _independent(gradients, np.flatnonzero(is_equality))
+        equal = independent_rows(gradients, np.flatnonzero(is_equality))
         low, high = (np.flatnonzero(np.isfinite(x) & ~is_equality) for x in (self.low, self.high))
         blocks = [
             ("eq", equal, weights[equal], self.low[equal]),
@@ -288,7 +288,7 @@ class Descent:
         return rows, gradients[0] - rows @ gradients[1:]
 
 
-def _independent(gradients: Array, rows: Array) -> Array:
+def independent_rows(gradients: Array, rows: Array) -> Array:
     """SLSQP fails on an equality that follows from the others."""
     rows = rows[row_norms(gradients[rows]) > 0]
     if not len(rows):

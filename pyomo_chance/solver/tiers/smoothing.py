@@ -12,6 +12,7 @@ import numpy as np
 from ...arrays import Array, dense, row_norms
 from ...deadline import check_time
 from ...lazy import scipy
+from ..engines.slsqp import independent_rows
 from ..reading.problem import Problem
 from .estimates import estimate
 
@@ -132,10 +133,7 @@ class Smoothed:
         lengths[~is_used] = 1
         rows /= lengths[:, None]
         above, below = (now - model.row_lower) / lengths, (model.row_upper - now) / lengths
-        equal = np.flatnonzero(is_used & is_equality)
-        if len(equal):  # SLSQP fails on an equality that follows from the others.
-            triangle, order = scipy.linalg.qr(rows[equal].T, mode="r", pivoting=True)
-            equal = equal[order[: np.count_nonzero(np.abs(np.diag(triangle)) > 1e-9)]]
+        equal = independent_rows(rows, np.flatnonzero(is_equality))
         low, high = (is_used & ~is_equality & np.isfinite(side) for side in (above, below))
         blocks = (
             ("eq", rows[equal], above[equal]),
