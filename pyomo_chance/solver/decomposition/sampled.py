@@ -7,17 +7,17 @@ from dataclasses import replace
 import numpy as np
 
 from ...arrays import Array
+from ...subproblems.planes import PlaneModel
 from .. import budgets
 from ..engines import smooth
 from ..loop.outcome import Outcome, Stop
 from ..reading.problem import Problem
 from . import nonlinear
 from .search import Decomposition
+from .trust_region import TrustRegion
 
 # The stand-ins are only estimates, so they are not solved more closely than this.
 _TOL = 3e-4
-# As a share of each Var: how far a plan moves when the aim has changed by a little.
-_NEAR = 0.05
 
 
 def run(work: Decomposition) -> Outcome:
@@ -27,13 +27,18 @@ def run(work: Decomposition) -> Outcome:
     work.use(next(parts))
     x = _best_start(work) if work.expressions else work.start
     work.learn(x)
+    region = TrustRegion(work.problem.model, work.is_decision, _TOL)
     rounds = verifications = 0
     for _ in range(budgets.DECOMPOSITION_ROUNDS):
-        planned, stop = _plan(work, x)
+        planned, stop = (
+            _plan_with_expressions(work, x) if work.expressions else _plan(work, x, region)
+        )
         if planned is None:
             return Outcome(stop)
         x, rounds = planned, rounds + 1
         is_right = work.learn(x)
+        if is_right and not (work.is_boxed or work.expressions):
+            is_right = not region.move_to(x)
         if not (is_right or (rounds >= budgets.ROUNDS_ON_SAME_DRAWS and not work.is_boxed)):
             continue
         rounds = 0
@@ -66,7 +71,7 @@ def _best_start(work: Decomposition) -> Array:
         x, stop = model.cleaned(start), Stop.NO_POINT
         work.learn(x)
         for _ in range(budgets.ROUNDS_FROM_A_START):
-            planned, stop = _plan(work, x)
+            planned, stop = _plan_with_expressions(work, x)
             if planned is None or work.learn(x := planned):
                 break
         if stop is Stop.SETTLED:
@@ -90,10 +95,8 @@ def _is_borne_out(work: Decomposition, x: Array) -> bool:
     return is_borne_out
 
 
-def _plan(work: Decomposition, hint: Array) -> tuple[Array | None, Stop]:
+def _plan(work: Decomposition, hint: Array, region: TrustRegion) -> tuple[Array | None, Stop]:
     """The optimum under the planes."""
-    if work.expressions:
-        return _plan_with_expressions(work, hint)
     is_convex = all(x.table is not None and x.statistic.is_convex for x in work.stages)
     setup = (
         work.setup
@@ -105,10 +108,15 @@ def _plan(work: Decomposition, hint: Array) -> tuple[Array | None, Stop]:
     found.hint, unknown = hint, _unknown(work)
     problem = stand_in(work)
     if not (unknown or problem.model.nonlinear):
-        # Noisy cuts from far away may rule out the points nearby, and end on a worse one.
         found.offer(problem, problem.assess(hint))
-        if found.x is None and hint[1:].any() and not is_convex:
-            work.solve(_near(problem, hint, work), setup, found.within())
+        if region.has_limits and _averages_a_quantile(problem):
+            near = found.within()
+            near.hint = hint
+            work.solve(region.of(problem), setup, near)
+            # Other integers may need a long step of the rest.
+            if near.x is not None and not problem.model.integer[1:].any():
+                work.is_boxed = False
+                return found.x, Stop.SETTLED
     outcome = work.planned(problem, setup, found, work.solve, unknown)
     if (
         is_convex
@@ -137,11 +145,9 @@ def _unknown(work: Decomposition) -> list[int]:
     return [stage.column for stage in work.costings if not len(stage.planes.owners)]
 
 
-def _near(problem: Problem, x: Array, work: Decomposition) -> Problem:
-    model, reach = problem.model, _NEAR * np.abs(x)
-    reach[model.integer | (x == 0)] = np.inf
-    reach[[stage.column for stage in work.costings]] = np.inf
-    return problem.within(np.maximum(model.lower, x - reach), np.minimum(model.upper, x + reach))
+def _averages_a_quantile(problem: Problem) -> bool:
+    laws = (each.law for each in problem.requirements)
+    return any(isinstance(law, PlaneModel) and not law.statistic.is_convex for law in laws)
 
 
 def stand_in(work: Decomposition) -> Problem:

@@ -184,6 +184,14 @@ class Decomposition:
         return found
 
     @property
+    def is_decision(self) -> Array:
+        """Marks the columns that the stages depend on, but for the constant and their own Vars."""
+        is_used = np.zeros(len(self.start), bool)
+        is_used[np.concatenate([[0], *(stage.features.indices for stage in self.stages)])] = True
+        is_used[[0, *(stage.column for stage in self.costs)]] = False
+        return is_used
+
+    @property
     def is_limited(self) -> Array:
         """Marks the columns that are in more than the objective and one requirement."""
         places = np.r_[self.problem.matrix.indices, self.problem.model.matrix.indices]

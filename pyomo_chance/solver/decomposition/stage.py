@@ -28,6 +28,8 @@ _MISSED_RISK, _MISSED_COST = 0.02, 1e-3
 _COARSE = 10
 # A verified plan that leaves this share of the risk unused is good enough.
 _UNUSED_RISK = 0.025
+# The planes that show in which direction failures get worse.
+_GUIDING_PLANES = 256
 
 
 class Variant(NamedTuple):
@@ -170,6 +172,7 @@ class Holding(SecondStage):
         self.violations = np.empty(0)
         #: On a table, once the scenarios that may fail have been chosen: marks of the others.
         self._is_held: Array | None = None
+        self._bounds = problem.model.lower, problem.model.upper
 
     def learn(self, x: Array) -> bool:
         at = self.at(x)
@@ -177,7 +180,22 @@ class Holding(SecondStage):
         self.violations, is_missed = self._learn_failures(at, np.arange(len(self.masses)))
         if self._is_held is not None:
             return not (is_missed & self._is_held).any()
+        if self.masses @ (self.violations > HAIR) < (1 + budgets.QUANTILE_WINDOW) * self._aim:
+            self._learn_near_failures(x)
         return bool(self.masses @ is_missed <= _MISSED_RISK * self.risk)
+
+    def _learn_near_failures(self, x: Array) -> None:
+        """An outcome that holds gives no plane, but the window about the quantile needs some.
+
+        So those are solved again where the others fail by about twice as much.
+        """
+        values = self.failing.slopes @ self._features
+        is_active = values > np.maximum(self.violations[self.failing.owners] - HAIR, HAIR)
+        if is_active.any():
+            slopes = self.failing.slopes[is_active][:_GUIDING_PLANES] @ self.features
+            step = np.r_[0, _raising_all(slopes[:, 1:])] * values[is_active].mean()
+            worse = self.at(np.clip(x + step, *self._bounds))
+            self._learn_failures(worse, np.flatnonzero(self.violations <= HAIR))
 
     def models(self) -> list[PlaneModel]:
         if self._is_held is not None:
@@ -297,3 +315,12 @@ class Costing(SecondStage):
             self.missed = cost.estimate.value - cost.extra - (planned - self.offset)
             self.offset += cost.estimate.upper - planned
         return cost, at.features
+
+
+def _raising_all(slopes: Array) -> Array:
+    """A short step d with slopes @ d ≈ 1, by least squares, whatever the units of the columns."""
+    sizes, step = np.linalg.norm(slopes, axis=0), np.zeros(slopes.shape[1])
+    is_used = sizes > 0
+    scaled = slopes[:, is_used] / sizes[is_used]
+    step[is_used] = np.linalg.lstsq(scaled, np.ones(len(slopes)), 1e-2)[0] / sizes[is_used]
+    return step
