@@ -25,7 +25,8 @@ from .subproblem import Products, Subproblem
 #: In spreads: a subproblem that misses its limits by no more than this holds.
 HAIR = 1e-6
 # The most outcomes, and about the most numbers, that one piece of work has.
-_PIECE, _PIECE_NUMBERS = 8192, 2**19
+# Where outcomes share their bases, most of the work is done once for each piece.
+_PIECE, _SHARING_PIECE, _PIECE_NUMBERS = 8192, 2**16, 2**19
 _executor: ContextVar[Any] = ContextVar("executor", default=None)
 
 
@@ -102,7 +103,8 @@ class AtFeatures:
 
     def _in_pieces(self, work: Callable[[Array], Results], outcomes: Array) -> Results:
         own = self.subproblem
-        size = max(own.height + len(own.bounds) + own.feature_count, _PIECE_NUMBERS // _PIECE)
+        most = _PIECE if own.recourse.columns.any() else _SHARING_PIECE
+        size = max(own.height + len(own.bounds) + own.feature_count, _PIECE_NUMBERS // most)
         pieces = [outcomes[part] for part in chunks(len(outcomes), size, _PIECE_NUMBERS)]
         executor, found = _executor.get(), []
         is_shared = executor is not None and len(pieces) > 1

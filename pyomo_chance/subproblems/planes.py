@@ -96,6 +96,8 @@ class PlaneModel(OfFeatures):
         #: That of the figure over the outcomes, at the ``features`` where it was last worked out.
         #: Where the figure does not vary, the size of its terms stands in.
         self.spread = float(values.std() if values.std() > _ROUNDING * size else _FLAT * size)
+        #: The features that were last asked for, and the gradient there.
+        self._latest = np.empty(0), np.empty(0)
         self._masses = masses
         if not statistic.is_quantile:
             known = masses[planes.owners[self._starts]]
@@ -118,6 +120,11 @@ class PlaneModel(OfFeatures):
         return np.array([self._gradient(features) for features in directions])
 
     def _gradient(self, features: Array) -> Array:
+        if not np.array_equal(features, self._latest[0]):
+            self._latest = features.copy(), self._new_gradient(features)
+        return self._latest[1]
+
+    def _new_gradient(self, features: Array) -> Array:
         each, count = self.planes.slopes @ features, len(self._starts)
         values = np.maximum.reduceat(each, self._starts)
         padded = np.r_[values, np.full(len(self._masses) - count, values.min() - 1)]

@@ -55,7 +55,8 @@ def test_values_are_right_and_planes_stay_below_them(seed, is_fixed):
 def test_few_bases_serve_many_outcomes_and_workers_give_the_same():
     rng = np.random.default_rng(3)
     at = AtFeatures(drawn(rng, True)[0], np.array([1.0, 0.5, -1]), FRAME)
-    alone = at.violations(outcomes := rng.normal(size=(20_000, QUANTITIES)))
+    alone = at.violations(outcomes := rng.normal(size=(150_000, QUANTITIES)))
     assert alone.solves.mean() < 0.1
     with ThreadPoolExecutor(2) as pool, shared_with(pool):
         assert (at.violations(outcomes).planes == alone.planes).all()
+        assert pool._threads  # They start only when there is work.

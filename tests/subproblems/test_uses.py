@@ -110,13 +110,13 @@ def test_a_mean_that_is_written_afterwards():
 
 def test_a_dask_cluster_gives_the_same_answer():
     distributed = pytest.importorskip("distributed")
-    alone = refined(pooled(stats.gamma(8, scale=2)), samples=40_000)
+    alone = refined(pooled(stats.gamma(8, scale=2)), samples=2**17)
     options = {"n_workers": 1, "processes": False, "dashboard_address": None, "protocol": "inproc"}
     with distributed.Client(**options) as client:
         m = pooled(stats.gamma(8, scale=2))
-        assert refined(m, samples=40_000, executor=client.get_executor()) == alone
-        shared = pc.simulate(m, 20_000, executor=client.get_executor())
-    assert shared.together == pc.simulate(m, 20_000).together
+        assert refined(m, samples=2**17, executor=client.get_executor()) == alone
+        shared = pc.simulate(m, 2**17, executor=client.get_executor())
+    assert shared.together == pc.simulate(m, 2**17).together
 
 
 def test_the_time_limit_holds():
