@@ -74,6 +74,35 @@ def test_staff_on_draws_are_safe_and_nearly_the_cheapest(domain):
     assert row.ok and row.method == "simulation" and row.lower < row.achieved < row.upper
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_staff_who_can_stand_in_for_each_other_use_all_of_the_risk(seed):
+    # Many plans cost nearly the same, and most outcomes near the quantile do not fail.
+    skills = [[3, 4, 5, 6], [0, 2, 4], [0, 1, 2, 3, 6]]
+    means, wages = np.array([1.28, 0.75, 0.89, 0.98, 1.23, 0.94, 1.36]), np.array([1.4, 1.3, 1.5])
+    m = pyo.ConcreteModel()
+    m.staff = pyo.Var(range(3), bounds=(0, None))
+    m.serve = pyo.Var([(i, j) for i in range(3) for j in skills[i]], bounds=(0, None))
+    m.work = pyo.Param(range(7), initialize=1, mutable=True)
+    m.has = pyo.Constraint(range(3), rule=lambda m, i: sum(m.serve[i, :]) <= m.staff[i])
+    m.done = pyo.Constraint(range(7), rule=lambda m, j: sum(m.serve[:, j]) >= m.work[j])
+    m.cost = pyo.Objective(expr=sum(wages[i] * m.staff[i] for i in range(3)))
+    random = [(m.work, stats.gamma(12, scale=means / 12))]
+    pc.make_chance(m, 0.9, random, recourse=[m.serve], rules="optimal")
+
+    # Hall's theorem: each group of staff must cover the work that no others can do.
+    groups = np.array(list(itertools.product([0, 1], repeat=3))[1:])
+    can = np.array([np.isin(range(7), each) for each in skills])
+    needs = sobol([stats.gamma(12, scale=x / 12) for x in means], 15) @ ((1 - groups) @ can == 0).T
+
+    def cheapest(shape):
+        """That of the plans which differ from this by the same number in each kind of staff."""
+        x = np.r_[shape, 0]
+        return wages @ (x + np.quantile(((needs - groups @ x) / groups.sum(1)).max(axis=1), 0.9))
+
+    best = optimize.minimize(cheapest, [2.4, 1.5], method="Nelder-Mead").fun
+    assert best * 0.999 < refined(m, seed=seed) < best * 1.004
+
+
 def test_many_scenarios_that_may_fail():
     work = np.random.default_rng(0).gamma(8, 2, (3000, 2))
     cost = refined(m := pooled(pc.Empirical(work)))
