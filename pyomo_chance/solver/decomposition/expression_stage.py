@@ -313,7 +313,7 @@ class ExpressionQuantile(ExpressionHolding):
     def __init__(self, problem: Problem, number: int, share: float, variant: Variant) -> None:
         super().__init__(problem, number, share, variant)
         self._aim = self.risk
-        self._find_bound()
+        self.column, self.weight = self._column_and_weight()
 
     def _is_far(self, values: Array) -> bool:
         return False
@@ -342,7 +342,7 @@ class ExpressionAverage(ExpressionStage):
     def __init__(self, problem: Problem, number: int, share: float, variant: Variant) -> None:
         self.statistic = problem.requirements[number].constraint.statistic
         super().__init__(problem, number, share, variant)
-        self._find_bound()
+        self.column, self.weight = self._column_and_weight()
         #: What is added to its statistic on its own draws, to give the verified one.
         self._model, self.offset = problem.model, 0.0
 

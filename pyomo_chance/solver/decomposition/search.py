@@ -22,7 +22,12 @@ from ..loop.incumbent import Incumbent
 from ..loop.outcome import Outcome, Stop
 from ..reading.problem import Problem
 from ..reading.requirement import Requirement
-from .expression_stage import ExpressionAverage, ExpressionHolding, ExpressionQuantile
+from .expression_stage import (
+    ExpressionAverage,
+    ExpressionHolding,
+    ExpressionQuantile,
+    ExpressionStage,
+)
 from .stage import Costing, Holding, SecondStage, Variant, Verdict
 
 Solve = Callable[[Problem, Setup, Incumbent], Outcome]
@@ -68,11 +73,11 @@ class Decomposition:
                 kind = _kind_of(problem.requirements[k])
                 self.stages.append(kind(problem, k, 1 / len(numbers), variant))
         #: Those that verify a probability, and those that set a Var to a statistic.
-        self.holdings = [each for each in self.stages if hasattr(each, "verify")]
-        self.costs = [each for each in self.stages if hasattr(each, "verified_cost")]
-        self.expressions = [each for each in self.stages if not each.form.recourse]
+        self.holdings = self._of_kind(Holding, ExpressionHolding)
+        self.costs = self._of_kind(Costing, ExpressionQuantile, ExpressionAverage)
+        self.expressions = self._of_kind(ExpressionStage)
         #: The costs of subproblems.
-        self.costings: list[Costing] = [x for x in self.stages if isinstance(x, Costing)]
+        self.costings: list[Costing] = self._of_kind(Costing)
         for stage in self.costings:
             stage.draws = stage.draws._replace(least=max(filter(None, needs.values()), default=0))
         self._box, self._warnings = 0, list[str]()
@@ -84,6 +89,9 @@ class Decomposition:
         self.origin: Array | None = None
         #: The share of the usual limit by which a linearised step may first move.
         self.first_move = 1.0
+
+    def _of_kind(self, *kinds: type) -> list[Any]:
+        return [each for each in self.stages if isinstance(each, kinds)]
 
     def use(self, part: float) -> None:
         for stage in self.stages:
@@ -133,7 +141,7 @@ class Decomposition:
     def _size(self) -> float:
         """That of the model's numbers, and of the data in its subproblems."""
         sizes = [self.problem.model.size]
-        for stage in (each for each in self.stages if each.form.recourse):
+        for stage in self._of_kind(SecondStage):
             sizes.append(stage.size_at(self.start))
             ends = np.abs(stage.form.bounds)
             sizes.append(ends[ends < _ENDLESS].max(initial=0))

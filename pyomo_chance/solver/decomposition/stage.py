@@ -49,6 +49,9 @@ class Stage:
     """A requirement that is known only outcome by outcome."""
 
     statistic: Statistic
+    #: Where a Var stands for its statistic: that column, and its coefficient in the last row.
+    column: int
+    weight: float
 
     def __init__(self, problem: Problem, number: int, share: float, variant: Variant) -> None:
         """``share`` is its part of the work that the whole model may take."""
@@ -59,14 +62,13 @@ class Stage:
         self.table, self.share = estimates.table_of(self.law), share
         self.draws = Draws(verifier.seed, verifier.samples, share * estimates.WORK)
 
-    def _find_bound(self) -> None:
+    def _column_and_weight(self) -> tuple[int, float]:
         """For one whose last row is a figure, less a Var that stands for its statistic."""
         bound = getattr(self.constraint, "objective", self.constraint).bound
         place = next(k for k, f in enumerate(self.form.features) if f and f[0] is bound)
         last, in_columns = self.form.inequalities[-1], self.features[[place]]
-        (self.column,) = in_columns.indices.tolist()
-        #: The coefficient of that column in the last row.
-        self.weight = last.values[last.features == place].sum() * in_columns.sum()
+        (column,) = in_columns.indices.tolist()
+        return column, last.values[last.features == place].sum() * in_columns.sum()
 
 
 class SecondStage(Stage):
@@ -246,7 +248,7 @@ class Costing(SecondStage):
         else:
             self.statistic = Statistic(constraint.p, is_quantile=True)
         super().__init__(problem, number, share, variant)
-        self._find_bound()
+        self.column, self.weight = self._column_and_weight()
         self.planes, self.offset = Planes.none(len(self.form.features)), 0.0
         #: At the latest verified point, by how much the planes fell short of the cost.
         self.missed = 0.0
