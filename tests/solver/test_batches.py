@@ -12,7 +12,6 @@ from scipy import optimize, stats
 import pyomo_chance as pc
 from pyomo_chance.solver.batches.batch import Batch
 from pyomo_chance.solver.batches.bilinear import Bilinear
-from pyomo_chance.solver.decomposition import sampled
 from pyomo_chance.solver.decomposition.search import Decomposition
 from pyomo_chance.solver.loop.incumbent import Incumbent
 from pyomo_chance.solver.reading.requirement import NEAR
@@ -55,7 +54,7 @@ def under_planes(work):
     work.use(1.0)
     for x in np.random.default_rng(0).uniform(-3, 3, (5, len(work.start) - 1)):
         work.learn(np.r_[1, x])
-    return sampled.stand_in(work)
+    return work.stand_in()
 
 
 def model(law, shape, p=0.9):

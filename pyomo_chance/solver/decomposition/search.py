@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 import math
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -85,10 +86,6 @@ class Decomposition:
         self.is_boxed = False
         #: Where the search starts, and the plan that it has last found, feasible or not.
         self.start = self.latest = np.clip(0, problem.model.lower, problem.model.upper)
-        #: A start that has led to a plan.
-        self.origin: Array | None = None
-        #: The share of the usual limit by which a linearised step may first move.
-        self.first_move = 1.0
 
     def _of_kind(self, *kinds: type) -> list[Any]:
         return [each for each in self.stages if isinstance(each, kinds)]
@@ -100,6 +97,20 @@ class Decomposition:
     def learn(self, x: Array) -> bool:
         """True if the planes were already right at this point."""
         return all([_blamed(stage, stage.learn, x) for stage in self.stages])  # noqa: C419
+
+    def stand_in(self) -> Problem:
+        """The problem with the planes in the place of its subproblems, and with no expressions."""
+        pairs = [(stage.number, model) for stage in self.stages for model in stage.models()]
+        problem = self.problem.only([*self.others, *(number for number, _ in pairs)])
+        count = len(self.others)
+        kept, own = problem.requirements[:count], problem.requirements[count:]
+        modelled = [replace(requirement, law=model) for requirement, (_, model) in zip(own, pairs)]
+        return problem.changed(requirements=[*kept, *modelled])
+
+    @property
+    def unknown_costs(self) -> list[int]:
+        """The columns of those that have no plane yet."""
+        return [stage.column for stage in self.costings if not len(stage.planes.owners)]
 
     def planned(
         self, problem: Problem, setup: Setup, found: Incumbent, solve: Solve, unknown: list[int]
