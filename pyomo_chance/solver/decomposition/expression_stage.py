@@ -20,7 +20,7 @@ from ...subproblems.statistics import Statistic
 from .. import budgets
 from ..engines.slsqp import Rows
 from ..reading.problem import Problem
-from .stage import Stage, Variant, Verdict
+from .stage import Aim, Stage, Variant, Verdict
 
 # A verified plan that leaves this share of the risk unused is good enough.
 _UNUSED_RISK = 0.015
@@ -152,8 +152,9 @@ class ExpressionHolding(ExpressionStage):
         self.statistic = Statistic(p, is_quantile=True)
         super().__init__(problem, number, share, variant)
         self.risk = 1 - p
-        #: The risk that the average about its quantile is held to, and its failed verifications.
-        self._aim, self._failures = self.risk * (1 if self.table else 1 - _UNUSED_RISK), 0
+        self._aim = Aim(
+            self.risk, self.risk * (1 if self.table else 1 - _UNUSED_RISK), _UNUSED_RISK
+        )
         #: On a table, once the scenarios that may fail have been chosen: marks of the others.
         self._is_held = np.ones(len(self.masses), bool) if self._must_all_hold else None
         #: Of those, the pairs of a scenario and an output that have been near their limits.
@@ -189,7 +190,7 @@ class ExpressionHolding(ExpressionStage):
         if self._is_held is not None:
             return self._watch(self.at(x)) and is_right
         values, before = _finite(self._worst(self.at(x))).values, self._tolerance
-        width = np.ptp(values[self._window(values, self._aim)[0]])
+        width = np.ptp(values[self._window(values, self._aim.risk)[0]])
         self._tolerance = _TOLERANCE * float(np.clip(4 * width, max(self._least, 1e-6), 1))
         return is_right and before < _SAME_SPREAD * self._tolerance
 
@@ -214,7 +215,7 @@ class ExpressionHolding(ExpressionStage):
     def _quantile(self, x: Array) -> tuple[Array, Array]:
         at = self.at(x)
         worst = _finite(self._worst(at))
-        value, slopes = self._average(at, worst, *self._window(worst.values, self._aim))
+        value, slopes = self._average(at, worst, *self._window(worst.values, self._aim.risk))
         # Where it fails and is flat, nothing shows the way out. So a step to there is taken back.
         return (np.array([np.nan]) if value[0] > 0 and not slopes[0, 1:].any() else value), slopes
 
@@ -251,20 +252,15 @@ class ExpressionHolding(ExpressionStage):
         holds = risk <= self.risk + 1e-12 * (self.table is not None and self.risk > 0)
         if self.table is not None:
             return Verdict(holds, self._hold_the_best(x))
-        self._failures += not holds
-        # All the constraints must pass at once, so one that has failed keeps more room for good.
-        room = _UNUSED_RISK / 2 * min(2**self._failures, 64)
         at = self.at(x)
         seen = self._risk_on_own_draws(at)
-        if holds and seen < self._aim / 2:
+        if holds and seen < self._aim.risk / 2:
             return Verdict(True, True)
         if risk > 1.5 * seen:  # Its own draws miss some way to fail.
             self._learn_draws(at, is_forced=True)
             seen = self._risk_on_own_draws(at)
-        wanted = self.risk * (1 - room)
-        ratio = np.clip(seen * wanted / risk / self._aim, 0.3, 1.5 if holds else 1)
-        self._aim = min(self._aim * ratio, (1 + self.risk) / 2)
-        return Verdict(holds, risk >= self.risk * (1 - _UNUSED_RISK))
+        self._aim.correct(seen, risk)
+        return Verdict(holds, self._aim.is_met_by(risk))
 
     def _hold_the_best(self, x: Array) -> bool:
         """Choose the scenarios that may fail. True if they are those of before."""
@@ -282,7 +278,8 @@ class ExpressionHolding(ExpressionStage):
             chosen, weights = self._window(values, math.exp(logarithm))
             return float(weights @ values[chosen]) + 0.9 * self._tolerance
 
-        low, high = np.log([self._aim / 30, min(30 * self._aim, 0.5 + self._aim / 2)])
+        aim = self._aim.risk
+        low, high = np.log([aim / 30, min(30 * aim, 0.5 + aim / 2)])
         if excess(low) <= 0 or excess(high) >= 0:
             return math.exp(low if excess(low) <= 0 else high)
         return math.exp(scipy.optimize.brentq(excess, low, high, xtol=1e-4))
@@ -312,7 +309,7 @@ class ExpressionQuantile(ExpressionHolding):
 
     def __init__(self, problem: Problem, number: int, share: float, variant: Variant) -> None:
         super().__init__(problem, number, share, variant)
-        self._aim = self.risk
+        self._aim.risk = self.risk
         self.column, self.weight = self._column_and_weight()
 
     def _is_far(self, values: Array) -> bool:

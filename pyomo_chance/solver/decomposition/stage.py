@@ -45,6 +45,26 @@ class Verdict(NamedTuple):
     is_tight: bool
 
 
+class Aim:
+    """The risk that a search is held to on its own draws, so that other draws just verify it."""
+
+    def __init__(self, asked: float, first: float, unused: float) -> None:
+        """A verified plan that leaves the share ``unused`` of the risk is good enough."""
+        self.risk, self._asked, self._unused, self._failures = first, asked, unused, 0
+
+    def is_met_by(self, verified: float) -> bool:
+        return verified >= self._asked * (1 - self._unused)
+
+    def correct(self, own: float, verified: float) -> None:
+        """From the risks of one plan on the search's own draws, and on the others."""
+        holds = verified <= self._asked
+        self._failures += not holds
+        # All the constraints must pass at once, so one that has failed keeps more room for good.
+        wanted = self._asked * (1 - min(self._unused / 2 * 2**self._failures, 0.5))
+        ratio = np.clip(own * wanted / verified / self.risk, 0.3, 1.5 if holds else 1)
+        self.risk = min(self.risk * ratio, (1 + self._asked) / 2)
+
+
 class Stage:
     """A requirement that is known only outcome by outcome."""
 
@@ -166,10 +186,8 @@ class Holding(SecondStage):
         self.statistic = Statistic(p, is_quantile=True)
         super().__init__(problem, number, share, variant)
         self.risk = 1 - self.statistic.p
-        #: The risk that the planes are held to. Draws leave room for their own error.
-        self._aim = self.risk * (1 if self.table else 0.95)
-        #: The aim that was last verified, and the risk that it gave.
-        self._tried: Array | None = None
+        # Draws leave room for their own error.
+        self._aim = Aim(self.risk, self.risk * (1 if self.table else 0.95), _UNUSED_RISK)
         #: At the latest point, by how much each outcome fails.
         self.violations = np.empty(0)
         #: On a table, once the scenarios that may fail have been chosen: marks of the others.
@@ -182,7 +200,7 @@ class Holding(SecondStage):
         self.violations, is_missed = self._learn_failures(at, np.arange(len(self.masses)))
         if self._is_held is not None:
             return not (is_missed & self._is_held).any()
-        if self.masses @ (self.violations > HAIR) < (1 + budgets.QUANTILE_WINDOW) * self._aim:
+        if self.masses @ (self.violations > HAIR) < (1 + budgets.QUANTILE_WINDOW) * self._aim.risk:
             self._learn_near_failures(x)
         return bool(self.masses @ is_missed <= _MISSED_RISK * self.risk)
 
@@ -202,7 +220,7 @@ class Holding(SecondStage):
     def models(self) -> list[PlaneModel]:
         if self._is_held is not None:
             return self._model_of_failing(_ALWAYS, self._is_held)
-        return self._model_of_failing(Statistic(1 - self._aim, is_quantile=True))
+        return self._model_of_failing(Statistic(1 - self._aim.risk, is_quantile=True))
 
     def verify(self, x: Array) -> Verdict:
         """It then aims so that the next point may just pass."""
@@ -215,20 +233,8 @@ class Holding(SecondStage):
         models = self.models()
         binds = bool(models) and models[0].binds_at(self._features)
         if binds or not holds:
-            self._aim_anew(risk)
-        return Verdict(holds, not binds or risk >= self.risk * (1 - _UNUSED_RISK))
-
-    def _aim_anew(self, risk: float) -> None:
-        """By the secant method, in logarithms."""
-        tried, slope = np.log([self._aim, risk]), 1.0
-        if self._tried is not None and tried[0] != self._tried[0]:
-            run, rise = tried - self._tried
-            slope = np.clip(rise / run, 0.7, 3)
-        ratio = (self.risk * (1 - _UNUSED_RISK / 2) / risk) ** (1 / slope)
-        self._aim, self._tried = (
-            min(self._aim * np.clip(ratio, 0.3, 1.5), (1 + self.risk) / 2),
-            tried,
-        )
+            self._aim.correct(self._aim.risk, risk)
+        return Verdict(holds, not binds or self._aim.is_met_by(risk))
 
     def risk_at(self, x: Array, p: float) -> Estimate:
         return estimates.risk_of(self.at(x), self.law, p, self.draws)
