@@ -9,6 +9,9 @@ from .linear import LinearPlanner
 from .nonlinear import NonlinearPlanner
 from .search import Decomposition
 
+# A share of the cost that is worth another verification.
+_NOTABLE = 0.005
+
 
 def run(work: Decomposition) -> Outcome:
     """Few draws at first, and more near the end. Then verify, aim anew, and repeat."""
@@ -37,8 +40,12 @@ def run(work: Decomposition) -> Outcome:
             return Outcome(Stop.UNBOUNDED if _is_borne_out(work, x) else Stop.STALLED)
         holds, is_tight = work.verify(x)
         verifications += 1
-        is_enough = work.best.x is not None and verifications >= budgets.VERIFICATIONS
-        if (holds and is_tight) or is_enough:
+        # A plan that just fails, and is much cheaper, shows that one more round will gain.
+        is_promising = not holds and work.problem.model.objective_at(x) < work.best.to_beat(
+            _NOTABLE
+        )
+        is_enough = verifications >= budgets.VERIFICATIONS * (2 if is_promising else 1)
+        if (holds and is_tight) or (is_enough and work.best.x is not None):
             return Outcome(Stop.SETTLED)
         if verifications >= 3 * budgets.VERIFICATIONS:
             return Outcome(Stop.STALLED)

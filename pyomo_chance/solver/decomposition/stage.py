@@ -200,9 +200,14 @@ class Holding(SecondStage):
         self.violations, is_missed = self._learn_failures(at, np.arange(len(self.masses)))
         if self._is_held is not None:
             return not (is_missed & self._is_held).any()
-        if self.masses @ (self.violations > HAIR) < (1 + budgets.QUANTILE_WINDOW) * self._aim.risk:
+        if not self._fill_window(self.violations):
             self._learn_near_failures(x)
         return bool(self.masses @ is_missed <= _MISSED_RISK * self.risk)
+
+    def _fill_window(self, violations: Array) -> bool:
+        """Whether so many outcomes fail that the window about the quantile holds no others."""
+        needed = (1 + budgets.QUANTILE_WINDOW) * self._aim.risk
+        return bool(self.masses @ (violations > HAIR) >= needed)
 
     def _learn_near_failures(self, x: Array) -> None:
         """An outcome that holds gives no plane, but the window about the quantile needs some.
@@ -213,9 +218,12 @@ class Holding(SecondStage):
         is_active = values > np.maximum(self.violations[self.failing.owners] - HAIR, HAIR)
         if is_active.any():
             slopes = self.failing.slopes[is_active][:_GUIDING_PLANES] @ self.features
-            step = np.r_[0, _raising_all(slopes[:, 1:])] * values[is_active].mean()
-            worse = self.at(np.clip(x + step, *self._bounds))
-            self._learn_failures(worse, np.flatnonzero(self.violations <= HAIR))
+            lower, upper = self._bounds
+            can_move = np.where(slopes.sum(axis=0) > 0, x < upper, x > lower)
+            step = _raising_all(slopes * can_move) * values[is_active].mean()
+            worse = self.at(np.clip(x + step, lower, upper))
+            if not self._fill_window(self.failing.values(worse.features, len(self.masses))):
+                self._learn_failures(worse, np.flatnonzero(self.violations <= HAIR))
 
     def models(self) -> list[PlaneModel]:
         if self._is_held is not None:
@@ -224,7 +232,9 @@ class Holding(SecondStage):
 
     def verify(self, x: Array) -> Verdict:
         """It then aims so that the next point may just pass."""
-        risk = self.risk_at(x, self.statistic.p).upper
+        _, _, risk, draws = self.risk_at(x, self.statistic.p)
+        # With fewer draws the next margin would be wider than the one that the aim allows for.
+        self.draws = self.draws._replace(least=draws)
         holds = risk <= self.risk + 1e-12 * (self.risk > 0)
         if self.table is not None:
             before, values = self._is_held, self.failing.values(self._features, len(self.masses))
