@@ -19,14 +19,14 @@ from ..deadline import check_time
 from ..distributions.numerics.frame import Frame
 from ..lazy import scipy
 from ..progress import report_progress
-from .programs import INFEASIBLE, OPTIMAL, UNBOUNDED, Programs
+from .programs import INFEASIBLE, OPTIMAL, UNBOUNDED, Programs, can_share_bases
 from .subproblem import Products, Subproblem
 
 #: In spreads: a subproblem that misses its limits by no more than this holds.
 HAIR = 1e-6
-# The most outcomes, and about the most numbers, that one piece of work has.
-# Where outcomes share their bases, most of the work is done once for each piece.
-_PIECE, _SHARING_PIECE, _PIECE_NUMBERS = 8192, 2**16, 2**19
+# The most outcomes, and about the most numbers, that one piece of work has. Where outcomes share
+# their bases, each piece must find those anew, so it is larger.
+_PIECE, _SHARING_PIECE = (8192, 2**19), (2**16, 2**21)
 _executor: ContextVar[Any] = ContextVar("executor", default=None)
 
 
@@ -103,9 +103,9 @@ class AtFeatures:
 
     def _in_pieces(self, work: Callable[[Array], Results], outcomes: Array) -> Results:
         own = self.subproblem
-        most = _PIECE if own.recourse.columns.any() else _SHARING_PIECE
-        size = max(own.height + len(own.bounds) + own.feature_count, _PIECE_NUMBERS // most)
-        pieces = [outcomes[part] for part in chunks(len(outcomes), size, _PIECE_NUMBERS)]
+        most, numbers = _SHARING_PIECE if can_share_bases(own.recourse, own.height) else _PIECE
+        size = max(own.height + len(own.bounds) + own.feature_count, numbers // most)
+        pieces = [outcomes[part] for part in chunks(len(outcomes), size, numbers)]
         executor, found = _executor.get(), []
         is_shared = executor is not None and len(pieces) > 1
         futures = [executor.submit(work, piece) for piece in pieces] if is_shared else []

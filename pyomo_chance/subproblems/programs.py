@@ -25,8 +25,10 @@ _OPTIONS = {
     "small_matrix_value": 1e-12,
 }
 _ROW_WISE, _MINIMISE, _BASIC = 2, 1, 1
-# A basis is inverted only up to this many rows, and is first tried on this many outcomes.
-_MOST_INVERTED, _TRIED = 400, 128
+# A basis is inverted only up to this many rows.
+_MOST_INVERTED = 400
+# It is first tried on this many outcomes, and then on all with this many of its values.
+_TRIED, _STRICTEST = 128, 8
 # The numbers that NumPy goes through in the time of one solve, and what a basic value may miss by.
 _NUMBERS_A_SOLVE, _TOLERANCE = 2e5, 1e-9
 
@@ -40,6 +42,11 @@ class Solutions(NamedTuple):
     duals: Array
     #: How many of them needed a solve of their own.
     solves: int
+
+
+def can_share_bases(products: Products, height: int) -> bool:
+    """Whether only h varies, and a basis is small enough to invert."""
+    return not products.columns.any() and 0 < height <= _MOST_INVERTED
 
 
 class Programs:
@@ -57,7 +64,10 @@ class Programs:
         self._entries = scipy.sparse.csr_array(entries, (len(keys), width))
         rows, self._owners = (each.astype(np.int32) for each in np.divmod(keys, max(count, 1)))
         self._starts = np.searchsorted(rows, np.arange(height + 1)).astype(np.int32)
-        self._is_fixed = not products.columns.any()
+        self._is_fixed, self._can_share = (
+            not products.columns.any(),
+            can_share_bases(products, height),
+        )
 
     def costs(self, outcomes: Array, decisions: Array) -> Array:
         """qᵀy for each."""
@@ -66,11 +76,12 @@ class Programs:
 
     def solve(self, outcomes: Array, room: Array | float = 0.0) -> Solutions:
         """For each row (1, ξ). ``room`` is taken off its h."""
+        outcomes = np.ascontiguousarray(outcomes)  # Rows are picked from it again and again.
         count, height = len(outcomes), len(self._is_equality)
         limits = room - outcomes @ self.sides.T
         statuses, duals = np.zeros(count, int), np.zeros((count, height))
         decisions, left = np.zeros((count, len(self.bounds))), np.arange(count)
-        can_share = self._is_fixed and 0 < height <= _MOST_INVERTED and not np.ndim(room)
+        can_share = self._can_share and not np.ndim(room)
         highs, basis, solves, next_try, pause = _new_highs(), None, 0, 0, 1
         entries = dense(self._entries[:, :1])[:, 0]
         with own_highs_threads():
@@ -156,11 +167,19 @@ class _Basis:
 
     def answers(self, outcomes: Array, left: Array) -> tuple[Array, Array]:
         """Marks of the outcomes that it serves among those that are left, and their decisions."""
-        for tried in (left[:_TRIED], left):
-            values = tall_product(outcomes[tried], self._map)
-            is_met = ((self._low <= values) & (values <= self._high)).all(axis=1)
-            if not is_met.any():
-                return np.zeros(len(left), bool), np.empty((0, len(self._decisions)))
+        is_within = self._is_within(outcomes[left[:_TRIED]], slice(None))
+        is_met = np.zeros(len(left), bool)
+        if not is_within.all(axis=1).any():
+            return is_met, np.empty((0, len(self._decisions)))
+        # The few values that most often leave their bounds rule out most of the outcomes.
+        strictest = np.argsort(is_within.sum(axis=0), kind="stable")[:_STRICTEST]
+        points = outcomes[left]
+        places = np.flatnonzero(self._is_within(points, strictest).all(axis=1))
+        is_met[places] = self._is_within(points[places], slice(None)).all(axis=1)
         decisions = np.tile(self._decisions, (is_met.sum(), 1))
-        decisions[:, self._moving] = values[is_met, : len(self._moving)]
+        decisions[:, self._moving] = tall_product(points[is_met], self._map[:, : len(self._moving)])
         return is_met, decisions
+
+    def _is_within(self, outcomes: Array, basic: Any) -> Array:
+        values = tall_product(outcomes, self._map[:, basic])
+        return (self._low[basic] <= values) & (values <= self._high[basic])
