@@ -35,8 +35,9 @@ Figure = Callable[[Array], Array]
 
 class Risk(NamedTuple):
     estimate: Estimate
-    #: Of the outcomes that were tried, those in which the states were not found.
+    #: The outcomes in which the states were not found, and all that were tried.
     unsolved: int
+    tried: int
 
 
 def check_is_in_reach(law: Law, p: float) -> None:
@@ -67,12 +68,12 @@ def risk_of(at: AtFeatures, p: float, draws: Draws) -> Risk:
     def figure(outcomes: Array) -> Array:
         nonlocal unsolved
         worst = at.worst(outcomes, spreads)
-        unsolved += int(np.isnan(worst.states[:, :1]).sum())
+        unsolved += worst.unsolved
         return worst.values - HAIR
 
     if (table := table_of(at.law)) is not None:
         risk = float(table.mass_of(figure(table.points) > 0))
-        return Risk(Estimate(risk, 0.0, risk, 0), unsolved)
+        return Risk(Estimate(risk, 0.0, risk, 0), unsolved, len(table.points))
     asked, rng = max(1 - p, LEAST_EXPRESSION_RISK), np.random.default_rng([draws.seed, 0x5D])
     mixture = aimed(at.law, figure, asked, _PARTICLES, rng, stops_at_zero=True)
     for size in _sizes(at, mixture, asked, draws):
@@ -82,7 +83,7 @@ def risk_of(at: AtFeatures, p: float, draws: Draws) -> Risk:
         is_plain = found.upper < 0.7 * asked or found.value - 6 * found.error > 1.3 * asked
         if is_plain or (found.value and found.upper <= found.value * (1 + 4 * _RISK_ERROR)):
             break
-    return Risk(found, unsolved)
+    return Risk(found, unsolved, found.draws)
 
 
 def _risk(values: Array, masses: Array, mixture: Mixture, asked: float) -> Estimate:

@@ -43,6 +43,11 @@ class Worst(NamedTuple):
     rows: Array
     states: Array
 
+    @property
+    def unsolved(self) -> int:
+        """The outcomes in which the states were not found."""
+        return int(np.isnan(self.states[:, :1]).sum())
+
 
 class AtFeatures:
     def __init__(self, inequalities: Inequalities, features: Array, law: Law) -> None:
@@ -110,6 +115,7 @@ class AtFeatures:
             if system is not None:
                 with np.errstate(all="ignore"):
                     system.add_effects(inputs, np.nan_to_num(slopes[STATE]), found[part])
+        found[np.isnan(states[:, :1]).any(axis=1)] = 0
         return np.nan_to_num(found, posinf=0, neginf=0)
 
 

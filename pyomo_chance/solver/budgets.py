@@ -143,7 +143,7 @@ SLSQP_POINTS, SLSQP_DESCENTS, SLSQP_NODES = 100, 8, 100
 #: Starts where a limit is not smooth or the first ones fail, and those that one round may try.
 STARTS, STARTS_IN_A_ROUND = 12, 3
 #: Rounds from each start, on few draws.
-ROUNDS_FROM_A_START = 6
+ROUNDS_FROM_A_START = 10
 #: Linearisations for one plan. Each halves the error where the optimum is not a vertex.
 LINEARISATIONS = 60
 #: Draws in the tail that is averaged: at first, and the fewest and the most at the end.

@@ -63,16 +63,56 @@ def test_a_control_has_a_linear_rule_beside_a_state():
         heated(lambda m: m.heat)
 
 
-def test_outcomes_with_no_state_fail_and_are_counted():
+def pipe(drop, most=20, **options):
     m = pyo.ConcreteModel()
-    m.push, m.flow = pyo.Var(bounds=(0, 20)), pyo.Var(bounds=(0, 9))
+    m.push, m.flow = pyo.Var(bounds=(0, most)), pyo.Var(bounds=(0, 9))
     m.drop = pyo.Param(initialize=5, mutable=True)
     m.pipe, m.cost = pyo.Constraint(expr=m.flow**2 == m.push - m.drop), pyo.Objective(expr=m.push)
     m.enough = pyo.Constraint(expr=m.flow >= 0.9)
-    pc.make_chance(m, 0.9, [(m.drop, stats.norm(5))], recourse=[m.flow], rules="optimal")
-    with pytest.warns(pc.ChanceWarning, match="Newton's method found no values of 'flow'"):
+    pc.make_chance(m, 0.9, [(m.drop, drop)], recourse=[m.flow], rules="optimal", **options)
+    return m
+
+
+def counts_the_unsolved():
+    return pytest.warns(pc.ChanceWarning, match="Newton's method found no values of 'flow'")
+
+
+def test_outcomes_with_no_state_fail_and_are_counted():
+    m = pipe(stats.norm(5))
+    with counts_the_unsolved():
         assert is_nearly(stats.norm.sf(solved(m) - 5.81), 0.1)
     assert np.isnan(pc.respond(m, [(m.drop, 9)])[m.flow])
+
+
+def test_a_plan_is_found_from_where_most_outcomes_have_no_state():
+    # Only the top 0.3% of the Var's range will do.
+    with counts_the_unsolved():
+        assert is_nearly(stats.norm.sf(solved(pipe(stats.norm(5), 7.11)) - 5.81), 0.1)
+
+
+def test_they_are_counted_among_held_out_observations():
+    m = pipe(stats.norm(5).rvs(4000, random_state=1), confidence=0.9)
+    with counts_the_unsolved():
+        assert 0.05 < stats.norm.sf(solved(m) - 5.81) < 0.11
+
+
+def test_they_are_counted_where_there_is_no_plan():
+    # The most that it can have is 0.575.
+    with pytest.warns(pc.ChanceWarning, match="has reached 0.5"), counts_the_unsolved():
+        results = pyo.SolverFactory("chance").solve(pipe(stats.norm(5), 6), load_solutions=False)
+    assert not len(results.solution)
+
+
+def test_they_are_counted_for_the_best_probability():
+    m = pyo.ConcreteModel()
+    m.push, m.flow = pyo.Var(bounds=(0, 7)), pyo.Var(bounds=(0, 9))
+    m.drop = pyo.Param(initialize=5, mutable=True)
+    m.pipe = pyo.Constraint(expr=m.flow**2 == m.push - m.drop)
+    m.best = pc.ProbabilityObjective(expr=m.flow >= 0.9)
+    pc.make_chance(m, 0.5, [(m.drop, stats.norm(5))], recourse=[m.flow], rules="optimal")
+    with counts_the_unsolved():
+        pyo.SolverFactory("chance").solve(m)
+    assert m.push.value == pytest.approx(7, rel=1e-3)
 
 
 def test_linear_rules_point_to_states():

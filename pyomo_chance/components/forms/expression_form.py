@@ -102,13 +102,12 @@ class ExpressionForm(FormByOutcome):
     def risk(self, law: Law, features: Array, p: float, draws: Draws) -> Estimate:
         found = estimates.risk_of(self.at(law, features), p, draws)
         if found.unsolved:
-            warn(self.unsolved_message(found, law))
+            warn(self.unsolved_message(found.unsolved, found.tried))
         return found.estimate
 
-    def unsolved_message(self, risk: estimates.Risk, law: Law) -> str:
-        count = risk.estimate.draws or len(law.atoms.points)
+    def unsolved_message(self, unsolved: int, tried: int) -> str:
         return (
-            f"In {risk.unsolved:,} of the {count:,} outcomes that were tried, Newton's method "
+            f"In {unsolved:,} of the {tried:,} outcomes that were tried, Newton's method "
             f"found no values of {listing([each.name for each in self.states], 3)} that keep the "
             "equalities. Those count as failing. If there are such values, give those Vars bounds "
             "and a starting value."

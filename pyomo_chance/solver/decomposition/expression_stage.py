@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -28,6 +29,8 @@ _UNUSED_RISK = 0.015
 _TOLERANCE, _ROOM = 5e-4, 1e-6
 # In spreads: a limit that is further off than this needs few draws.
 _FAR = 2.0
+# In spreads: the room that is gained in one round, while too many outcomes have no value.
+_DETOUR = 2.0
 # Draws are aimed anew once their tail is worth this share of what it was.
 _WORN = 0.4
 # The factor by which a spread may change before the tolerances that rest on it are wrong.
@@ -161,8 +164,8 @@ class ExpressionHolding(ExpressionStage):
         self._watched = np.empty((0, 2), int)
         #: In spreads: how closely its quantile is met. That is closer where its tail is flat.
         self._tolerance = _TOLERANCE
-        #: What its latest verification has to tell.
-        self.remark: str | None = None
+        #: While the outcomes about its quantile have no value: a risk and a level to meet instead.
+        self.detour: tuple[float, float] | None = None
 
     @property
     def _must_all_hold(self) -> bool:
@@ -189,10 +192,24 @@ class ExpressionHolding(ExpressionStage):
         is_right = super().learn(x)
         if self._is_held is not None:
             return self._watch(self.at(x)) and is_right
-        values, before = _finite(self._worst(self.at(x))).values, self._tolerance
+        worst, before = self._worst(self.at(x)), self._tolerance
+        self.detour = self._detour_from(worst.values)
+        if self.detour is not None:
+            return False
+        values = _finite(worst).values
         width = np.ptp(values[self._window(values, self._aim.risk)[0]])
         self._tolerance = _TOLERANCE * float(np.clip(4 * width, max(self._least, 1e-6), 1))
         return is_right and before < _SAME_SPREAD * self._tolerance
+
+    def _detour_from(self, values: Array) -> tuple[float, float] | None:
+        """More room for the worst outcomes that have a value is likely to give others one."""
+        missing, window = float(self.masses @ np.isinf(values)), budgets.QUANTILE_WINDOW
+        if not (1 + window) * self._aim.risk <= missing < 0.99:
+            return None
+        risk = min(missing / (1 - window), (1 + missing) / 2)
+        chosen, weights = self._window(values, risk)
+        level = float(weights @ values[chosen])
+        return (risk, level - _DETOUR) if math.isfinite(level) else None
 
     def _watch(self, at: AtFeatures) -> bool:
         """Add the held scenarios that are nearest their limits. True if none that fails was new."""
@@ -208,14 +225,15 @@ class ExpressionHolding(ExpressionStage):
 
     def rows(self) -> Rows:
         """In spreads. On a table they come to be the scenarios that hold, each by itself."""
-        if self._is_held is None:
-            return Rows(self._quantile, -np.inf, -0.9 * self._tolerance, self._tolerance)
-        return Rows(self._in_scenarios, -np.inf, -_ROOM, _ROOM)
+        if self._is_held is not None:
+            return Rows(self._in_scenarios, -np.inf, -_ROOM, _ROOM)
+        risk, level = self.detour or (self._aim.risk, -0.9 * self._tolerance)
+        return Rows(partial(self._quantile, risk), -np.inf, level, self._tolerance)
 
-    def _quantile(self, x: Array) -> tuple[Array, Array]:
+    def _quantile(self, risk: float, x: Array) -> tuple[Array, Array]:
         at = self.at(x)
         worst = _finite(self._worst(at))
-        value, slopes = self._average(at, worst, *self._window(worst.values, self._aim.risk))
+        value, slopes = self._average(at, worst, *self._window(worst.values, risk))
         # Where it fails and is flat, nothing shows the way out. So a step to there is taken back.
         return (np.array([np.nan]) if value[0] > 0 and not slopes[0, 1:].any() else value), slopes
 
@@ -234,12 +252,17 @@ class ExpressionHolding(ExpressionStage):
 
     def risk_at(self, x: Array, p: float) -> Estimate:
         found = estimates.risk_of(self.at(x), p, self.draws)
-        self.remark = self.form.unsolved_message(found, self.law) if found.unsolved else None
+        self._note_unsolved(found.unsolved, found.tried)
         return found.estimate
 
     def failures(self, x: Array, outcomes: Array) -> int:
         at = self.at(x)
-        return int((at.worst(outcomes, at.spreads() * self._ones).values > HAIR).sum())
+        worst = at.worst(outcomes, at.spreads() * self._ones)
+        self._note_unsolved(worst.unsolved, len(outcomes))
+        return int((worst.values > HAIR).sum())
+
+    def _note_unsolved(self, unsolved: int, tried: int) -> None:
+        self.remark = self.form.unsolved_message(unsolved, tried) if unsolved else None
 
     @property
     def _ones(self) -> Array:

@@ -50,9 +50,11 @@ def run(work: Decomposition, search: Callable[[Decomposition], Outcome]) -> Outc
             _passes(x, step.best.x, splits[x.number][1]) for x in stages
         ):
             break
-        accepted = step.best.x
+        accepted, remarks = step.best.x, [stage.remark for stage in stages]
     if accepted is not None:  # Its cost is that on all the observations.
         work.holdings = [each for each in work.holdings if each not in stages]
+        for stage, remark in zip(stages, remarks):  # A later plan has been tested since.
+            stage.remark = remark
         work.use(1.0)
         work.learn(accepted)
         work.verify(accepted)

@@ -57,7 +57,8 @@ def _by_most_room(
             work.best.cost,
         )
         found = stage.risk_at(x, 1 - risk).value
-        work.best.keep(work.problem, x, found - 1)
+        if work.best.keep(work.problem, x, found - 1):
+            work.warnings = trial.warnings
         if found <= least or found >= (1 + before) * (1 - _PRECISION):
             break
         risk = min(max(found * (1 - _PRECISION), least), 0.98)
@@ -86,7 +87,8 @@ def _by_bisection(
         search(trial)
         if trial.best.x is not None:
             found = stage.risk_at(trial.best.x, 1 - risk)
-            best.keep(work.problem, trial.best.x, found.value - 1)
+            if best.keep(work.problem, trial.best.x, found.value - 1):
+                work.warnings = trial.warnings
             reached = risk if found.draws else found.value
         else:
             missed = risk

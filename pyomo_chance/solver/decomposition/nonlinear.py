@@ -83,7 +83,8 @@ class NonlinearPlanner:
         work.best.log(problem, seen, len(work.expressions))
         work.latest = seen.x
         if found.is_feasible:
-            return seen.x, Stop.SETTLED
+            is_on_the_way = any(each.detour for each in self._holdings)
+            return seen.x, Stop.STALLED if is_on_the_way else Stop.SETTLED
         if np.allclose(found.x, hint, 1e-2, 0):
             return None, Stop.NO_POINT
         return seen.x, Stop.STALLED  # Draws that suit the new point may yet show a way.

@@ -27,9 +27,12 @@ def run(problem: Problem, setup: Setup, best: Incumbent, solve: Solve) -> Outcom
         outcome = likeliest.run(work, stage, _tested_search)
     else:
         outcome = _tested_search(work)
-    work.conclude(outcome.stop)
     is_lost = best.x is None and outcome.stop is not Stop.UNBOUNDED and not held_out.tested(work)
-    return outcome._replace(has_subproblems=True, culprits=_culprits(work) if is_lost else {})
+    if is_lost:
+        outcome = outcome._replace(culprits=_culprits(work))
+        work.warnings += work.remarks
+    work.conclude(outcome.stop)
+    return outcome._replace(has_subproblems=True)
 
 
 def _culprits(work: Decomposition) -> dict[str, tuple[float, float]]:

@@ -81,7 +81,9 @@ class Decomposition:
         self.costings: list[Costing] = self._of_kind(Costing)
         for stage in self.costings:
             stage.draws = stage.draws._replace(least=max(filter(None, needs.values()), default=0))
-        self._box, self._warnings = 0, list[str]()
+        self._box = 0
+        #: What is to be said of the best plan, or of why there is none.
+        self.warnings: list[str] = []
         #: Whether the latest plan was sought within a box.
         self.is_boxed = False
         #: Where the search starts, and the plan that it has last found, feasible or not.
@@ -178,11 +180,11 @@ class Decomposition:
         if holds and self.best.keep(self.problem, likely, objective(likely)):
             moves = (errors * (np.arange(len(x)) == stage.column) for stage in self.costs)
             self.best.error = sum(abs(objective(likely + each) - self.best.cost) for each in moves)
-            self._warnings = self._doubts([cost for cost, _ in costs])
+            self.warnings = self._doubts([cost for cost, _ in costs])
             for stage, (cost, features) in zip(self.costs, costs):
                 stage.form.solved = stage.law, stage.statistic, features, cost
         elif self.best.x is None and any(cost.has_extra for cost, _ in costs):
-            self._warnings = [KEEPING_IS_DEARER]
+            self.warnings = [KEEPING_IS_DEARER]
         is_tight = all(each.is_tight for each in verdicts) and all(
             abs(cautious[stage.column] - x[stage.column]) * abs(stage.weight) <= 0.01 * cost.spread
             for stage, (cost, _) in zip(self.costs, costs)
@@ -190,10 +192,14 @@ class Decomposition:
         )
         return Verdict(holds, is_tight)
 
+    @property
+    def remarks(self) -> list[str]:
+        return [stage.remark for stage in self.stages if stage.remark]
+
     def _doubts(self, costs: list[Cost]) -> list[str]:
         """Why the best plan may be too dear."""
         found = [KEEPING_IS_DEARER] if any(cost.has_extra for cost in costs) else []
-        found += filter(None, (getattr(each, "remark", None) for each in self.expressions))
+        found += self.remarks
         for stage in (each for each in self.costings if not each.statistic.is_quantile):
             price = abs(self.problem.model.cost[stage.column] / stage.weight)
             deviation = np.abs(stage.excesses - stage.excesses.mean()).mean()
@@ -225,7 +231,7 @@ class Decomposition:
             is_held_back = has_failed if x is None else stage.is_restricting(x)
             if is_held_back and not self._is_asked_always(stage):
                 raise _must_always_hold(stage)
-        for message in self._warnings:
+        for message in self.warnings:
             warn(f"The chance solver: {message}")
 
     def _is_asked_always(self, stage: SecondStage) -> bool:

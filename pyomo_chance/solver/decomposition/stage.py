@@ -72,6 +72,8 @@ class Stage:
     #: Where a Var stands for its statistic: that column, and its coefficient in the last row.
     column: int
     weight: float
+    #: What its latest verification has to tell the user.
+    remark: str | None = None
 
     def __init__(self, problem: Problem, number: int, share: float, variant: Variant) -> None:
         """``share`` is its part of the work that the whole model may take."""
