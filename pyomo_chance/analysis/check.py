@@ -20,7 +20,7 @@ from ..components.chance.cautions import Notices, lost_dependence
 from ..components.chance.chance_data import ChanceConstraintData
 from ..components.chance.probability_objective import ProbabilityBound
 from ..components.chance.quantile_objective import QuantileBound
-from ..components.forms.expression_form import ExpressionForm
+from ..components.forms.expression_form import BilinearAsExpression
 from ..components.forms.form import Form
 from ..components.host.duals import original_names
 from ..components.random.source import Source
@@ -264,7 +264,7 @@ def _form_by_outcome(constraint: Any) -> Any:
         if (form := constraint.form).is_by_outcome:
             return form
         is_better = not is_ambiguous(form) and is_better_as_expression(form, constraint.p)
-        return ExpressionForm.of(form) if is_better else None
+        return BilinearAsExpression(form) if is_better else None
 
 
 def _row_by_outcome(

@@ -11,7 +11,8 @@ from ...components import lookup
 from ...components.chance.always import Always
 from ...components.chance.chance_data import ChanceConstraintData
 from ...components.chance.quantile_objective import QuantileBound, QuantileObjective
-from ...components.forms.branches import Pair, branches
+from ...components.forms.branches import branches
+from ...components.forms.sides import Pair
 from ...components.host.duals import originals_of
 from ..equalities import balances_in_force
 

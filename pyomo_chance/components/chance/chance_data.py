@@ -16,10 +16,10 @@ from ...distributions.inputs.convert import describe
 from ...distributions.laws.product import independent
 from ...errors import ChanceError, blaming
 from ...stored import stored_as
-from ..forms.branches import Pair, read_any, read_with_branches
+from ..forms.branches import read_any, read_with_branches
 from ..forms.form import Form, are_unchanged, variables_in
 from ..forms.matrix_form import Bilinear, as_expression, to_matrices
-from ..forms.sides import orientation, sides
+from ..forms.sides import Pair, orientation, sides
 from ..host import pyomo_private as private
 from ..host.read_only import read_only
 from ..host.statement import Statement

@@ -17,12 +17,13 @@ from ...errors import ChanceError, blaming
 from ..chance.always import Balance
 from ..chance.chance_data import Restatement, stored_probability
 from ..chance.probability_objective import ProbabilityBound
-from ..forms.branches import Pair, read_with_branches
+from ..forms.branches import read_with_branches
 from ..forms.expression_form import ExpressionForm
 from ..forms.form import Form
 from ..forms.functions import NotLinear
 from ..forms.nodes import nodes_of
 from ..forms.reader import Polynomial, read
+from ..forms.sides import Pair
 from ..host import pyomo_private as private
 from ..lookup import Titled, enclosing_disjuncts
 from ..random.mean_term import MeanTerm, argument_of, level_of, term_of

@@ -17,9 +17,10 @@ from .. import lookup
 from ..chance.chance_data import Restatement
 from ..chance.probability_objective import ProbabilityBound
 from ..chance.quantile_objective import QuantileBound
-from ..forms.branches import Pair, branches
+from ..forms.branches import branches
 from ..forms.expression_form import ExpressionForm, System
 from ..forms.nodes import nodes_of
+from ..forms.sides import Pair
 from ..forms.subproblem_form import SubproblemForm, read_subproblem
 from ..tails.uses import is_bound
 from .affine import AffineReader

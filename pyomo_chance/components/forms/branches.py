@@ -24,8 +24,8 @@ from .form import Form
 from .functions import NotLinear
 from .nodes import nodes_of, replaced
 from .reader import read
+from .sides import Pair
 
-Pair = tuple[Any, Any]
 #: The most inequalities that one may become. Each ``abs`` doubles their number.
 MAX_BRANCHES = 1024
 

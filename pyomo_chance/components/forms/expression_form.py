@@ -25,8 +25,7 @@ from .comparison import structure_of
 from .form import Entries, Form
 from .nodes import is_mean
 from .recording import Recording
-
-Pair = tuple[Any, Any]
+from .sides import Pair
 
 
 class System(NamedTuple):
@@ -55,29 +54,6 @@ class ExpressionForm(FormByOutcome):
         features = [(), *((factor,) for factor in written.factors)]
         entries = list(map(written.entries, written.rows))
         super().__init__(features, written.quantities, entries, written.recording.named)
-
-    @classmethod
-    def of(cls, form: Form) -> ExpressionForm:
-        """A bilinear one, for where its own law would have to be sampled all the same."""
-        recorder, rows = Recorder(), []
-        terms = form.terms or [(QUANTITY, k) for k in range(form.size)]
-        columns = [recorder.number(1), *map(recorder.term, terms)]
-        for entries in form.inequalities:
-            by_column = defaultdict(list)
-            for feature, column, number in zip(*(each.tolist() for each in entries)):
-                by_column[column].append(
-                    recorder.times(number, recorder.add(FEATURE, data=feature))
-                )
-            products = (
-                recorder.add("product", recorder.add("sum", *parts), columns[column])
-                for column, parts in by_column.items()
-            )
-            rows.append(recorder.add("sum", *products))
-        twin = object.__new__(cls)
-        Form.__init__(twin, form.features, form.quantities, form.inequalities, form.named)
-        twin.pairs, twin.equalities, twin.states, twin.numbers = [], (), (), ()
-        twin.compiled = Inequalities(_with_domains(recorder, rows), len(rows))
-        return twin
 
     @property
     def system(self) -> System:
@@ -121,6 +97,32 @@ class ExpressionForm(FormByOutcome):
         sides = [side for pair in (*self.pairs, *self.equalities) for side in pair]
         contents = [content for _, content in self.named]
         yield dict.fromkeys(enumerate(map(structure_of, [*sides, *contents, *self.states])), 1.0)
+
+
+class BilinearAsExpression(ExpressionForm):
+    """For where its own law would have to be sampled all the same. It lasts for one solve."""
+
+    def __init__(self, form: Form) -> None:
+        Form.__init__(self, form.features, form.quantities, form.inequalities, form.named)
+        self.pairs, self.equalities, self.states, self.numbers = [], (), (), ()
+        self._terms = form.terms or [(QUANTITY, k) for k in range(form.size)]
+
+    @cached_property
+    def compiled(self) -> Inequalities:
+        recorder, rows = Recorder(), []
+        columns = [recorder.number(1), *map(recorder.term, self._terms)]
+        for entries in self.inequalities:
+            by_column = defaultdict(list)
+            for feature, column, number in zip(*(each.tolist() for each in entries)):
+                by_column[column].append(
+                    recorder.times(number, recorder.add(FEATURE, data=feature))
+                )
+            products = (
+                recorder.add("product", recorder.add("sum", *parts), columns[column])
+                for column, parts in by_column.items()
+            )
+            rows.append(recorder.add("sum", *products))
+        return Inequalities(_with_domains(recorder, rows), len(rows))
 
 
 def _with_domains(recorder: Recorder, rows: Sequence[int]) -> Tape:

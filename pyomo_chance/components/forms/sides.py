@@ -13,8 +13,11 @@ from pyomo.core.expr.numvalue import native_types
 
 from ...errors import ChanceError
 
+#: The smaller side of an inequality, and the larger.
+Pair = tuple[Any, Any]
 
-def sides(expr: Any) -> list[tuple[Any, Any]]:
+
+def sides(expr: Any) -> list[Pair]:
     """An inequality, a ranged one, or a list of them, as pairs (smaller, larger)."""
     if isinstance(expr, (InequalityExpression, RangedExpression)):
         if np.any(expr.strict):
@@ -56,7 +59,7 @@ def _equality() -> ChanceError:
     )
 
 
-def _chain(terms: Sequence[Any]) -> list[tuple[Any, Any]]:
+def _chain(terms: Sequence[Any]) -> list[Pair]:
     if len(terms) == 2:
         return [(terms[0], terms[1])]
     low, body, high = terms

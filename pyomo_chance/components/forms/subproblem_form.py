@@ -19,12 +19,12 @@ from ...subproblems.estimates import KEEPING_IS_DEARER, Cost, Draws, Estimate, c
 from ...subproblems.outcomes import AtFeatures, UnboundedRecourse
 from ...subproblems.statistics import Statistic
 from ...subproblems.subproblem import Products, Subproblem
-from .branches import Pair
 from .by_outcome import FormByOutcome
 from .form import Entries, Feature, Form, feature_expression
 from .functions import Watched
 from .nodes import nodes_of
 from .reader import read
+from .sides import Pair
 
 
 @stored_as("form of a subproblem")

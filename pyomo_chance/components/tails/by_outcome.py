@@ -13,8 +13,9 @@ from ...stored import stored_as
 from ...subproblems.estimates import WORK, Draws
 from ...subproblems.statistics import Statistic
 from ..chance.ambiguity import Replaced
-from ..forms.expression_form import ExpressionForm, Pair, System
+from ..forms.expression_form import ExpressionForm, System
 from ..forms.form import Entries, Feature, Form
+from ..forms.sides import Pair
 from ..forms.subproblem_form import SubproblemForm
 from .term import TailTermData, Worth
 

@@ -7,7 +7,7 @@ from typing import Any
 
 from ...components.chance.ambiguity import is_ambiguous
 from ...components.chance.probability_objective import ProbabilityBound
-from ...components.forms.expression_form import ExpressionForm
+from ...components.forms.expression_form import BilinearAsExpression, ExpressionForm
 from ...components.tails.term import TailTermData
 from ...distributions.laws.product import independent
 from ...errors import ChanceError
@@ -39,7 +39,7 @@ def as_expressions(constraints: Sequence[Any], needs_slsqp: bool) -> dict[int, E
         is_tested = any(each.confidence for each in constraints)
         chosen += [x for x in plain if isinstance(x, ProbabilityBound)]
         chosen += [x for x in plain if is_tested and independent(x.form.parts()).observations]
-    return {id(each): ExpressionForm.of(each.form) for each in chosen}
+    return {id(each): BilinearAsExpression(each.form) for each in chosen}
 
 
 def is_better_as_expression(
