@@ -64,6 +64,7 @@ def test_histories_with_the_same_days_keep_their_dependence(history):
     [
         NEW_NUTS.set_index(["date", "item"])["sold"],
         NEW_NUTS.groupby("item")["sold"],
+        NEW_NUTS.set_index("item")["sold"],
         {"bolts": WIDE["bolts"], "nuts": WIDE["nuts"][100:], "unused": [1, 2]},
         {"bolts": SHUFFLED, "nuts": list(WIDE["nuts"][100:])},
         lambda m, item: WIDE[item][100 * (item == "nuts") :],

@@ -31,6 +31,9 @@ def by_entry(given: Any, labels: Sequence[Hashable] | None) -> Any:
             "its table has several levels in its index, and no column for an entry. If it is "
             f"long, give one column, such as table[{given.columns[-1]!r}]."
         )
+    if labels and is_series and _is_by_entry_alone(given.index, labels):
+        keys = [given.index.get_level_values(k) for k in range(given.index.nlevels)]
+        return by_entry(given.reset_index(drop=True).groupby(keys, observed=True), labels)
     if not (labels and is_series and given.index.nlevels > 1):
         return given
     if (levels := _levels_of_entries(given.index, labels)) is None:
@@ -38,6 +41,14 @@ def by_entry(given: Any, labels: Sequence[Hashable] | None) -> Any:
     _check_is_unique(given)
     groups = given.groupby(level=levels if len(levels) > 1 else levels[0], observed=True)
     return _spelt_alike({key: x.droplevel(levels).sort_index() for key, x in groups}, len(given))
+
+
+def _is_by_entry_alone(index: Any, labels: Sequence[Hashable]) -> bool:
+    """Each label is there several times, so it has observations, and not one number."""
+    if len(labels) < 2 or not index.has_duplicates:
+        return False
+    repeated = index[index.duplicated()].unique()
+    return positions_of(labels, list(repeated)) is not None
 
 
 def _check_is_unique(series: Any) -> None:
