@@ -27,7 +27,9 @@ _OPTIONS = {
 _ROW_WISE, _MINIMISE, _BASIC = 2, 1, 1
 # A basis is inverted only up to this many rows.
 _MOST_INVERTED = 400
-# It is first tried on this many outcomes, and then on all with this many of its values.
+# From this many, LAPACK would wake threads, which stall it where the cores are busy.
+_LEAST_SPARSE = 100
+# A basis is first tried on this many outcomes, and then on all with this many of its values.
 _TRIED, _STRICTEST = 128, 8
 # The numbers that NumPy goes through in the time of one solve, and what a basic value may miss by.
 _NUMBERS_A_SOLVE, _TOLERANCE = 2e5, 1e-9
@@ -148,6 +150,14 @@ def _new_highs() -> Any:
     return highs
 
 
+def _inverse_times(matrix: Array, sides: Array) -> Array:
+    if len(matrix) < _LEAST_SPARSE:
+        return np.linalg.solve(matrix, sides)
+    from scipy.sparse.linalg import splu
+
+    return splu(scipy.sparse.csc_matrix(matrix)).solve(sides)
+
+
 class _Basis:
     """Where only h varies, an optimal basis stays optimal in each outcome in which it is feasible.
 
@@ -161,7 +171,7 @@ class _Basis:
         self._decisions, self._moving = decisions, basic[basic < len(decisions)]
         values = np.r_[decisions, -sides @ outcome - matrix[:, : len(decisions)] @ decisions][basic]
         self._low, self._high = bounds[basic, 0] - _TOLERANCE, bounds[basic, 1] + _TOLERANCE
-        self._map = -np.linalg.solve(matrix[:, basic], sides).T
+        self._map = -_inverse_times(matrix[:, basic], sides).T
         self._map[0] += values - outcome @ self._map
         self.size = self._map.size + 4 * len(basic)
 

@@ -60,3 +60,18 @@ def test_few_bases_serve_many_outcomes_and_workers_give_the_same():
     with ThreadPoolExecutor(2) as pool, shared_with(pool):
         assert (at.violations(outcomes).planes == alone.planes).all()
         assert pool._threads  # They start only when there is work.
+
+
+def test_large_bases_are_shared_too():
+    # The least Σ y with y ≥ 0 and y ≥ aξ, for 120 values of a.
+    slopes, rows = np.linspace(-1, 2, 120), np.arange(120)
+    ones, zeros = np.ones(120), 0 * rows
+    recourse = Products(
+        np.r_[rows, zeros + 120], np.r_[rows, rows], np.r_[zeros, zeros], np.r_[-ones, ones]
+    )
+    given = Products(rows, zeros, zeros + 1, slopes)
+    subproblem = Subproblem(recourse, given, np.tile([0, np.inf], (120, 1)), (0, 120, 0, 1), (1, 2))
+    outcomes = np.random.default_rng(0).normal(size=(500, 1))
+    found = AtFeatures(subproblem, np.ones(1), Frame(np.zeros(1), np.eye(1))).costs(outcomes)
+    assert found.values == pytest.approx((outcomes * slopes).clip(0).sum(axis=1))
+    assert found.solves.mean() < 0.05
