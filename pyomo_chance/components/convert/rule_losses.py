@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...arrays import Array
+from ...lazy import scipy
 from ...subproblems.outcomes import AtFeatures, decided
 from ..forms.form import Feature
 from .decisions import points_of
@@ -43,11 +44,6 @@ def losses_of(
             draws[id(source)] = np.hstack([law.sample(_DRAWS, rng) for law in source.laws])
         return draws[id(source)][:, quantity.position]
 
-    def by_rule(variable: Any) -> Array:
-        pairs = rules.slopes.get(variable, ())
-        moves = (value_of((slope,)) * (outcomes_of(x) - rules.means[x]) for x, slope in pairs)
-        return sum(moves, np.full(_DRAWS, value_of((variable,))))
-
     found, size = [], 0
     for group in subproblems.groups[:: len(subproblems.groups) // _MOST_GROUPS + 1]:
         size += sum(part.size for part in group.parts)
@@ -57,11 +53,32 @@ def losses_of(
                 form.at(form.law(), form.present_features(value_of=value_of)),
                 points_of(form, outcomes_of)[0],
             )
-            ruled = np.column_stack(list(map(by_rule, form.recourse)))
+            ruled = _by_rules(form.recourse, rules, value_of, outcomes_of)
             found.append(_losses(at, np.broadcast_to(points, (_DRAWS, form.size)), ruled))
     rescued, costs, errors = np.reshape(found, (-1, 3)).T
     scale = len(subproblems.groups) / max(len(found), 1)
     return Losses(rescued.max(initial=0), scale * costs.sum(), scale * np.linalg.norm(errors))
+
+
+def _by_rules(
+    variables: list[Any],
+    rules: Rules,
+    value_of: Callable[[Feature], float],
+    outcomes_of: Callable[[Any], Array],
+) -> Array:
+    """One column for each Var."""
+    places, surprises, entries = dict[int, int](), list[Array](), []
+    for row, variable in enumerate(variables):
+        for quantity, slope in rules.slopes.get(variable, ()):
+            if id(quantity) not in places:
+                places[id(quantity)] = len(surprises)
+                surprises.append(outcomes_of(quantity) - rules.means[quantity])
+            entries.append((row, places[id(quantity)], value_of((slope,))))
+    rows, columns, values = np.reshape(entries, (-1, 3)).T
+    where = rows.astype(int), columns.astype(int)
+    slopes = scipy.sparse.csr_array((values, where), (len(variables), len(surprises)))
+    planned = np.array([value_of((variable,)) for variable in variables])
+    return planned + (slopes @ np.reshape(surprises, (-1, _DRAWS))).T
 
 
 def _losses(at: AtFeatures, points: Array, ruled: Array) -> tuple[float, float, float]:
