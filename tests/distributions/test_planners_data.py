@@ -65,6 +65,7 @@ def test_histories_with_the_same_days_keep_their_dependence(history):
         NEW_NUTS.set_index(["date", "item"])["sold"],
         NEW_NUTS.groupby("item")["sold"],
         NEW_NUTS.set_index("item")["sold"],
+        NEW_NUTS.set_index("item").groupby("item")["sold"],
         {"bolts": WIDE["bolts"], "nuts": WIDE["nuts"][100:], "unused": [1, 2]},
         {"bolts": SHUFFLED, "nuts": list(WIDE["nuts"][100:])},
         lambda m, item: WIDE[item][100 * (item == "nuts") :],
@@ -214,7 +215,17 @@ def test_blank_rows_and_folded_columns_leave_one_table(history):
 
 def test_one_entry_takes_all_of_a_history_by_month_and_day():
     history = pd.Series(SHUFFLED, pd.MultiIndex.from_product([range(1, 11), range(101, 121)]))
-    assert orders(history, [1]) == pytest.approx([179])
+    with pytest.warns(pc.ChanceWarning, match="If that level names entries, select this one"):
+        assert orders(history, [1]) == pytest.approx([179])
+
+
+def test_one_item_takes_only_its_own_rows():
+    assert orders(LONG.set_index(["date", "item"])["sold"], ["bolts"]) == pytest.approx([179])
+
+
+def test_entries_may_differ_in_case_alone():
+    history = LONG.replace({"item": {"nuts": "Bolts"}}).set_index(["date", "item"])["sold"]
+    assert orders(history, ["bolts", "Bolts"]) == pytest.approx([179, 940])
 
 
 def test_a_column_of_numbers_names_the_rows_of_a_forecast():
@@ -251,6 +262,10 @@ def test_a_joint_constraint_and_a_cvar_reach_further_than_their_p(is_joint):
             "name no entry",
         ),
         (pd.concat([LONG, LONG]).set_index("date").groupby("item")["sold"], "more than once"),
+        (
+            pd.concat([LONG, LONG]).astype({"date": str}).set_index("date").groupby("item")["sold"],
+            "more than once",
+        ),
         (LONG.set_index(["date", "item"]), r"such as table\['sold'\]"),
     ],
 )

@@ -54,10 +54,11 @@ def from_dict(given: Any, labels: Sequence[Hashable] | None, was_long: bool) -> 
     if not (isinstance(given, dict) and labels and all(map(_is_history, given.values()))):
         return given
     histories = list(given.values())
+    histories = [histories[k] for k in positions_of(labels, list(given)) or range(len(given))]
     if _have_same_rows(histories) or not (was_long or len(set(map(len, histories))) > 1):
-        return given
-    chosen = [histories[k] for k in match_labels(labels, list(given), "history")]
-    return dict(zip(labels, chosen if _have_same_rows(chosen) else _separate(chosen, labels)))
+        return given if len(histories) == len(given) else dict(zip(labels, histories))
+    match_labels(labels, list(given), "history")  # This says which one is missing.
+    return dict(zip(labels, _separate(histories, labels)))
 
 
 def _have_same_rows(histories: list[Any]) -> bool:

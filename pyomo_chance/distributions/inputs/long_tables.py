@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import itertools
+import numbers
 from collections.abc import Hashable, Sequence
 from typing import Any
 
 import numpy as np
 
 from ...arrays import Array
-from ...errors import ChanceError, listing
+from ...errors import ChanceError, listing, warn
 from .labels import loosely, positions_of
 
 
@@ -18,7 +19,7 @@ def by_entry(given: Any, labels: Sequence[Hashable] | None) -> Any:
     if type(given).__name__ == "DataFrameGroupBy":
         raise ChanceError('a grouped table has several columns. Pick one, as in grouped["sold"].')
     if type(given).__name__ == "SeriesGroupBy":
-        return _spelt_alike(_from_groups(given), len(given.obj))
+        return _spelt_alike(_from_groups(given), len(given.obj), labels)
     is_series = hasattr(given, "iloc") and given.ndim == 1
     is_stacked = hasattr(given, "iloc") and given.ndim == 2 and given.index.nlevels > 1
     if (
@@ -40,7 +41,9 @@ def by_entry(given: Any, labels: Sequence[Hashable] | None) -> Any:
         return given
     _check_is_unique(given)
     groups = given.groupby(level=levels if len(levels) > 1 else levels[0], observed=True)
-    return _spelt_alike({key: x.droplevel(levels).sort_index() for key, x in groups}, len(given))
+    return _spelt_alike(
+        {key: x.droplevel(levels).sort_index() for key, x in groups}, len(given), labels
+    )
 
 
 def _is_by_entry_alone(index: Any, labels: Sequence[Hashable]) -> bool:
@@ -60,13 +63,16 @@ def _check_is_unique(series: Any) -> None:
         )
 
 
-def _spelt_alike(histories: dict[Hashable, Any], rows: int) -> dict[Hashable, Any]:
+def _spelt_alike(
+    histories: dict[Hashable, Any], rows: int, labels: Sequence[Hashable] | None
+) -> dict[Hashable, Any]:
     """Refuse rows that would be left out of their history."""
     if sum(map(len, histories.values())) < rows:
         raise ChanceError("some rows of its history name no entry. Fill that in, or drop them.")
     seen: dict[Hashable, Hashable] = {}
-    for key in histories:
-        if (other := seen.setdefault(loosely(key), key)) is not key:
+    wanted, alike = set(labels or ()), set(map(loosely, labels or ()))
+    for key in (each for each in histories if loosely(each) in alike):
+        if (other := seen.setdefault(loosely(key), key)) is not key and not {key, other} <= wanted:
             raise ChanceError(f"its history has both {other!r} and {key!r}. Spell them alike.")
     return histories
 
@@ -75,10 +81,10 @@ def _from_groups(groups: Any) -> dict[Hashable, Any]:
     """Row numbers are no dates, though they may repeat after a ``concat``. So each gets its own."""
     found, first = {}, 0
     for key, history in groups:
-        if history.index.name is None and history.index.dtype.kind in "iu":
+        is_numbered = history.index.name is None and history.index.dtype.kind in "iu"
+        if is_numbered or history.index.isin([_plain(key)]).all():
             history = history.set_axis(range(first, first := first + len(history)))
-        elif history.index.dtype.kind == "M":
-            _check_is_unique(history)
+        _check_is_unique(history)
         found[_plain(key)] = history
     return found
 
@@ -109,7 +115,11 @@ def _levels_of_entries(index: Any, labels: Sequence[Hashable]) -> list[int] | No
     if not choices:
         return None
     exact = [x for x in choices if all(len(offered[k]) == len(part) for k, part in zip(x, parts))]
-    if len(labels) == 1 and not exact:  # It is the history of that one, by month and day, say.
+    if len(labels) == 1 and not exact and all(isinstance(x[0], numbers.Real) for x in parts):
+        warn(
+            f"All of a Series is taken as the history of the one index {labels[0]}, though a "
+            "level of it has that number too. If that level names entries, select this one."
+        )
         return None
     if len({frozenset(x) for x in exact or choices}) > 1:
         raise ChanceError(
