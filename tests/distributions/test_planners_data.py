@@ -228,11 +228,21 @@ def test_entries_may_differ_in_case_alone():
     assert orders(history, ["bolts", "Bolts"]) == pytest.approx([179, 940])
 
 
-def test_a_column_of_numbers_names_the_rows_of_a_forecast():
-    table = FORECAST.reset_index(drop=True).assign(item=[1, 0])
-    assert orders(pc.Quantiles(table), [0, 1], p=0.95) == pytest.approx(
-        FORECAST[0.95].tolist()[::-1], rel=1e-4
-    )
+def test_a_column_of_numbers_names_the_rows_of_a_forecast_unless_their_own_numbers_could():
+    table, highest = FORECAST.reset_index(drop=True), FORECAST[0.95].tolist()
+    for others, labels in (({"item": [8, 7]}, [8, 7]), ({"promoted": [True, False]}, [0, 1])):
+        found = orders(pc.Quantiles(table.assign(**others)), labels, p=0.95)
+        assert found == pytest.approx(highest, rel=1e-4)
+    with pytest.raises(pc.ChanceError, match="could be named in several ways"):
+        orders(pc.Quantiles(table.assign(item=[1, 0])), [0, 1])
+
+
+def test_levels_with_a_letter_are_read_in_one_way():
+    assert pc.Quantiles({"p0.5": 50, "p99.5": 150}).levels == pytest.approx([0.005, 0.995])
+    assert pc.Quantiles({"q0.5": 50, "q0.9": 150}).levels == pytest.approx([0.5, 0.9])
+    for names in (["Q1", "Q2", "Q3"], ["q025", "q50"]):
+        with pytest.raises(pc.ChanceError, match="can be read in several ways"):
+            pc.Quantiles(dict(zip(names, range(3))))
 
 
 @pytest.mark.parametrize("is_joint", [True, False])

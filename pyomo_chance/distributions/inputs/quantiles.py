@@ -43,7 +43,8 @@ class Quantiles(Stored):
     def __init__(self, table: Any) -> None:
         with blaming("Quantiles()"):
             self.labels, columns = _rows_and_columns(table)
-            by_level = [(_level_of(name), cells) for name, cells in columns]
+            levels = _levels_of([name for name, _ in columns])
+            by_level = [(level, cells) for level, (_, cells) in zip(levels, columns)]
             self.levels = _checked([level for level, _ in by_level if level is not None])
         order = np.argsort(self.levels)
         self.levels = self.levels[order]
@@ -57,12 +58,23 @@ class Quantiles(Stored):
         """One for each wanted row. A forecast of one quantity with no label serves them all."""
         if self.labels is None:
             return [self._law(0, "")] * (size or 1)
-        names = self.labels
-        is_numbered = names == list(range(len(names)))
-        if wanted is not None and (is_numbered or positions_of(wanted, names) is None):
-            names = next((x for x in self._names if positions_of(wanted, x) is not None), names)
+        names = self.labels if wanted is None else self._names_of_rows(wanted)
         rows = range(len(names)) if wanted is None else match_labels(wanted, names, "row")
         return [self._law(row, f" in row '{names[row]}'") for row in rows]
+
+    def _names_of_rows(self, wanted: Sequence[Hashable]) -> list[Hashable]:
+        """Its index, or a column if that only numbers the rows or lacks some label."""
+        index = self.labels or []
+        if index != list(range(len(index))) and positions_of(wanted, index) is not None:
+            return index
+        columns = (x for x in self._names if not isinstance(x[0], bool))
+        fitting = {tuple(rows): x for x in (*columns, index) if (rows := positions_of(wanted, x))}
+        if len(fitting) > 1:
+            raise ChanceError(
+                "its Quantiles' rows could be named in several ways, by their numbers or by a "
+                "column. Give a table with the right index, and only the levels for columns."
+            )
+        return next(iter(fitting.values()), index)
 
     def _law(self, row: int, place: str) -> Law:
         values = np.empty(len(self.levels))
@@ -115,7 +127,7 @@ def _rows_and_columns(table: Any) -> tuple[list[Hashable] | None, list[tuple[Any
         )
     pairs = list(table.items())
     if all(hasattr(row, "keys") for _, row in pairs):
-        if all(0 < (_level_of(name) or 0) < 1 for name, _ in pairs):  # By level, and then by index.
+        if _are_levels([name for name, _ in pairs]):  # By level, and then by index.
             rows = list(dict.fromkeys(key for _, column in pairs for key in column.keys()))  # noqa: SIM118
             return rows, [(name, [column.get(key) for key in rows]) for name, column in pairs]
         names = dict.fromkeys(name for _, row in pairs for name in row.keys())  # noqa: SIM118
@@ -127,13 +139,35 @@ def _rows_and_columns(table: Any) -> tuple[list[Hashable] | None, list[tuple[Any
     return list(range(len(pairs[0][1]))), [(name, list(cells)) for name, cells in pairs]
 
 
-def _level_of(name: Any) -> float | None:
-    """None for a column that is no level."""
-    text = str(name).replace("\ufeff", "").strip().replace(",", ".")
-    if (found := _LEVEL.fullmatch(text)) is None:
-        return None
-    letter, digits, percent = found.groups()
-    return float(digits) / (100 if percent or (letter and float(digits) >= 1) else 1)
+def _spelt(name: Any) -> tuple[str, ...] | None:
+    """Its letter, digits and percent sign. None for a column that is no level."""
+    found = _LEVEL.fullmatch(str(name).replace("\ufeff", "").strip().replace(",", "."))
+    return None if found is None else found.groups()
+
+
+def _levels_of(names: Sequence[Any]) -> list[float | None]:
+    """Those with a letter are all percentages, if one of them is 1 or more."""
+    parts = list(map(_spelt, names))
+    lettered = {x[1] for x in parts if x and x[0] and not x[2]}
+    are_quartiles = len(lettered) > 1 and lettered <= set("01234")
+    if are_quartiles or any(re.fullmatch(r"0\d\d+", digits) for digits in lettered):
+        raise ChanceError(
+            f"the levels {listing([str(x) for x, part in zip(names, parts) if part])} can be read "
+            "in several ways. Name each column by its probability, such as 0.25 or '2.5%'."
+        )
+    are_percent = any(float(digits) >= 1 for digits in lettered)
+    return [
+        None if x is None else float(x[1]) / (100 if x[2] or (x[0] and are_percent) else 1)
+        for x in parts
+    ]
+
+
+def _are_levels(keys: Sequence[Any]) -> bool:
+    """Quarters and products may be named like them, as "Q1" or "P2"."""
+    try:
+        return all(0 < (level or 0) < 1 for level in _levels_of(keys))
+    except ChanceError:
+        return False
 
 
 def _checked(levels: list[float]) -> Array:
