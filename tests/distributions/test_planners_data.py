@@ -196,6 +196,15 @@ def test_a_weak_correlation_among_many_histories_is_told():
         refined(m)
 
 
+@pytest.mark.parametrize("seed", range(5))
+def test_tables_whose_own_columns_move_together_give_no_warning(seed):
+    rng, m = np.random.default_rng(seed), pyo.ConcreteModel()
+    tables = rng.normal(size=(2, 1000, 1)) + 0.5 * rng.normal(size=(2, 1000, 10))
+    m.a, m.b = (pc.RandomParam(range(10), distribution=each) for each in tables)
+    m.fits = pc.ChanceConstraint(expr=sum(m.a.values()) + sum(m.b.values()) <= 30, p=0.9)
+    assert pc.check(m).ok  # Any warning fails a test.
+
+
 def test_row_numbers_that_repeat_do_not_join_groups():
     parts = [each.reset_index(drop=True) for _, each in LONG.groupby("item")]
     with pytest.warns(pc.ChanceWarning, match="side by side they are correlated"):
@@ -253,7 +262,7 @@ def test_a_joint_constraint_and_a_cvar_reach_further_than_their_p(is_joint):
     if is_joint:
         m.enough = pc.ChanceConstraint(expr=[m.d[i] <= m.x[i] for i in ITEMS], p=0.95)
     else:
-        m.enough = pyo.Constraint(ITEMS, rule=lambda m, i: pc.cvar(m.d[i] - m.x[i], 0.95) <= 0)
+        m.enough = pyo.Constraint(ITEMS, rule=lambda m, i: pc.cvar(m.d[i] - m.x[i], 0.92) <= 0)
     with pytest.warns(pc.ChanceWarning, match="reaches beyond its Quantiles"):
         refined(m)
 

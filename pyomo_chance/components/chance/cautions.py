@@ -124,15 +124,20 @@ def _likely_range(ratio: float, failures: float) -> tuple[float, float]:
 
 def _move_together(tables: list[Atoms]) -> bool:
     """Whether some pair is plainly correlated, or all the pairs are a little. By Fisher's z."""
-    scores = []
+    highest, of_sums = 0.0, [0.0]
     for first, second in combinations(tables, 2):
         left, right = _side_by_side(first, second)
         if len(left) > _FEWEST_PAIRS:
-            left, right = (unit_rows((each - each.mean(axis=0)).T) for each in (left, right))
+            left, right = (_with_sum(unit_rows((x - x.mean(axis=0)).T)) for x in (left, right))
             fisher = np.arctanh((left @ right.T).clip(-0.999999, 0.999999))
-            scores.append(fisher.ravel() * min((left.shape[1] - 3) ** 0.5, _MOST_ROOT))
-    found = np.concatenate([[0], *scores])
-    return max(np.abs(found).max(), abs(found.sum()) / len(found) ** 0.5) > _PLAIN
+            scores = fisher * min((left.shape[1] - 3) ** 0.5, _MOST_ROOT)
+            # The columns of one table may move together, so each pair of tables counts once.
+            highest, of_sums = max(highest, np.abs(scores).max()), [*of_sums, scores[-1, -1]]
+    return max(highest, abs(sum(of_sums)) / len(of_sums) ** 0.5) > _PLAIN
+
+
+def _with_sum(rows: Array) -> Array:
+    return np.vstack([rows, unit_rows(rows.sum(axis=0, keepdims=True))])
 
 
 def _distinct(tables: list[Atoms]) -> list[Atoms]:
@@ -161,9 +166,9 @@ def _beyond_forecast(constraint: ChanceConstraintData, p: float) -> Iterator[str
     laws = [x for law in form.parts() for x in getattr(law, "marginals", [law])]
     if not any(law.known_levels for law in laws):
         return
-    # A joint constraint shares its risk, and a CVaR takes in all that lies beyond its level.
+    # A joint constraint shares its risk, and half of a CVaR lies beyond the middle of its tail.
     level = (
-        p + 1e-9
+        (1 + p) / 2
         if constraint.ctype is TailTerm
         else 1 - min(filter(None, form.equal_risks(p)), default=1 - p)
     )
