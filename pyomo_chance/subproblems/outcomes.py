@@ -19,7 +19,7 @@ from ..deadline import check_time
 from ..distributions.numerics.frame import Frame
 from ..lazy import scipy
 from ..progress import report_progress
-from .programs import INFEASIBLE, OPTIMAL, UNBOUNDED, Programs, can_share_bases
+from .programs import INFEASIBLE, OPTIMAL, UNBOUNDED, Programs
 from .subproblem import Products, Subproblem
 
 #: In spreads: a subproblem that misses its limits by no more than this holds.
@@ -27,6 +27,8 @@ HAIR = 1e-6
 # The most outcomes, and about the most numbers, that one piece of work has. Where outcomes share
 # their bases, each piece must find those anew, so it is larger.
 _PIECE, _SHARING_PIECE = (8192, 2**19), (2**16, 2**21)
+# Past this size a basis serves few outcomes, and workers gain more from small pieces.
+_MOST_SHARING = 128
 _executor: ContextVar[Any] = ContextVar("executor", default=None)
 
 
@@ -103,8 +105,10 @@ class AtFeatures:
 
     def _in_pieces(self, work: Callable[[Array], Results], outcomes: Array) -> Results:
         own = self.subproblem
-        most, numbers = _SHARING_PIECE if can_share_bases(own.recourse, own.height) else _PIECE
-        size = max(own.height + len(own.bounds) + own.feature_count, numbers // most)
+        size = own.height + len(own.bounds) + own.feature_count
+        is_sharing = size <= _MOST_SHARING and not own.recourse.columns.any()
+        most, numbers = _SHARING_PIECE if is_sharing else _PIECE
+        size = max(size, numbers // most)
         pieces = [outcomes[part] for part in chunks(len(outcomes), size, numbers)]
         executor, found = _executor.get(), []
         is_shared = executor is not None and len(pieces) > 1

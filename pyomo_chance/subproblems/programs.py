@@ -46,11 +46,6 @@ class Solutions(NamedTuple):
     solves: int
 
 
-def can_share_bases(products: Products, height: int) -> bool:
-    """Whether only h varies, and a basis is small enough to invert."""
-    return not products.columns.any() and 0 < height <= _MOST_INVERTED
-
-
 class Programs:
     """min q(ξ)ᵀy with A(ξ) y + h(ξ) ≤ 0, or = 0 in the first rows, and y within bounds.
 
@@ -66,10 +61,7 @@ class Programs:
         self._entries = scipy.sparse.csr_array(entries, (len(keys), width))
         rows, self._owners = (each.astype(np.int32) for each in np.divmod(keys, max(count, 1)))
         self._starts = np.searchsorted(rows, np.arange(height + 1)).astype(np.int32)
-        self._is_fixed, self._can_share = (
-            not products.columns.any(),
-            can_share_bases(products, height),
-        )
+        self._is_fixed = not products.columns.any()
 
     def costs(self, outcomes: Array, decisions: Array) -> Array:
         """qᵀy for each."""
@@ -83,7 +75,7 @@ class Programs:
         limits = room - outcomes @ self.sides.T
         statuses, duals = np.zeros(count, int), np.zeros((count, height))
         decisions, left = np.zeros((count, len(self.bounds))), np.arange(count)
-        can_share = self._can_share and not np.ndim(room)
+        can_share = self._is_fixed and 0 < height <= _MOST_INVERTED and not np.ndim(room)
         highs, basis, solves, next_try, pause = _new_highs(), None, 0, 0, 1
         entries = dense(self._entries[:, :1])[:, 0]
         with own_highs_threads():
