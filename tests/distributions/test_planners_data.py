@@ -302,7 +302,7 @@ def test_held_out_histories_that_lose_their_dependence_are_told_too():
 
 
 def test_usual_names_of_levels_and_a_flat_forecast():
-    assert pc.Quantiles({"q05": 1, "P50": 2, "q0.9": 3, "1e-05": 0}).levels.tolist() == [
+    assert pc.Quantiles({"q05": 1, "P50": 2, "q_90": 3, "1e-05": 0}).levels.tolist() == [
         1e-5,
         0.05,
         0.5,
