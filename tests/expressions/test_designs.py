@@ -10,7 +10,7 @@ from designs import RATE, RATES, decay, is_nearly, risk_of_time, solved
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import optimize, special, stats
-from support import refined, solver, values
+from support import refined, sobol, solver, values
 
 import pyomo_chance as pc
 
@@ -94,6 +94,51 @@ def test_a_joint_constraint_in_unlike_units():
     m.clean, m.cost = pc.ChanceConstraint(expr=limits, p=0.9), pyo.Objective(expr=sum(m.x.values()))
     assert solved(m) == pytest.approx(2 * math.log(10) / RATE.isf(0.9**0.5), rel=5e-3)
     assert np.prod(1 - risk_of_time(values(m.x))) >= 0.9
+
+
+@pytest.mark.parametrize("length", [1, 1000])
+@pytest.mark.parametrize("load", [N(2e5, 3e4), stats.gumbel_r(2e5, 2.5e4)])
+def test_a_column_that_may_yield_or_buckle(load, length):
+    # It is linear in its random quantities, with factors of very unlike sizes.
+    strength, stiffness, m = N(355e6, 28e6), N(2.1e11, 1e10), pyo.ConcreteModel()
+    m.d, m.t = (pyo.Var(bounds=tuple(np.array(x) * length)) for x in ((0.03, 0.6), (0.002, 0.03)))
+    m.force, m.strength, m.stiffness = (
+        pc.RandomParam(distribution=x) for x in (load, strength, stiffness)
+    )
+    d, t = m.d / length, m.t / length
+    limits = (
+        m.force / (np.pi * d * t) <= m.strength,
+        m.force <= m.stiffness * d**3 * t * np.pi**3 / 200,
+    )
+    m.holds = pc.ChanceConstraint(expr=list(limits), p=0.999)
+    m.cost = pyo.Objective(expr=np.pi * d * (78500 * t + 300))
+    strengths, stiffnesses = sobol([strength, stiffness], 14).T
+
+    def risk(d, t):
+        return load.sf(
+            np.minimum(strengths * np.pi * d * t, stiffnesses * d**3 * t * np.pi**3 / 200)
+        ).mean()
+
+    def cost(d):
+        return np.pi * d * (78500 * optimize.brentq(lambda t: risk(d, t) - 1e-3, 1e-4, 0.1) + 300)
+
+    assert (
+        solved(m) < 1.003 * optimize.minimize_scalar(cost, bounds=(0.1, 0.3), method="bounded").fun
+    )
+    assert risk(d(), t()) < 1.02e-3
+
+
+def test_linear_rows_that_share_a_quantity_once_in_a_million():
+    load, m = (
+        stats.gumbel_r(2, 0.25),
+        model([stats.gumbel_r(2, 0.25), N(1, 0.08), N(1, 0.05)], 3, decisions=2),
+    )
+    m.holds = pc.ChanceConstraint(expr=[m.xi[0] + m.xi[k + 1] <= m.x[k] for k in m.x], p=1 - 1e-6)
+    m.cost = pyo.Objective(expr=m.x[0] + m.x[1])
+    solved(m)
+    assert is_nearly(
+        load.sf((values(m.x) - sobol([N(1, 0.08), N(1, 0.05)], 14)).min(axis=1)).mean(), 1e-6
+    )
 
 
 def test_an_outcome_with_no_value_fails():

@@ -87,7 +87,7 @@ class CdfTable:
         segments = self._guide[(levels * _GUIDE_CELLS).astype(np.intp)]
         is_past = self.levels[1:][segments] <= levels
         segments[is_past] = np.searchsorted(self.levels, levels[is_past], "right") - 1
-        slopes = np.diff(self.nodes) / np.maximum(np.diff(self.levels), 1e-300)
+        slopes = np.diff(self.nodes) / np.maximum(np.diff(self.levels), 1e-200)
         found = (levels - self.levels[segments]) * slopes[segments]
         return self.median + (found + self.nodes[segments])
 

@@ -5,12 +5,17 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+
 from ...components.chance.ambiguity import is_ambiguous
 from ...components.chance.probability_objective import ProbabilityBound
 from ...components.forms.expression_form import BilinearAsExpression, ExpressionForm
 from ...components.tails.term import TailTermData
+from ...distributions.inference.independent_sums import lines_of
+from ...distributions.laws.law import Law
 from ...distributions.laws.product import independent
 from ...errors import ChanceError
+from ...lazy import scipy
 
 # Below this risk, the most plain draws that are afforded leave a margin of a third of it.
 _RARE = 5e-5
@@ -46,7 +51,8 @@ def is_better_as_expression(
     form: Any, p: float, is_nonlinear: bool = False, wants_duals: bool = False
 ) -> bool:
     """So is one with a function that has no value in some outcomes, which then fail."""
-    is_wanted = p < 1 and (is_nonlinear or 1 - p < (_TOO_RARE if wants_duals else _RARE))
+    is_rare = 0 < 1 - p < (_TOO_RARE if wants_duals else _RARE)
+    is_wanted = is_rare or (p < 1 and is_nonlinear)
     if not (is_wanted or form.terms):
         return False
     try:
@@ -55,4 +61,19 @@ def is_better_as_expression(
             law.draws(_TRIED, seed=0)
     except ChanceError:
         return form.terms is not None and p < 1
-    return is_wanted and law.is_sampled and independent(form.parts()).has_scores
+    if not (is_wanted and independent(form.parts()).has_scores):
+        return False
+    return law.is_sampled or ((is_rare or not wants_duals) and _rows_need_draws(form, law))
+
+
+def _rows_need_draws(form: Any, law: Law) -> bool:
+    """Whether it is joint, and neither rays nor independent sums give its probability."""
+    if len(form.inequalities) < 2 or law.elliptical_parts or not law.continuous:
+        return False
+    features = np.r_[1, np.random.default_rng(0).uniform(1, 2, len(form.features) - 1)]
+    rows = np.repeat(np.arange(len(form.inequalities)), [len(x.values) for x in form.inequalities])
+    which, columns, values = map(np.concatenate, zip(*form.inequalities))
+    shape = len(form.inequalities), 1 + law.dimension
+    directions = scipy.sparse.csr_array((values * features[which], (rows, columns)), shape)[:, 1:]
+    directions = directions[np.flatnonzero(law.frame.varies(directions))]
+    return directions.shape[0] > 1 and lines_of(law, directions, may_oppose=True) is None
