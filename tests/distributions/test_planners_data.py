@@ -84,6 +84,22 @@ def test_histories_are_compared_on_the_days_that_they_share():
     assert in_all({"bolts": WIDE["bolts"], "nuts": unrelated}) == pytest.approx(539, abs=2)
 
 
+@pytest.mark.parametrize("rules", ["linear", "optimal"])
+def test_a_short_history_of_equal_values_is_no_known_number(rules):
+    m = pyo.ConcreteModel()
+    m.stock, m.sold = pyo.Var(ITEMS), pyo.Var(ITEMS)
+    m.demand, m.cost = (
+        pyo.Param(ITEMS, initialize=1, mutable=True),
+        pyo.Objective(expr=sum(m.stock.values())),
+    )
+    m.has = pyo.Constraint(ITEMS, rule=lambda m, i: m.sold[i] <= m.stock[i])
+    m.met = pyo.Constraint(ITEMS, rule=lambda m, i: m.sold[i] >= m.demand[i])
+    random = [(m.demand, {"bolts": SHUFFLED, "nuts": [2, 2, 2]})]
+    pc.make_chance(m, 0.9, random, recourse=[m.sold], rules=rules, confidence=0.9)
+    with pytest.raises(pc.ChanceError, match="3 observations are too few"):
+        refined(m)
+
+
 def test_one_history_for_many_entries():
     found = orders(lambda m, item, week: WIDE[item], ITEMS, range(3))
     assert found == pytest.approx([179] * 3 + [940] * 3)

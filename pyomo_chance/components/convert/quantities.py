@@ -92,4 +92,6 @@ def _constant_places(law: Any) -> list[int]:
     """Only the support can show that a quantity never varies. A sample may miss a rare event."""
     if (row_norms(law.frame.factor) > 0).all():
         return []
-    return np.flatnonzero(np.equal(*law.limits)).tolist()
+    is_constant = np.equal(*law.limits)
+    # A history of equal values may just be short, and must then be warned of like any other.
+    return [] if law.observations and is_constant.all() else np.flatnonzero(is_constant).tolist()
