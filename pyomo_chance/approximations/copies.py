@@ -18,6 +18,9 @@ from .scenarios import NoBigM
 
 Box = tuple[Array, Array]
 
+# With lighter scenarios in a mean, HiGHS's branch and bound has proved false optima.
+_LEAST_MASS = 1e-8
+
 
 def holding_plan(subproblem: Subproblem, table: Atoms, p: float, chosen: Array, box: Box) -> Plan:
     """Of the ``chosen`` scenarios, those that fail weigh at most 1 - ``p``. A cost must be ≤ 0.
@@ -97,6 +100,7 @@ def cost_plan(subproblem: Subproblem, table: Atoms, statistic: Statistic) -> Pla
 
 def planes_plan(planes: Planes, masses: Array, statistic: Statistic, unit: float) -> Plan:
     """The same in some unit, with the cost in each scenario at least its planes. Each needs one."""
+    masses = np.where(masses < _LEAST_MASS, 0, masses)
     average, excesses, bounds = _average(planes.slopes / unit, planes.owners, masses, statistic)
     return _plan(average, excesses, 0, bounds, 0)
 

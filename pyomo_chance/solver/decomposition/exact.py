@@ -52,16 +52,19 @@ class Copies:
         self.box = tuple(sign * largest(sign * features, *bounds) for sign in (-1, 1))
 
     def add_failing(self) -> bool:
-        """If too many fail: the worst that have no copy, in a number that should make a change."""
+        """If too many fail: enough new ones to make a change, by their mass times their miss."""
         stage, masses = self.stage, self.stage.masses
         figures = np.nan_to_num(stage.excesses) if self.with_cost else stage.violations
         is_failing = figures > HAIR * (figures.std() if self.with_cost else 1)
         risk = (1 - self.p) * (1 + 1e-10)
         if masses @ is_failing <= risk:
             return False
-        order = np.argsort(-figures, kind="stable")
+        order = np.argsort(-figures * masses, kind="stable")
         new = order[is_failing[order] & ~np.isin(order, self.chosen)]
-        count = np.searchsorted(np.cumsum(masses[new]), risk, "right") + 2
+        # A long tail of light scenarios waits, unless this plan would pass without it.
+        lacking = risk - masses[self.chosen] @ is_failing[self.chosen]
+        wanted = min(risk, max(0.99 * masses[new].sum(), lacking))
+        count = np.searchsorted(np.cumsum(masses[new]), wanted, "right") + 2
         self.chosen = np.r_[self.chosen, new[:count]]
         return bool(len(new))
 
