@@ -32,8 +32,8 @@ class LinearPlanner:
     def start(self) -> Array:
         return self.work.start
 
-    def is_final(self, x: Array) -> bool:
-        """For a plan at which the planes were right: False if a move limit has stopped it."""
+    def accept(self, x: Array) -> bool:
+        """Go on from a plan at which the planes were right. False if a move limit stopped it."""
         return self.work.is_boxed or not self._region.move_to(x)
 
     def plan(self, hint: Array) -> tuple[Array | None, Stop]:
@@ -43,7 +43,7 @@ class LinearPlanner:
         if not (unknown or problem.model.nonlinear):
             found.offer(problem, problem.assess(hint))
             if self._region.has_limits and _averages_a_quantile(problem):
-                near = found.within()
+                near = found.within()  # Its points count in ``found`` too.
                 near.hint = hint
                 work.solve(self._region.of(problem), self._setup, near)
                 # Other integers may need a long step of the rest.

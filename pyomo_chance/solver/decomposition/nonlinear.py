@@ -63,7 +63,7 @@ class NonlinearPlanner:
             x, self._origin = min(found, key=lambda pair: model.objective_at(pair[0]))
         return x
 
-    def is_final(self, x: Array) -> bool:
+    def accept(self, x: Array) -> bool:
         """Each plan is a local optimum on its draws."""
         return True
 

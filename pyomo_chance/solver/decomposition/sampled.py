@@ -26,7 +26,7 @@ def run(work: Decomposition) -> Outcome:
         if planned is None:
             return Outcome(stop)
         x, rounds = planned, rounds + 1
-        is_right = work.learn(x) and planner.is_final(x)
+        is_right = work.learn(x) and planner.accept(x)
         if not (is_right or (rounds >= budgets.ROUNDS_ON_SAME_DRAWS and not work.is_boxed)):
             continue
         rounds = 0

@@ -169,7 +169,7 @@ class SecondStage(Stage):
         return found.values, (found.values > HAIR) & (known <= HAIR)
 
     def _model_of_failing(
-        self, statistic: Statistic, is_held: Array | None = None
+        self, statistic: Statistic, is_held: Array | None = None, offset: float = 0.0
     ) -> list[PlaneModel]:
         """None, if the outcomes that have planes may all fail."""
         planes = (
@@ -177,7 +177,11 @@ class SecondStage(Stage):
         )
         if self.masses[np.unique(planes.owners)].sum() <= 1 - statistic.p:
             return []
-        return [PlaneModel(planes, self.masses, statistic, self._features, budgets.QUANTILE_WINDOW)]
+        return [self._model_of(planes, statistic, offset)]
+
+    def _model_of(self, planes: Planes, statistic: Statistic, offset: float = 0.0) -> PlaneModel:
+        window = budgets.QUANTILE_WINDOW
+        return PlaneModel(planes, self.masses, statistic, self._features, window, offset)
 
 
 class Holding(SecondStage):
@@ -194,7 +198,7 @@ class Holding(SecondStage):
         self.violations = np.empty(0)
         #: On a table, once the scenarios that may fail have been chosen: marks of the others.
         self._is_held: Array | None = None
-        self._bounds = problem.model.lower, problem.model.upper
+        self._offset, self._bounds = 0.0, (problem.model.lower, problem.model.upper)
 
     def learn(self, x: Array) -> bool:
         at = self.at(x)
@@ -204,7 +208,18 @@ class Holding(SecondStage):
             return not (is_missed & self._is_held).any()
         if not self._fill_window(self.violations):
             self._learn_near_failures(x)
+        self._learn_offset()
         return bool(self.masses @ is_missed <= _MISSED_RISK * self.risk)
+
+    def _learn_offset(self) -> None:
+        """Where many outcomes tie at zero, as counts do, the window's average is above it.
+
+        So what it comes to about the plan's own risk is taken off, if that risk is near the aim.
+        """
+        risk = float(self.masses @ (self.violations > HAIR))
+        if 0.3 * self._aim.risk < risk < min(1.3 * self._aim.risk, 1):
+            model = self._model_of(self.failing, Statistic(1 - risk, is_quantile=True))
+            self._offset = min(-model.value_at(self._features), 0.0)
 
     def _fill_window(self, violations: Array) -> bool:
         """Whether so many outcomes fail that the window about the quantile holds no others."""
@@ -230,7 +245,8 @@ class Holding(SecondStage):
     def models(self) -> list[PlaneModel]:
         if self._is_held is not None:
             return self._model_of_failing(_ALWAYS, self._is_held)
-        return self._model_of_failing(Statistic(1 - self._aim.risk, is_quantile=True))
+        statistic = Statistic(1 - self._aim.risk, is_quantile=True)
+        return self._model_of_failing(statistic, offset=self._offset)
 
     def verify(self, x: Array) -> Verdict:
         """It then aims so that the next point may just pass."""
@@ -305,16 +321,7 @@ class Costing(SecondStage):
     def models(self) -> list[PlaneModel]:
         found = self._model_of_failing(_ALWAYS)
         if len(self.planes.owners):
-            found.append(
-                PlaneModel(
-                    self.planes,
-                    self.masses,
-                    self.statistic,
-                    self._features,
-                    budgets.QUANTILE_WINDOW,
-                    self.offset,
-                )
-            )
+            found.append(self._model_of(self.planes, self.statistic, self.offset))
         return found
 
     def is_restricting(self, x: Array) -> bool:
