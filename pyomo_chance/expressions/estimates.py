@@ -33,11 +33,20 @@ _RARE_GAP = 1e-6
 Figure = Callable[[Array], Array]
 
 
+class Unsolved(NamedTuple):
+    """The outcomes in which the states were not found. Draws may be aimed at just those."""
+
+    number: int
+    mass: float
+
+    @classmethod
+    def of(cls, is_unsolved: Array, masses: Array) -> Unsolved:
+        return cls(int(is_unsolved.sum()), float(masses @ is_unsolved))
+
+
 class Risk(NamedTuple):
     estimate: Estimate
-    #: The outcomes in which the states were not found, and all that were tried.
-    unsolved: int
-    tried: int
+    unsolved: Unsolved
 
 
 def check_is_in_reach(law: Law, p: float) -> None:
@@ -62,28 +71,27 @@ def risk_of(at: AtFeatures, p: float, draws: Draws) -> Risk:
 
     More draws are taken until it is plain on which side of 1 - ``p`` that lies, or it is precise.
     """
-    spreads, unsolved = at.spreads(), 0
+    spreads, unsolved = at.spreads(), list[Array]()
     spreads[at.inequalities.rows :] = 0
 
     def figure(outcomes: Array) -> Array:
-        nonlocal unsolved
         worst = at.worst(outcomes, spreads)
-        unsolved += worst.unsolved
+        unsolved.append(worst.is_unsolved)
         return worst.values - HAIR
 
     if (table := table_of(at.law)) is not None:
         risk = float(table.mass_of(figure(table.points) > 0))
-        return Risk(Estimate(risk, 0.0, risk, 0), unsolved, len(table.points))
+        return Risk(Estimate(risk, 0.0, risk, 0), Unsolved.of(unsolved[0], table.masses))
     asked, rng = max(1 - p, LEAST_EXPRESSION_RISK), np.random.default_rng([draws.seed, 0x5D])
     mixture = aimed(at.law, figure, asked, _PARTICLES, rng, stops_at_zero=True)
     for size in _sizes(at, mixture, asked, draws):
-        unsolved = 0
+        unsolved.clear()
         values, masses = _replicates(mixture, figure, size, rng)
         found = _risk(values, masses, mixture, asked)
         is_plain = found.upper < 0.7 * asked or found.value - 6 * found.error > 1.3 * asked
         if is_plain or (found.value and found.upper <= found.value * (1 + 4 * _RISK_ERROR)):
             break
-    return Risk(found, unsolved, found.draws)
+    return Risk(found, Unsolved.of(np.concatenate(unsolved), masses.ravel() / REPLICATES))
 
 
 def _risk(values: Array, masses: Array, mixture: Mixture, asked: float) -> Estimate:

@@ -44,9 +44,9 @@ class Worst(NamedTuple):
     states: Array
 
     @property
-    def unsolved(self) -> int:
-        """The outcomes in which the states were not found."""
-        return int(np.isnan(self.states[:, :1]).sum())
+    def is_unsolved(self) -> Array:
+        """Marks the outcomes in which the states were not found."""
+        return np.isnan(self.states[:, :1]).any(axis=1)
 
 
 class AtFeatures:

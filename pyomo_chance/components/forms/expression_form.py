@@ -13,6 +13,7 @@ from ...arrays import Array
 from ...distributions.laws.law import Law
 from ...errors import ChanceError, listing, warn
 from ...expressions import estimates
+from ...expressions.estimates import Unsolved
 from ...expressions.inequalities import AtFeatures, Inequalities
 from ...expressions.states import States
 from ...expressions.tape import FEATURE, INPUTS, QUANTITY, STATE, Recorder, Step, Tape, reached
@@ -77,16 +78,16 @@ class ExpressionForm(FormByOutcome):
 
     def risk(self, law: Law, features: Array, p: float, draws: Draws) -> Estimate:
         found = estimates.risk_of(self.at(law, features), p, draws)
-        if found.unsolved:
-            warn(self.unsolved_message(found.unsolved, found.tried))
+        if found.unsolved.number:
+            warn(self.unsolved_message(found.unsolved))
         return found.estimate
 
-    def unsolved_message(self, unsolved: int, tried: int) -> str:
+    def unsolved_message(self, unsolved: Unsolved) -> str:
         return (
-            f"In {unsolved:,} of the {tried:,} outcomes that were tried, Newton's method "
-            f"found no values of {listing([each.name for each in self.states], 3)} that keep the "
-            "equalities. Those count as failing. If there are such values, give those Vars bounds "
-            "and a starting value."
+            f"Newton's method found no values of {listing([each.name for each in self.states], 3)} "
+            f"that keep the equalities in {unsolved.number:,} of the outcomes that were tried, "
+            f"whose probability is {unsolved.mass:.2g}. Those count as failing. If such values do "
+            "exist, give those Vars bounds and a starting value that are nearer to them."
         )
 
     def _cost(self, law: Law, features: Array, statistic: Statistic, draws: Draws) -> Cost:

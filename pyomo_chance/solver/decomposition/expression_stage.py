@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections import deque
 from collections.abc import Iterator
 from functools import partial
 from typing import Any
@@ -37,6 +38,13 @@ _WORN = 0.4
 _SAME_SPREAD = 5
 # As a share of what its features add: a rule may cancel all the spread that there is.
 _LEAST_SPREAD = 1e-3
+# As a share of each Var: a plan that is this near to one with no mean is held back by that.
+_BESIDE = 0.01
+_NEEDS_A_VALUE = (
+    "holds the plan back, whatever any p allows: a mean needs a value, and so any state in it, in "
+    "all but one outcome in a million. If that is more than you ask, leave this term out, or use "
+    "a QuantileObjective."
+)
 
 
 class ExpressionStage(Stage):
@@ -191,7 +199,8 @@ class ExpressionHolding(ExpressionStage):
     def learn(self, x: Array) -> bool:
         is_right = super().learn(x)
         if self._is_held is not None:
-            return self._watch(self.at(x)) and is_right
+            self.detour = None
+            return self.watch(x) and is_right
         worst, before = self._worst(self.at(x)), self._tolerance
         self.detour = self._detour_from(worst.values)
         if self.detour is not None:
@@ -203,7 +212,7 @@ class ExpressionHolding(ExpressionStage):
 
     def _detour_from(self, values: Array) -> tuple[float, float] | None:
         """More room for the worst outcomes that have a value is likely to give others one."""
-        missing, window = float(self.masses @ np.isinf(values)), budgets.QUANTILE_WINDOW
+        missing, window = self._missing(values), budgets.QUANTILE_WINDOW
         if not (1 + window) * self._aim.risk <= missing < 0.99:
             return None
         risk = min(missing / (1 - window), (1 + missing) / 2)
@@ -211,10 +220,21 @@ class ExpressionHolding(ExpressionStage):
         level = float(weights @ values[chosen])
         return (risk, level - _DETOUR) if math.isfinite(level) else None
 
-    def _watch(self, at: AtFeatures) -> bool:
+    def _missing(self, values: Array) -> float:
+        return float(self.masses @ np.isinf(values))
+
+    def is_astray(self, before: Array, x: Array) -> bool:
+        """Whether a step of its detour has given no more outcomes a value."""
+        if self.detour is None:
+            return False
+        earlier, now = (self._missing(self._worst(self.at(each)).values) for each in (before, x))
+        return now >= earlier
+
+    def watch(self, x: Array) -> bool:
         """Add the held scenarios that are nearest their limits. True if none that fails was new."""
-        assert self._is_held is not None
-        worst = self._worst(at)
+        if self._is_held is None:
+            return True
+        worst = self._worst(at := self.at(x))
         order = np.argsort(-worst.values, kind="stable")
         order = order[self._is_held[order]][: budgets.WATCHED_SCENARIOS + len(at.features)]
         pairs = np.column_stack([order, worst.rows[order]])
@@ -252,17 +272,19 @@ class ExpressionHolding(ExpressionStage):
 
     def risk_at(self, x: Array, p: float) -> Estimate:
         found = estimates.risk_of(self.at(x), p, self.draws)
-        self._note_unsolved(found.unsolved, found.tried)
+        self._note_unsolved(found.unsolved)
         return found.estimate
 
     def failures(self, x: Array, outcomes: Array) -> int:
         at = self.at(x)
         worst = at.worst(outcomes, at.spreads() * self._ones)
-        self._note_unsolved(worst.unsolved, len(outcomes))
+        self._note_unsolved(
+            estimates.Unsolved.of(worst.is_unsolved, np.full(len(outcomes), 1 / len(outcomes)))
+        )
         return int((worst.values > HAIR).sum())
 
-    def _note_unsolved(self, unsolved: int, tried: int) -> None:
-        self.remark = self.form.unsolved_message(unsolved, tried) if unsolved else None
+    def _note_unsolved(self, unsolved: estimates.Unsolved) -> None:
+        self.remark = self.form.unsolved_message(unsolved) if unsolved.number else None
 
     @property
     def _ones(self) -> Array:
@@ -290,7 +312,7 @@ class ExpressionHolding(ExpressionStage):
         at, before = self.at(x), self._is_held
         self._is_held = ~Tail(self.outcomes, self.masses, self.risk).worst(self._worst(at).values)
         self._watched = self._watched[self._is_held[self._watched[:, 0]]]
-        self._watch(at)
+        self.watch(x)
         return before is not None and bool((before == self._is_held).all())
 
     def _risk_on_own_draws(self, at: AtFeatures) -> float:
@@ -365,6 +387,8 @@ class ExpressionAverage(ExpressionStage):
         self.column, self.weight = self._column_and_weight()
         #: What is added to its statistic on its own draws, to give the verified one.
         self._model, self.offset = problem.model, 0.0
+        #: The latest points that were ruled out, since it has no value in too many outcomes.
+        self._ruled_out: deque[Array] = deque(maxlen=budgets.SLSQP_POINTS)
 
     def value(self, x: Array) -> tuple[Array, Array]:
         """That of its column, and the gradient of that in the others."""
@@ -375,6 +399,7 @@ class ExpressionAverage(ExpressionStage):
                 values=estimates.without_far_gaps(worst.values, self.masses / self._tail)
             )
         if np.isinf(worst.values).any():
+            self._ruled_out.append(at.features)
             return np.array([np.nan]), np.zeros((1, len(x)))
         value, slopes = self._average(at, worst, *self.statistic.weights(worst.values, self.masses))
         slopes[:, self.column], factor = 0, -self.spreads[0] / self.weight
@@ -387,6 +412,8 @@ class ExpressionAverage(ExpressionStage):
         """Its margin lies on the side where a constraint limits it. Its own draws then agree."""
         at, planned = self._without_bound(x), -self.weight * x[self.column]
         cost = estimates.cost_of(at, self.statistic, self.draws)
+        is_held_back = any(np.allclose(each, at.features, _BESIDE, 0) for each in self._ruled_out)
+        self.remark = f"{self.constraint.title} {_NEEDS_A_VALUE}" if is_held_back else None
         value, _, upper, _ = cost.estimate
         margin, reach = upper - value, upper - value + abs(value - planned) + 1e-3 * cost.spread
         moves = reach / -self.weight * (np.arange(len(x)) == self.column)

@@ -22,7 +22,7 @@ _FIRST_MOVE = 0.1
 class LinearPlanner:
     def __init__(self, work: Decomposition) -> None:
         self.work, self._setup = work, work.setup
-        self._region = TrustRegion(work.problem.model, work.is_decision)
+        self._region = TrustRegion(work.problem.model, work.decisions_in(work.stages))
         #: Whether each stand-in is a relaxation, which may give a bound.
         self._is_exact = all(x.table is not None and x.statistic.is_convex for x in work.stages)
         if not self._is_exact:

@@ -31,9 +31,7 @@ def optimum(
     A limit shrinks when its Var turns back. Tangents at points that failed stay for as long as the
     functions are above them, which keeps integers from going round in circles.
     """
-    model, is_limited = problem.model, np.zeros(len(x), bool)
-    is_limited[np.concatenate([each.features.indices for each in work.expressions])] = True
-    is_limited[[0, *(each.column for each in work.costs)]] = False
+    model, is_limited = problem.model, work.decisions_in(work.expressions)
     sizes = np.abs(x) + 0.1 * np.minimum(
         np.abs(x[is_limited]).max(initial=0) or 1, model.upper - model.lower
     )

@@ -73,13 +73,14 @@ class NonlinearPlanner:
         setting = {x.column: x for x in work.expressions if x in work.costs}
         for column in _in_order({k: x.features.indices for k, x in setting.items()}):
             hint = setting[column].settled(hint)
-        search = self._by_slsqp if self._suits_slsqp(problem) else self._by_linearising
-        found = search(problem, hint)
-        if found.miss == math.inf and self._origin is not None:  # New draws have no value there.
-            found = search(problem, self._origin)
+        found = self._optimum(problem, hint)
         seen = problem.assess(problem.model.cleaned(found.x))
-        if found.is_feasible and found.cost < -_ENDLESS * problem.model.cost_unit:
-            return None, Stop.UNBOUNDED
+        if any(each.is_astray(hint, seen.x) for each in self._holdings):
+            work.latest = hint
+            return None, Stop.NO_POINT
+        if _has_run_off(problem, found):
+            is_on_detour = any(each.detour for each in self._holdings)
+            return None, Stop.NO_POINT if is_on_detour else Stop.UNBOUNDED
         work.best.log(problem, seen, len(work.expressions))
         work.latest = seen.x
         if found.is_feasible:
@@ -88,6 +89,20 @@ class NonlinearPlanner:
         if np.allclose(found.x, hint, 1e-2, 0):
             return None, Stop.NO_POINT
         return seen.x, Stop.STALLED  # Draws that suit the new point may yet show a way.
+
+    def _optimum(self, problem: Problem, hint: Array) -> Point:
+        search = self._by_slsqp if self._suits_slsqp(problem) else self._by_linearising
+        while True:
+            found = search(problem, hint)
+            if (
+                found.miss == math.inf and self._origin is not None
+            ):  # New draws have no value there.
+                found = search(problem, self._origin)
+            if not _has_run_off(problem, found):
+                return found
+            # A scenario that had no row may yet stop it.
+            if all([each.watch(found.x) for each in self._holdings]):  # noqa: C419
+                return found
 
     def _suits_slsqp(self, problem: Problem) -> bool:
         return (
@@ -123,6 +138,10 @@ class NonlinearPlanner:
         blocks = [*(each.rows() for each in self._holdings), *map(_as_equality, self._averages)]
         move = _FIRST_MOVE if self._origin is None else _NEAR_MOVE
         return linearising.optimum(self.work, problem, self._setup, blocks, move, start)
+
+
+def _has_run_off(problem: Problem, found: Point) -> bool:
+    return found.is_feasible and found.cost < -_ENDLESS * problem.model.cost_unit
 
 
 def _in_order(uses: Mapping[int, Iterable[int]]) -> list[int]:

@@ -30,6 +30,7 @@ def run(problem: Problem, setup: Setup, best: Incumbent, solve: Solve) -> Outcom
     is_lost = best.x is None and outcome.stop is not Stop.UNBOUNDED and not held_out.tested(work)
     if is_lost:
         outcome = outcome._replace(culprits=_culprits(work))
+    if best.x is None:
         work.warnings += work.remarks
     work.conclude(outcome.stop)
     return outcome._replace(has_subproblems=True)

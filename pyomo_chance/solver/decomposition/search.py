@@ -208,11 +208,10 @@ class Decomposition:
                 return [*found, _RESTS_ON_RARE_OUTCOMES]
         return found
 
-    @property
-    def is_decision(self) -> Array:
-        """Marks the columns that the stages depend on, but for the constant and their own Vars."""
+    def decisions_in(self, stages: list[Any]) -> Array:
+        """Marks the columns that some stages depend on, but for the constant and the statistics."""
         is_used = np.zeros(len(self.start), bool)
-        is_used[np.concatenate([[0], *(stage.features.indices for stage in self.stages)])] = True
+        is_used[np.concatenate([[0], *(stage.features.indices for stage in stages)])] = True
         is_used[[0, *(stage.column for stage in self.costs)]] = False
         return is_used
 
