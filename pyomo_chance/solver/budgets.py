@@ -140,6 +140,8 @@ FEW_FAILING_SCENARIOS = 20
 SLSQP_COLUMNS, SLSQP_ROWS, SLSQP_INTEGERS = 200, 1000, 20
 #: Points of one descent, besides four for each column; descents from one start; and nodes.
 SLSQP_POINTS, SLSQP_DESCENTS, SLSQP_NODES = 100, 8, 100
+#: Points that are nearly the best one again, with no gain. A smooth descent has two or three.
+SLSQP_IDLE_POINTS = 12
 #: Starts where a limit is not smooth or the first ones fail, and those that one round may try.
 STARTS, STARTS_IN_A_ROUND = 12, 3
 #: Rounds from each start, on few draws.

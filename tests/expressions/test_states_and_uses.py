@@ -90,6 +90,37 @@ def test_a_plan_is_found_from_where_most_outcomes_have_no_state():
         assert is_nearly(stats.norm.sf(solved(pipe(stats.norm(5), 7.11)) - 5.81), 0.1)
 
 
+def test_a_model_whose_states_seldom_exist_is_not_called_unbounded():
+    m = pyo.ConcreteModel()
+    m.gain, m.flow = pyo.Var(bounds=(0, None)), pyo.Var(bounds=(0, None), initialize=1)
+    m.drop, m.cost = pyo.Param(initialize=5, mutable=True), pyo.Objective(expr=-m.gain)
+    m.pipe, m.fits = (
+        pyo.Constraint(expr=m.flow**2 == 5.5 - m.drop),
+        pyo.Constraint(expr=m.flow <= m.gain),
+    )
+    drops = pc.Empirical(stats.norm(5).ppf(np.arange(0.5, 40) / 40))
+    pc.make_chance(m, 0.9, [(m.drop, drops)], recourse=[m.flow], rules="optimal")
+    with pytest.warns(pc.ChanceWarning):
+        results = pyo.SolverFactory("chance").solve(m)
+    assert results.solver.termination_condition == "noSolution"
+
+
+def test_a_mean_that_needs_a_state_says_when_that_asks_more_than_p():
+    m = pyo.ConcreteModel()
+    m.push, m.flow = pyo.Var(bounds=(0, 30)), pyo.Var(bounds=(0, 9))
+    m.drop, m.cost = (
+        pyo.Param(initialize=5, mutable=True),
+        pyo.Objective(expr=m.push + 0.01 * m.flow),
+    )
+    m.pipe = pyo.Constraint(expr=m.flow**2 == m.push - m.drop)
+    pc.make_chance(
+        m, 0.9, [(m.drop, pc.Empirical(np.arange(20.0)))], recourse=[m.flow], rules="optimal"
+    )
+    with pytest.warns(pc.ChanceWarning, match="holds the plan back, whatever any p allows"):
+        solved(m)
+    assert m.push.value == pytest.approx(19, rel=0.01)
+
+
 def test_they_are_counted_among_held_out_observations():
     m = pipe(stats.norm(5).rvs(4000, random_state=1), confidence=0.9)
     with counts_the_unsolved():

@@ -137,7 +137,7 @@ class Descent:
         self.tolerances = np.where(np.isnan(given), _TOLERANCE * terms + 1e-14, given)
         self._slopes = row_norms(gradients[:, self.is_free] * self.units)
         self._slopes[self._slopes == 0] = 1
-        self._first, self._count = values[0], 0
+        self._first, self._count, self._idle = values[0], 0, 0
         self.best = self.point(self._moves)
 
     def _evaluated(self, moves: Array) -> tuple[Array, Array, Array, list[int]]:
@@ -172,8 +172,14 @@ class Descent:
             self._count += 1
             if self._count > budgets.SLSQP_POINTS + 4 * len(moves) or np.isnan(moves).any():
                 raise _Enough
-            if (found := self.point(moves)).rank < self.best.rank:
+            found = self.point(moves)
+            # At a small jump in a function, it would try nearly the same point again and again.
+            is_same = np.abs(moves - self._moves).max(initial=0) ** 2 < self.program.precision
+            self._idle = 0 if self._improves(found, self.best) else self._idle + is_same
+            if found.rank < self.best.rank:
                 self.best, self._moves = found, moves.copy()
+            if self._idle > budgets.SLSQP_IDLE_POINTS:
+                raise _Enough
         _, values, gradients, _ = self._evaluated(moves)
         if not np.isfinite(values).all():
             values = np.r_[_HUGE, np.zeros(len(values) - 1)]
@@ -222,7 +228,7 @@ class Descent:
             length = math.sqrt(over @ over) or 1e-300
             return length, (over / self._slopes[1:] / length) @ gradients[1:]
 
-        self._count = 0
+        self._count = self._idle = 0
         if found.miss < math.inf:
             self._minimise(misses, [])
         return self.best
@@ -254,10 +260,13 @@ class Descent:
 
     def is_gain(self, found: Point) -> bool:
         """Whether a point is notably better than the start."""
-        start = self.point(np.zeros(len(self.units)))
-        if not start.is_feasible:
-            return found.is_feasible or found.miss < 0.9 * start.miss
-        return start.cost - found.cost > 100 * self.program.precision * self._slopes[0]
+        return self._improves(found, self.point(np.zeros(len(self.units))))
+
+    def _improves(self, found: Point, other: Point) -> bool:
+        if not other.is_feasible:
+            return found.is_feasible or found.miss < 0.9 * other.miss
+        gain = other.cost - found.cost
+        return found.is_feasible and gain > 100 * self.program.precision * self._slopes[0]
 
     def multipliers(self) -> tuple[Array, Array]:
         """At the start: the rise in the cost for each unit of a row's bound, and of a column's.
