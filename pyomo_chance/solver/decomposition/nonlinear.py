@@ -79,16 +79,19 @@ class NonlinearPlanner:
             work.latest = hint
             return None, Stop.NO_POINT
         if _has_run_off(problem, found):
-            is_on_detour = any(each.detour for each in self._holdings)
-            return None, Stop.NO_POINT if is_on_detour else Stop.UNBOUNDED
+            return None, Stop.NO_POINT if self._is_on_detour else Stop.UNBOUNDED
         work.best.log(problem, seen, len(work.expressions))
         work.latest = seen.x
         if found.is_feasible:
-            is_on_the_way = any(each.detour for each in self._holdings)
-            return seen.x, Stop.STALLED if is_on_the_way else Stop.SETTLED
+            return seen.x, Stop.STALLED if self._is_on_detour else Stop.SETTLED
         if np.allclose(found.x, hint, 1e-2, 0):
             return None, Stop.NO_POINT
         return seen.x, Stop.STALLED  # Draws that suit the new point may yet show a way.
+
+    @property
+    def _is_on_detour(self) -> bool:
+        """The next point is then the nearest that gains some room, whatever it costs."""
+        return any(each.detour for each in self._holdings)
 
     def _optimum(self, problem: Problem, hint: Array) -> Point:
         search = self._by_slsqp if self._suits_slsqp(problem) else self._by_linearising
@@ -132,12 +135,21 @@ class NonlinearPlanner:
         for column, tape in problem.model.nonlinear.tapes.features.items():
             uses[column] = [step.data for step in tape.steps if step.name == FEATURE]
         derived = [(column, functions[column]) for column in _in_order(uses)]
-        return local_optimum(replace(own, rows=rows, derived=derived, precision=_PRECISION), start)
+        objective = partial(_distance, start) if self._is_on_detour else own.objective
+        program = replace(own, objective=objective, rows=rows, derived=derived)
+        return local_optimum(replace(program, precision=_PRECISION), start)
 
     def _by_linearising(self, problem: Problem, start: Array) -> Point:
         blocks = [*(each.rows() for each in self._holdings), *map(_as_equality, self._averages)]
         move = _FIRST_MOVE if self._origin is None else _NEAR_MOVE
         return linearising.optimum(self.work, problem, self._setup, blocks, move, start)
+
+
+def _distance(start: Array, x: Array) -> tuple[Array, Array]:
+    """Σ ((x - start) / size)², with a size for each column."""
+    sizes = np.abs(start) + 0.1 * (np.abs(start[1:]).max(initial=0) or 1)
+    moves = np.nan_to_num(x - start) / sizes
+    return np.array([moves @ moves]), (2 * moves / sizes)[None]
 
 
 def _has_run_off(problem: Problem, found: Point) -> bool:
