@@ -56,9 +56,9 @@ def _by_most_room(
             np.where(np.arange(len(work.start)) == stage.column, 0, trial.best.x),
             work.best.cost,
         )
-        found = stage.risk_at(x, 1 - risk).value
+        found, error, *_ = stage.risk_at(x, 1 - risk)
         if work.best.keep(work.problem, x, found - 1):
-            work.warnings = trial.warnings
+            work.warnings, work.best.error = trial.warnings, error
         if found <= least or found >= (1 + before) * (1 - _PRECISION):
             break
         risk = min(max(found * (1 - _PRECISION), least), 0.98)
@@ -88,7 +88,7 @@ def _by_bisection(
         if trial.best.x is not None:
             found = stage.risk_at(trial.best.x, 1 - risk)
             if best.keep(work.problem, trial.best.x, found.value - 1):
-                work.warnings = trial.warnings
+                work.warnings, best.error = trial.warnings, found.error
             reached = risk if found.draws else found.value
         else:
             missed = risk

@@ -39,8 +39,9 @@ _ENDLESS = 1e15
 # What the search's draws may miss of a cost: in their mean deviation, or as a share of the whole.
 _NOTABLE_MISS, _NOTABLE_SHARE = 0.2, 0.01
 _RESTS_ON_RARE_OUTCOMES = (
-    "much of the cost comes from outcomes that are too rare for the search's draws, so the plan "
-    "may be too dear. Lower the price of failing, and limit its probability by a ChanceConstraint."
+    "much of the cost comes from outcomes that are too rare for the search's draws. So the plan "
+    "may guard too little against them and be too dear, and its cost is only rough: see "
+    "objective_error. Lower the price of failing, and limit its probability by a ChanceConstraint."
 )
 
 
