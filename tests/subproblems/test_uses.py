@@ -238,6 +238,7 @@ def test_the_best_probability(law):
     most = DEMAND.cdf(170) if law else (TABLE <= 170).mean()
     assert pyo.value(m.goal) == pytest.approx(most, abs=0.003)
     assert results.solver.termination_condition == ("locallyOptimal" if law else "optimal")
+    assert (0 < results.solver.objective_error < 0.003) == bool(law)
 
 
 def test_the_price_of_p():
