@@ -265,7 +265,7 @@ def test_a_column_of_numbers_names_the_rows_of_a_forecast_unless_their_own_numbe
 def test_levels_with_a_letter_are_read_in_one_way():
     assert pc.Quantiles({"p0.5": 50, "p99.5": 150}).levels == pytest.approx([0.005, 0.995])
     assert pc.Quantiles({"q0.5": 50, "q0.9": 150}).levels == pytest.approx([0.5, 0.9])
-    for names in (["Q1", "Q2", "Q3"], ["q025", "q50"]):
+    for names in (["Q1", "Q2", "Q3"], ["q025", "q50"], ["q0.5", "q1.0"], ["q0.5", "P90"]):
         with pytest.raises(pc.ChanceError, match="can be read in several ways"):
             pc.Quantiles(dict(zip(names, range(3))))
 

@@ -150,12 +150,15 @@ def _levels_of(names: Sequence[Any]) -> list[float | None]:
     parts = list(map(_spelt, names))
     lettered = {x[1] for x in parts if x and x[0] and not x[2]}
     are_quartiles = len(lettered) > 1 and lettered <= set("01234")
-    if are_quartiles or any(re.fullmatch(r"0\d\d+", digits) for digits in lettered):
+    numbers = sorted(map(float, lettered)) or [0.0]
+    # Fractions beside percentages make sense only as the far ends, such as p0.5 and p99.5.
+    are_mixed = numbers[0] < 1 <= numbers[-1] <= 99
+    if are_quartiles or are_mixed or any(re.fullmatch(r"0\d\d+", digits) for digits in lettered):
         raise ChanceError(
             f"the levels {listing([str(x) for x, part in zip(names, parts) if part])} can be read "
             "in several ways. Name each column by its probability, such as 0.25 or '2.5%'."
         )
-    are_percent = any(float(digits) >= 1 for digits in lettered)
+    are_percent = numbers[-1] >= 1
     return [
         None if x is None else float(x[1]) / (100 if x[2] or (x[0] and are_percent) else 1)
         for x in parts
