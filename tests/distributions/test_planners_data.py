@@ -245,7 +245,15 @@ def test_one_entry_takes_all_of_a_history_by_month_and_day():
 
 
 def test_one_item_takes_only_its_own_rows():
-    assert orders(LONG.set_index(["date", "item"])["sold"], ["bolts"]) == pytest.approx([179])
+    for index in (["date", "item"], "item"):
+        assert orders(LONG.set_index(index)["sold"], ["bolts"]) == pytest.approx([179])
+    with pytest.warns(pc.ChanceWarning, match="No level of a Series has 'bolt'"):
+        orders(LONG.set_index(["date", "item"])["sold"], ["bolt"])
+
+
+def test_groups_may_keep_their_entry_in_their_index():
+    history = LONG.set_index(["date", "item"]).groupby("item")["sold"]
+    assert orders(history) == pytest.approx([179, 940])
 
 
 def test_entries_may_differ_in_case_alone():

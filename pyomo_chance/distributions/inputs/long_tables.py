@@ -48,10 +48,20 @@ def by_entry(given: Any, labels: Sequence[Hashable] | None) -> Any:
 
 def _is_by_entry_alone(index: Any, labels: Sequence[Hashable]) -> bool:
     """Each label is there several times, so it has observations, and not one number."""
-    if len(labels) < 2 or not index.has_duplicates:
+    if not index.has_duplicates or (len(labels) == 1 and _is_number(labels[0])):
         return False
     repeated = index[index.duplicated()].unique()
     return positions_of(labels, list(repeated)) is not None
+
+
+def _is_number(label: Hashable) -> bool:
+    """Days and months are numbered too, so such a label may be in an index by accident."""
+    parts = label if isinstance(label, tuple) else (label,)
+    return all(isinstance(each, numbers.Real) for each in parts)
+
+
+def _has_names(level: list[Hashable]) -> bool:
+    return len(level) > 1 and isinstance(level[0], str) and level[0][:1].isalpha()
 
 
 def _check_is_unique(series: Any) -> None:
@@ -59,7 +69,7 @@ def _check_is_unique(series: Any) -> None:
         twice = series.index[series.index.duplicated()][0]
         raise ChanceError(
             f"the row {twice} is in a history more than once. Add such rows up, as with "
-            'table.groupby(["date", "item"])["sold"].sum().'
+            'table.groupby(["date", "item"])["sold"].sum(). If it is no date, drop that index.'
         )
 
 
@@ -82,7 +92,7 @@ def _from_groups(groups: Any) -> dict[Hashable, Any]:
     found, first = {}, 0
     for key, history in groups:
         is_numbered = history.index.name is None and history.index.dtype.kind in "iu"
-        if is_numbered or history.index.isin([_plain(key)]).all():
+        if is_numbered or set(history.index) == {_plain(key)}:
             history = history.set_axis(range(first, first := first + len(history)))
         _check_is_unique(history)
         found[_plain(key)] = history
@@ -113,9 +123,11 @@ def _levels_of_entries(index: Any, labels: Sequence[Hashable]) -> list[int] | No
         missing = listing([str(each) for each in part if each not in nearest])
         raise ChanceError(f"no level of its Series has {missing}. Give each index observations.")
     if not choices:
+        if not _is_number(labels[0]) and any(_has_names(each) for each in offered):
+            warn(f"No level of a Series has {labels[0]!r}, so all of it is taken as its history.")
         return None
     exact = [x for x in choices if all(len(offered[k]) == len(part) for k, part in zip(x, parts))]
-    if len(labels) == 1 and not exact and all(isinstance(x[0], numbers.Real) for x in parts):
+    if len(labels) == 1 and not exact and _is_number(labels[0]):
         warn(
             f"All of a Series is taken as the history of the one index {labels[0]}, though a "
             "level of it has that number too. If that level names entries, select this one."
