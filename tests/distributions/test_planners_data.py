@@ -85,7 +85,7 @@ def test_histories_are_compared_on_the_days_that_they_share():
 
 
 @pytest.mark.parametrize("rules", ["linear", "optimal"])
-def test_a_short_history_of_equal_values_is_no_known_number(rules):
+def test_a_short_history_of_equal_values_is_warned_of(rules):
     m = pyo.ConcreteModel()
     m.stock, m.sold = pyo.Var(ITEMS), pyo.Var(ITEMS)
     m.demand, m.cost = (
@@ -95,9 +95,8 @@ def test_a_short_history_of_equal_values_is_no_known_number(rules):
     m.has = pyo.Constraint(ITEMS, rule=lambda m, i: m.sold[i] <= m.stock[i])
     m.met = pyo.Constraint(ITEMS, rule=lambda m, i: m.sold[i] >= m.demand[i])
     random = [(m.demand, {"bolts": SHUFFLED, "nuts": [2, 2, 2]})]
-    pc.make_chance(m, 0.9, random, recourse=[m.sold], rules=rules, confidence=0.9)
-    with pytest.raises(pc.ChanceError, match="3 observations are too few"):
-        refined(m)
+    with pytest.warns(pc.ChanceWarning, match=r"3 observations of '.*nuts.*' are all equal"):
+        pc.make_chance(m, 0.9, random, recourse=[m.sold], rules=rules, confidence=0.9)
 
 
 def test_one_history_for_many_entries():

@@ -156,6 +156,12 @@ class Declaration(Stored):
                 'constant one. The plan may be far too dear, or infeasible. Give rules="optimal", '
                 "under which it fixes its Vars in each outcome. Or write it as an inequality."
             )
+        for quantity, count in changes.derivation.short_constants(self.p)[:1]:
+            warn(
+                f"{self.title}: the {count} observations of '{quantity.name}' are all equal, so it "
+                "counts as a known number. So few cannot show that, whatever confidence= says. Add "
+                "data, or give a distribution, or the number itself if it is known."
+            )
         for component in changes.derivation.inputs.ignored_switches[:1]:
             warn(
                 f"{self.title} had replaced entries of '{component.name}', so deactivating it "

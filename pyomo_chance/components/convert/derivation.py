@@ -13,6 +13,7 @@ from pyomo.core import Objective, value
 from pyomo.core.expr.numvalue import native_types
 
 from ... import limits as checked
+from ...distributions.numerics.binomial import observations_needed
 from ...errors import ChanceError, blaming
 from ..chance.always import Balance
 from ..chance.chance_data import Restatement, stored_probability
@@ -251,6 +252,16 @@ class Derivation:
             *found,
             *(use.entry for use in self.uses.chance_constraints if is_of_cost(use.entry)),
         ]
+
+    def short_constants(self, p: Any) -> list[tuple[Any, int]]:
+        """Quantities that count as known numbers, on too few observations to show that."""
+        if not (flat := self._quantities.flat_histories):
+            return []
+        levels = map(Settings("p", p).of, (use.entry for use in self.uses.constraints))
+        highest = max((value(x) for x in levels if x is not None), default=0)
+        needed = observations_needed(max(highest, 0.95), 0.95) if highest < 1 else math.inf
+        leaves = ((self._quantities.leaf(k), count) for k, count in flat.items() if count < needed)
+        return [(leaf, count) for leaf, count in leaves if leaf is not None]
 
     def as_optimal(self) -> Subproblems:
         """The subproblems that ``rules="optimal"`` would give now. The model is not changed."""

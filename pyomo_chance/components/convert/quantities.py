@@ -23,6 +23,8 @@ class Quantities:
         self.places: list[tuple[Source, int]] = []
         self.means: list[float] = []
         self.constants: set[int] = set()
+        #: By number, the length of each history that has only equal values.
+        self.flat_histories: dict[int, int] = {}
         self._first: dict[int, int] = {}
         self._numbers: dict[int, int] = {}
         for param in twins.quantities:
@@ -49,8 +51,10 @@ class Quantities:
             source.check_present()
             self._first[id(source)] = len(self.places)
             known = {law: (law.mean.tolist(), _constant_places(law)) for law in set(source.laws)}
-            for means, constants in map(known.__getitem__, source.laws):
-                constants = [] if source.can_move else constants
+            for law in source.laws:
+                means, constants = known[law][0], [] if source.can_move else known[law][1]
+                if law.observations and len(constants) == len(means):
+                    self.flat_histories[len(self.means)] = law.observations
                 self.constants.update(len(self.means) + place for place in constants)
                 self.means += means
             self.places += [(source, position) for position in range(source.size)]
@@ -92,6 +96,4 @@ def _constant_places(law: Any) -> list[int]:
     """Only the support can show that a quantity never varies. A sample may miss a rare event."""
     if (row_norms(law.frame.factor) > 0).all():
         return []
-    is_constant = np.equal(*law.limits)
-    # A history of equal values may just be short, and must then be warned of like any other.
-    return [] if law.observations and is_constant.all() else np.flatnonzero(is_constant).tolist()
+    return np.flatnonzero(np.equal(*law.limits)).tolist()
