@@ -6,6 +6,7 @@ import sys
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from pyomo.common.config import ConfigDict
@@ -70,13 +71,18 @@ def prepare(
     for constraint in constraints:
         constraint.check_rows_can_change()
     verifier = Verifier(config.samples, config.seed)
-    chosen = {} if keeps_forms else as_expressions(constraints, needs_slsqp=False)
+    choose_forms = partial(as_expressions, constraints, wants_duals=_wants_duals(model, config))
+    chosen = {} if keeps_forms else choose_forms(needs_slsqp=False)
     problem = _compiled(model, constraints, verifier, chosen, config)
     needs_slsqp = problem.model.nonlinear and config.solver is None and not keeps_forms
-    if needs_slsqp and len(more := as_expressions(constraints, needs_slsqp=True)) > len(chosen):
+    if needs_slsqp and len(more := choose_forms(needs_slsqp=True)) > len(chosen):
         problem = _compiled(model, constraints, verifier, more, config)
     setup = choose(problem.model, config.solver, config.options or {}, config.tol)
     return problem, replace(setup, max_scenarios=config.max_scenarios)
+
+
+def _wants_duals(model: Any, config: ConfigDict) -> bool:
+    return bool({"dual", "rc"} & {*loading.import_suffixes(model), *(config.suffixes or ())})
 
 
 def _compiled(
@@ -137,9 +143,10 @@ def multipliers_at_present(
 def is_by_outcome(model: Any, config: ConfigDict) -> bool:
     """Whether its bilinear constraints are solved as any expression is."""
     constraints = lookup.enforced(model)
-    if as_expressions(constraints, needs_slsqp=False):
+    choose_forms = partial(as_expressions, constraints, wants_duals=_wants_duals(model, config))
+    if choose_forms(needs_slsqp=False):
         return True
-    may_be = config.solver is None and as_expressions(constraints, needs_slsqp=True)
+    may_be = config.solver is None and choose_forms(needs_slsqp=True)
     return bool(may_be) and decomposition.applies(prepared(model, config)[0])
 
 
@@ -257,7 +264,7 @@ def _hand_back(
 ) -> None:
     x, values, prices = best.x, _values(problem, best.x, back), None
     if x is not None:
-        wanted = {"dual", "rc"} & {*loading.import_suffixes(model), *(config.suffixes or ())}
+        wanted = _wants_duals(model, config)
         is_in_time = results.solver.status != SolverStatus.aborted and best.journal.seconds_left > 0
         values += decisions_at_the_mean(model, values) if decomposition.applies(problem) else []
         with ending_at(best.journal.deadline):

@@ -25,12 +25,13 @@ _TOO_RARE = 3e-6
 _TRIED = 4096
 
 
-def as_expressions(constraints: Sequence[Any], needs_slsqp: bool) -> dict[int, ExpressionForm]:
+def as_expressions(
+    constraints: Sequence[Any], needs_slsqp: bool, wants_duals: bool
+) -> dict[int, ExpressionForm]:
     """By the ``id`` of each. One with exact quantiles keeps its own route, which proves.
 
     That of a sampled one has plain draws, and cuts that suit a linear program.
     """
-    wants_duals = bool(constraints) and constraints[0].model().component("dual") is not None
     forms = [each.form for each in constraints]
     has_expressions = any(form.is_by_outcome and not form.recourse for form in forms)
     plain = [x for x in constraints if not (isinstance(x, TailTermData) or x.form.is_by_outcome)]
@@ -51,8 +52,7 @@ def is_better_as_expression(
     form: Any, p: float, is_nonlinear: bool = False, wants_duals: bool = False
 ) -> bool:
     """So is one with a function that has no value in some outcomes, which then fail."""
-    is_rare = 0 < 1 - p < (_TOO_RARE if wants_duals else _RARE)
-    is_wanted = is_rare or (p < 1 and is_nonlinear)
+    is_wanted = p < 1 and (is_nonlinear or 1 - p < (_TOO_RARE if wants_duals else _RARE))
     if not (is_wanted or form.terms):
         return False
     try:
@@ -63,7 +63,10 @@ def is_better_as_expression(
         return form.terms is not None and p < 1
     if not (is_wanted and independent(form.parts()).has_scores):
         return False
-    return law.is_sampled or ((is_rare or not wants_duals) and _rows_need_draws(form, law))
+    # Joint rows among integers have a walk of their own, which soon has a plan to fall back on.
+    has_integers = not all(each.is_continuous() for each in form.variables)
+    is_served = (wants_duals or (has_integers and not is_nonlinear)) and 1 - p >= _TOO_RARE
+    return law.is_sampled or (not is_served and _rows_need_draws(form, law))
 
 
 def _rows_need_draws(form: Any, law: Law) -> bool:
