@@ -342,6 +342,13 @@ def squared_shortage(x):
     return (1 + x**2) * N.sf(x) - x * N.pdf(x)
 
 
+def test_a_mean_that_has_no_value_far_from_its_optimum_gives_no_warning():
+    m = model(stats.uniform(0, 1), bounds=(1000, 1060))
+    m.cost = pyo.Objective(expr=m.x[0] - 1000 - 3 * pc.expected(pyo.log(m.x[0] - 1000 - m.xi[0])))
+    solved(m)
+    assert m.x[0].value - 1000 == pytest.approx(1 / (1 - math.exp(-1 / 3)), rel=0.01)
+
+
 def test_a_mean_that_a_rare_tail_carries():
     m = model(N(), bounds=(0, 8))
     square = pc.maximum(m.xi[0] - m.x[0], 0) ** 2

@@ -38,8 +38,8 @@ _WORN = 0.4
 _SAME_SPREAD = 5
 # As a share of what its features add: a rule may cancel all the spread that there is.
 _LEAST_SPREAD = 1e-3
-# As a share of each Var: a plan that is this near to one with no mean is held back by that.
-_BESIDE = 0.01
+# In spreads: a plan that is this near to one with no mean is held back by that.
+_BESIDE = 0.05
 _NEEDS_A_VALUE = (
     "holds the plan back, whatever any p allows: a mean needs a value, and so any state in it, in "
     "all but one outcome in a million. If that is more than you ask, leave this term out, or use "
@@ -405,6 +405,18 @@ class ExpressionAverage(ExpressionStage):
         slopes[:, self.column], factor = 0, -self.spreads[0] / self.weight
         return factor * value - self.offset / self.weight, factor * slopes
 
+    def _is_held_back(self, at: AtFeatures) -> bool:
+        """Whether it is nearly the same, in its usual outcomes, at a point that was ruled out."""
+        if not self._ruled_out:
+            return False
+        sizes = np.abs(at.features).clip(1e-9)
+        nearest = min(self._ruled_out, key=lambda x: (np.abs(x - at.features) / sizes).max())
+        here, there = (
+            each.worst(self.outcomes[:256], self.spreads).values
+            for each in (at, self.form.at(self.law, nearest))
+        )
+        return bool(np.median(np.abs(np.nan_to_num(here) - there)) < _BESIDE)
+
     def settled(self, x: Array) -> Array:
         return np.where(np.arange(len(x)) == self.column, np.nan_to_num(self.value(x)[0]), x)
 
@@ -412,8 +424,9 @@ class ExpressionAverage(ExpressionStage):
         """Its margin lies on the side where a constraint limits it. Its own draws then agree."""
         at, planned = self._without_bound(x), -self.weight * x[self.column]
         cost = estimates.cost_of(at, self.statistic, self.draws)
-        is_held_back = any(np.allclose(each, at.features, _BESIDE, 0) for each in self._ruled_out)
-        self.remark = f"{self.constraint.title} {_NEEDS_A_VALUE}" if is_held_back else None
+        self.remark = (
+            f"{self.constraint.title} {_NEEDS_A_VALUE}" if self._is_held_back(at) else None
+        )
         value, _, upper, _ = cost.estimate
         margin, reach = upper - value, upper - value + abs(value - planned) + 1e-3 * cost.spread
         moves = reach / -self.weight * (np.arange(len(x)) == self.column)
