@@ -18,9 +18,6 @@ from .scenarios import NoBigM
 
 Box = tuple[Array, Array]
 
-# With lighter scenarios in a mean, HiGHS's branch and bound has proved false optima.
-_LEAST_MASS = 1e-8
-
 
 def holding_plan(subproblem: Subproblem, table: Atoms, p: float, chosen: Array, box: Box) -> Plan:
     """Of the ``chosen`` scenarios, those that fail weigh at most 1 - ``p``. A cost must be ≤ 0.
@@ -98,24 +95,33 @@ def cost_plan(subproblem: Subproblem, table: Atoms, statistic: Statistic) -> Pla
     return _plan(average, definitions, equalities.shape[0], np.vstack([bounds, added]), 0)
 
 
-def planes_plan(planes: Planes, masses: Array, statistic: Statistic, unit: float) -> Plan:
+def planes_plan(
+    planes: Planes, masses: Array, statistic: Statistic, unit: float, least_weight: float
+) -> Plan:
     """The same in some unit, with the cost in each scenario at least its planes. Each needs one."""
-    masses = np.where(masses < _LEAST_MASS, 0, masses)
-    average, excesses, bounds = _average(planes.slopes / unit, planes.owners, masses, statistic)
+    costs = planes.slopes / unit
+    average, excesses, bounds = _average(costs, planes.owners, masses, statistic, least_weight)
     return _plan(average, excesses, 0, bounds, 0)
 
 
 def _average(
-    costs: Matrix, owners: Array, masses: Array, statistic: Statistic
+    costs: Matrix, owners: Array, masses: Array, statistic: Statistic, least_weight: float = 0.0
 ) -> tuple[Matrix, Matrix, Array]:
-    """q + E[e] / (1 - p) ≤ 0, with e ≥ cost - q, and e ≥ 0. For a mean, q = 0 and e is free."""
-    count, p = len(masses), statistic.p
-    average = np.r_[np.zeros(costs.shape[1]), 1, masses / (1 - p)]
+    """q + E[e] / (1 - p) ≤ 0, with e ≥ cost - q, and e ≥ 0. For a mean, q = 0 and e is free.
+
+    A lighter scenario gets the ``least_weight``, and its variable is a small multiple of its e.
+    """
+    count, p, weights = len(masses), statistic.p, np.maximum(masses, least_weight)
+    average = np.r_[np.zeros(costs.shape[1]), 1, weights / (1 - p)]
+    multiples = scipy.sparse.diags(
+        np.where(masses < weights, masses / weights.clip(1e-300), 1)[owners]
+    )
+    excesses = scipy.sparse.csr_array(multiples @ beside(costs, -np.ones((len(owners), 1))))
     entries = -np.ones(len(owners)), (np.arange(len(owners)), owners)
     own = scipy.sparse.csr_array(entries, (len(owners), count))
     threshold, excess = ([-np.inf, np.inf], [0, np.inf]) if p else ([0, 0], [-np.inf, np.inf])
     bounds = np.vstack([threshold, np.tile(excess, (count, 1))])
-    return average[None], beside(costs, -np.ones((len(owners), 1)), own), bounds
+    return average[None], beside(excesses, own), bounds
 
 
 def _plan(rows: Matrix, definitions: Matrix, equalities: int, bounds: Array, binaries: int) -> Plan:

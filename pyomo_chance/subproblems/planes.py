@@ -11,7 +11,7 @@ import numpy as np
 from ..arrays import Array
 from ..distributions.laws.law import Law
 from ..distributions.numerics.frame import Frame
-from .statistics import Statistic
+from .statistics import Statistic, deviation
 
 # In spreads: a statistic that is this near to zero holds the plan back.
 _BINDING = 0.01
@@ -93,15 +93,18 @@ class PlaneModel(OfFeatures):
         self.dimension, self._starts = planes.slopes.shape[1], _starts(planes.owners)
         values = np.maximum.reduceat(planes.slopes @ features, self._starts)
         size = (np.abs(planes.slopes) @ np.abs(features).clip(1)).max() or 1.0
+        is_varied = values.std() > _ROUNDING * size
         #: That of the figure over the outcomes, at the ``features`` where it was last worked out.
         #: Where the figure does not vary, the size of its terms stands in.
-        self.spread = float(values.std() if values.std() > _ROUNDING * size else _FLAT * size)
+        self.spread = float(values.std() if is_varied else _FLAT * size)
         #: The features that were last asked for, and the gradient there.
         self._latest = np.empty(0), np.empty(0)
         self._masses = masses
         if not statistic.is_quantile:
             known = masses[planes.owners[self._starts]]
             self._masses = known / known.sum()
+            if is_varied:  # A huge penalty in very light outcomes must not set the tolerances.
+                self.spread = max(deviation(values, self._masses), _ROUNDING * size)
         elif len(self._starts) < len(masses):
             has_plane = np.isin(np.arange(len(masses)), planes.owners)
             self._masses = np.r_[masses[has_plane], masses[~has_plane]]

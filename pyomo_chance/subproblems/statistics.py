@@ -39,3 +39,8 @@ class Statistic(NamedTuple):
         order = np.argsort(-values)
         weights = np.diff(np.minimum(np.cumsum(masses[order]) / (1 - self.p), 1), prepend=0)
         return order[weights > 0], weights[weights > 0]
+
+
+def deviation(values: Array, masses: Array) -> float:
+    """The mean distance from the mean, times √(π/2): for a normal, its standard deviation."""
+    return float(1.25 * masses @ np.abs(values - masses @ values))

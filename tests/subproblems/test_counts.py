@@ -48,6 +48,27 @@ def test_with_a_cost_the_optimum_is_proved(rates, p):
     assert pyo.value(m.cost_expected) == pytest.approx(best, rel=1e-5)
 
 
+@pytest.mark.parametrize("count", [30, 1500])
+@pytest.mark.parametrize("domain", [pyo.Reals, pyo.Integers])
+@pytest.mark.parametrize("price", [1e5, 1e9])
+def test_very_light_scenarios_count_under_a_huge_penalty(price, domain, count):
+    demands = np.linspace(0, 29, count)
+    masses = stats.poisson.pmf(demands.round(), 3) / stats.poisson.pmf(demands.round(), 3).sum()
+    m = pyo.ConcreteModel()
+    m.stock, m.short = pyo.Var(bounds=(0, 1e4), within=domain), pyo.Var(bounds=(0, None))
+    m.demand = pyo.Param(initialize=1, mutable=True)
+    m.met = pyo.Constraint(expr=m.short >= m.demand - m.stock)
+    m.cost = pyo.Objective(expr=m.stock + price * m.short)
+    random = [(m.demand, pc.Empirical(demands, masses))]
+    pc.make_chance(m, 0.9, random, recourse=[m.short], rules="optimal")
+    ending = pyo.SolverFactory("chance").solve(m).solver.termination_condition
+    stocks = demands if domain is pyo.Reals else range(30)
+    best = min(x + price * masses @ (demands - x).clip(0) for x in stocks)
+    assert pyo.value(m.cost_expected) == pytest.approx(
+        best, rel=2e-4 if ending == "optimal" else 0.02
+    )
+
+
 @pytest.mark.parametrize("p", [0.9, 0.95])
 def test_on_a_long_table_no_one_is_hired_in_vain(p):
     m, best = staffed((3, 2, 5), p)

@@ -29,6 +29,9 @@ from ..tiers import convex
 from .search import Decomposition
 from .stage import Costing
 
+# With far smaller weights in a mean, HiGHS's branch and bound has proved false optima.
+_LEAST_WEIGHT = 1e-6
+
 
 def applies(work: Decomposition) -> bool:
     return not work.expressions and all(
@@ -141,11 +144,11 @@ def _setup_for(work: Decomposition, problem: Problem) -> Setup | None:
 
 def _relaxation(work: Decomposition, copies: list[Copies]) -> Problem:
     plans = [(each.stage.features, each.plan()) for each in copies if len(each.chosen)]
+    has_integers = work.problem.model.integer[1:].any() or any(x.binaries for _, x in plans)
     for stage in work.costings:
         if stage.is_complete and not stage.statistic.is_quantile:
-            plan = planes_plan(
-                stage.planes, stage.masses, stage.statistic, stage.models()[-1].spread
-            )
+            unit, least = stage.models()[-1].spread, _LEAST_WEIGHT * has_integers
+            plan = planes_plan(stage.planes, stage.masses, stage.statistic, unit, least)
             plans.append((stage.features, plan))
     return _with_plans(work.problem.only(work.others), plans)
 

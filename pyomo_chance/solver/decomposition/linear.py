@@ -25,6 +25,8 @@ class LinearPlanner:
         self._region = TrustRegion(work.problem.model, work.decisions_in(work.stages))
         #: Whether each stand-in is a relaxation, which may give a bound.
         self._is_exact = all(x.table is not None and x.statistic.is_convex for x in work.stages)
+        #: Whether the latest plan was far from the bound of its own stand-in.
+        self._is_loose = False
         if not self._is_exact:
             tol = max(work.setup.tol, _TOL)
             self._setup = replace(work.setup.without_proof(), tol=tol, wants_global=False)
@@ -33,8 +35,8 @@ class LinearPlanner:
         return self.work.start
 
     def accept(self, x: Array) -> bool:
-        """Go on from a plan at which the planes were right. False if a move limit stopped it."""
-        return self.work.is_boxed or not self._region.move_to(x)
+        """Go on from a plan at which the planes were right. False if the next may still gain."""
+        return self.work.is_boxed or not (self._region.move_to(x) or self._is_loose)
 
     def plan(self, hint: Array) -> tuple[Array | None, Stop]:
         work, problem, unknown = self.work, self.work.stand_in(), self.work.unknown_costs
@@ -53,7 +55,14 @@ class LinearPlanner:
         stop, last, *_ = work.planned(problem, self._setup, found, work.solve, unknown)
         is_whole = all(x.is_complete and not x.offset for x in work.costings)
         if self._is_exact and is_whole and not work.is_boxed:
-            work.best.offer_bounds_of(found)
+            # A margin on a cost is a share of its spread, which a rare penalty makes huge.
+            self._is_loose = bool(work.costings) and -np.inf < found.bound < found.to_beat(
+                self._setup.tol
+            )
+            if work.costings:
+                work.best.offer_bound(found.bound)
+            else:
+                work.best.offer_bounds_of(found)
         if stop is Stop.UNBOUNDED:
             return None, stop
         is_nearly = found.x is None and stop is not Stop.NO_POINT

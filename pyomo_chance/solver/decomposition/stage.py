@@ -17,7 +17,7 @@ from ...subproblems import estimates
 from ...subproblems.estimates import Cost, Draws, Estimate
 from ...subproblems.outcomes import HAIR, AtFeatures, Results
 from ...subproblems.planes import PlaneModel, Planes
-from ...subproblems.statistics import Statistic
+from ...subproblems.statistics import Statistic, deviation
 from .. import budgets
 from ..reading.problem import Problem
 
@@ -315,7 +315,11 @@ class Costing(SecondStage):
         missed = self.statistic.of(found.values, self.masses) - self.statistic.of(
             known, self.masses
         )
-        allowed = _MISSED_COST * found.values.std() * (1 if self.table is None else 0.01)
+        allowed = (
+            _MISSED_COST
+            * deviation(found.values, self.masses)
+            * (1 if self.table is None else 0.01)
+        )
         return bool(missed <= allowed + rounding.max())
 
     def models(self) -> list[PlaneModel]:
