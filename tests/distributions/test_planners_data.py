@@ -84,19 +84,28 @@ def test_histories_are_compared_on_the_days_that_they_share():
     assert in_all({"bolts": WIDE["bolts"], "nuts": unrelated}) == pytest.approx(539, abs=2)
 
 
-@pytest.mark.parametrize("rules", ["linear", "optimal"])
-def test_a_short_history_of_equal_values_is_warned_of(rules):
+def served(history, p, **options):
     m = pyo.ConcreteModel()
     m.stock, m.sold = pyo.Var(ITEMS), pyo.Var(ITEMS)
-    m.demand, m.cost = (
-        pyo.Param(ITEMS, initialize=1, mutable=True),
-        pyo.Objective(expr=sum(m.stock.values())),
-    )
+    m.demand = pyo.Param(ITEMS, initialize=1, mutable=True)
     m.has = pyo.Constraint(ITEMS, rule=lambda m, i: m.sold[i] <= m.stock[i])
     m.met = pyo.Constraint(ITEMS, rule=lambda m, i: m.sold[i] >= m.demand[i])
-    random = [(m.demand, {"bolts": SHUFFLED, "nuts": [2, 2, 2]})]
-    with pytest.warns(pc.ChanceWarning, match=r"3 observations of '.*nuts.*' are all equal"):
-        pc.make_chance(m, 0.9, random, recourse=[m.sold], rules=rules, confidence=0.9)
+    m.cost = pyo.Objective(expr=sum(m.stock.values()))
+    pc.make_chance(m, p, [(m.demand, history)], recourse=[m.sold], **options)
+    return m
+
+
+@pytest.mark.parametrize("rules", ["linear", "optimal"])
+@pytest.mark.parametrize("count, confidence", [(3, None), (100, 0.999), (40, 0.9)])
+def test_a_short_history_of_equal_values_is_warned_of(rules, count, confidence):
+    with pytest.warns(pc.ChanceWarning, match=f"{count} observations of '.*nuts.*' are all equal"):
+        served(
+            {"bolts": SHUFFLED[:40], "nuts": [2] * count}, 0.95, rules=rules, confidence=confidence
+        )
+
+
+def test_known_numbers_may_be_held_with_certainty():
+    assert refined(served({"bolts": 3, "nuts": 2}, 1)) == pytest.approx(5)
 
 
 def test_one_history_for_many_entries():

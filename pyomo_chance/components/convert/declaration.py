@@ -156,7 +156,7 @@ class Declaration(Stored):
                 'constant one. The plan may be far too dear, or infeasible. Give rules="optimal", '
                 "under which it fixes its Vars in each outcome. Or write it as an inequality."
             )
-        for quantity, count in changes.derivation.short_constants(self.p)[:1]:
+        for quantity, count in changes.derivation.short_constants(self)[:1]:
             warn(
                 f"{self.title}: the {count} observations of '{quantity.name}' are all equal, so it "
                 "counts as a known number. So few cannot show that, whatever confidence= says. Add "

@@ -253,13 +253,17 @@ class Derivation:
             *(use.entry for use in self.uses.chance_constraints if is_of_cost(use.entry)),
         ]
 
-    def short_constants(self, p: Any) -> list[tuple[Any, int]]:
+    def short_constants(self, declaration: Any) -> list[tuple[Any, int]]:
         """Quantities that count as known numbers, on too few observations to show that."""
         if not (flat := self._quantities.flat_histories):
             return []
-        levels = map(Settings("p", p).of, (use.entry for use in self.uses.constraints))
-        highest = max((value(x) for x in levels if x is not None), default=0)
-        needed = observations_needed(max(highest, 0.95), 0.95) if highest < 1 else math.inf
+
+        def highest(name: str) -> float:
+            settings = Settings(name, getattr(declaration, name))
+            given = (settings.of(use.entry) for use in self.uses.constraints)
+            return max([0.95, *(value(x) for x in given if x is not None and value(x) < 1)])
+
+        needed = observations_needed(highest("p"), highest("confidence"))
         leaves = ((self._quantities.leaf(k), count) for k, count in flat.items() if count < needed)
         return [(leaf, count) for leaf, count in leaves if leaf is not None]
 

@@ -53,8 +53,8 @@ class Quantities:
             known = {law: (law.mean.tolist(), _constant_places(law)) for law in set(source.laws)}
             for law in source.laws:
                 means, constants = known[law][0], [] if source.can_move else known[law][1]
-                if law.observations and len(constants) == len(means):
-                    self.flat_histories[len(self.means)] = law.observations
+                for place in constants if law.observations else ():
+                    self.flat_histories[len(self.means) + place] = law.observations
                 self.constants.update(len(self.means) + place for place in constants)
                 self.means += means
             self.places += [(source, position) for position in range(source.size)]

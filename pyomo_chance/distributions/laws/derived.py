@@ -50,6 +50,8 @@ def derived_hull(laws: Sequence[Law], terms: Sequence[Term]) -> list[tuple[Array
 
 
 def _groups(laws: Sequence[Law], terms: Sequence[Term]) -> list[Group]:
+    if not terms:
+        return []
     pieces = independent_pieces(laws)
     owners = np.empty(sum(law.dimension for law in laws), int)
     for number, (_, places) in enumerate(pieces):
