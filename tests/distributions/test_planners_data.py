@@ -259,6 +259,12 @@ def test_one_item_takes_only_its_own_rows():
         orders(LONG.set_index(["date", "item"])["sold"], ["bolt"])
 
 
+@pytest.mark.parametrize("names, label", [({}, "bolt"), ({"bolts": 7, "nuts": 8}, 7)])
+def test_one_entry_that_may_be_in_an_undated_series_is_warned_of(names, label):
+    with pytest.warns(pc.ChanceWarning, match="If that names entries, select this one"):
+        orders(LONG.set_index("item")["sold"].rename(index=names), [label])
+
+
 def test_groups_may_keep_their_entry_in_their_index():
     history = LONG.set_index(["date", "item"]).groupby("item")["sold"]
     assert orders(history) == pytest.approx([179, 940])
@@ -280,6 +286,7 @@ def test_a_column_of_numbers_names_the_rows_of_a_forecast_unless_their_own_numbe
 
 def test_levels_with_a_letter_are_read_in_one_way():
     assert pc.Quantiles({"p0.5": 50, "p99.5": 150}).levels == pytest.approx([0.005, 0.995])
+    assert pc.Quantiles({"p0.5": 5, "p50": 6, "p90": 7}).levels == pytest.approx([0.005, 0.5, 0.9])
     assert pc.Quantiles({"q0.5": 50, "q0.9": 150}).levels == pytest.approx([0.5, 0.9])
     for names in (["Q1", "Q2", "Q3"], ["q025", "q50"], ["q0.5", "q1.0"], ["q0.5", "P90"]):
         with pytest.raises(pc.ChanceError, match="can be read in several ways"):

@@ -35,6 +35,11 @@ def by_entry(given: Any, labels: Sequence[Hashable] | None) -> Any:
     if labels and is_series and _is_by_entry_alone(given.index, labels):
         keys = [given.index.get_level_values(k) for k in range(given.index.nlevels)]
         return by_entry(given.reset_index(drop=True).groupby(keys, observed=True), labels)
+    if labels and is_series and len(labels) == 1 and _may_name_entries(given.index, labels[0]):
+        warn(
+            f"All of a Series is taken as the history of the one index {labels[0]}, though its own "
+            "index repeats. If that names entries, select this one."
+        )
     if not (labels and is_series and given.index.nlevels > 1):
         return given
     if (levels := _levels_of_entries(given.index, labels)) is None:
@@ -52,6 +57,14 @@ def _is_by_entry_alone(index: Any, labels: Sequence[Hashable]) -> bool:
         return False
     repeated = index[index.duplicated()].unique()
     return positions_of(labels, list(repeated)) is not None
+
+
+def _may_name_entries(index: Any, label: Hashable) -> bool:
+    """Row numbers repeat too, after a ``concat``, but those have no name."""
+    if index.nlevels > 1 or not index.has_duplicates:
+        return False
+    names = list(index.unique())
+    return _has_names(names) or (len(names) > 1 and label in names and index.name is not None)
 
 
 def _is_number(label: Hashable) -> bool:

@@ -151,8 +151,9 @@ def _levels_of(names: Sequence[Any]) -> list[float | None]:
     lettered = {x[1] for x in parts if x and x[0] and not x[2]}
     are_quartiles = len(lettered) > 1 and lettered <= set("01234")
     numbers = sorted(map(float, lettered)) or [0.0]
-    # Fractions beside percentages make sense only as the far ends, such as p0.5 and p99.5.
-    are_mixed = numbers[0] < 1 <= numbers[-1] <= 99
+    # A number below 1 is a percentage only among several others, or as in p0.5 and p99.5.
+    is_series = len({x[0].lower() for x in parts if x and x[0]}) == 1 and min(numbers[-2:]) > 1
+    are_mixed = numbers[0] < 1 <= numbers[-1] <= 99 and not is_series
     if are_quartiles or are_mixed or any(re.fullmatch(r"0\d\d+", digits) for digits in lettered):
         raise ChanceError(
             f"the levels {listing([str(x) for x, part in zip(names, parts) if part])} can be read "
