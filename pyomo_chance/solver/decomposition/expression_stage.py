@@ -406,16 +406,18 @@ class ExpressionAverage(ExpressionStage):
         return factor * value - self.offset / self.weight, factor * slopes
 
     def _is_held_back(self, at: AtFeatures) -> bool:
-        """Whether it is nearly the same, in its usual outcomes, at a point that was ruled out."""
+        """Whether it is nearly the same, where it has a value, at a point that was ruled out."""
         if not self._ruled_out:
             return False
         sizes = np.abs(at.features).clip(1e-9)
         nearest = min(self._ruled_out, key=lambda x: (np.abs(x - at.features) / sizes).max())
         here, there = (
-            each.worst(self.outcomes[:256], self.spreads).values
+            each.worst(self.outcomes, self.spreads).values
             for each in (at, self.form.at(self.law, nearest))
         )
-        return bool(np.median(np.abs(np.nan_to_num(here) - there)) < _BESIDE)
+        is_known = np.isfinite(here) & np.isfinite(there)
+        masses, changes = self.masses[is_known], np.abs(here[is_known] - there[is_known])
+        return bool(masses @ changes < _BESIDE * masses.sum())
 
     def settled(self, x: Array) -> Array:
         return np.where(np.arange(len(x)) == self.column, np.nan_to_num(self.value(x)[0]), x)
