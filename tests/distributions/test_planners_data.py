@@ -256,13 +256,16 @@ def test_one_item_takes_only_its_own_rows():
     for index in (["date", "item"], "item"):
         assert orders(LONG.set_index(index)["sold"], ["bolts"]) == pytest.approx([179])
     with pytest.warns(pc.ChanceWarning, match="No level of a Series has 'bolt'"):
-        orders(LONG.set_index(["date", "item"])["sold"], ["bolt"])
+        pyo.ConcreteModel().d = pc.RandomParam(
+            ["bolt"], distribution=LONG.set_index(["date", "item"])["sold"]
+        )
 
 
 @pytest.mark.parametrize("names, label", [({}, "bolt"), ({"bolts": 7, "nuts": 8}, 7)])
 def test_one_entry_that_may_be_in_an_undated_series_is_warned_of(names, label):
     with pytest.warns(pc.ChanceWarning, match="If that names entries, select this one"):
-        orders(LONG.set_index("item")["sold"].rename(index=names), [label])
+        history = LONG.set_index("item")["sold"].rename(index=names)
+        pyo.ConcreteModel().d = pc.RandomParam([label], distribution=history)
 
 
 def test_groups_may_keep_their_entry_in_their_index():
