@@ -139,6 +139,8 @@ class Descent:
         self._slopes[self._slopes == 0] = 1
         self._first, self._count, self._idle = values[0], 0, 0
         self.best = self.point(self._moves)
+        #: The points that were cheaper than the best, but failed, each with its moves.
+        self._failing: list[tuple[Point, Array]] = []
 
     def _evaluated(self, moves: Array) -> tuple[Array, Array, Array, list[int]]:
         """The point; the objective and then the rows; their gradients; the size of each block."""
@@ -178,6 +180,8 @@ class Descent:
             self._idle = 0 if self._improves(found, self.best) else self._idle + is_same
             if found.rank < self.best.rank:
                 self.best, self._moves = found, moves.copy()
+            elif not found.is_feasible and self._is_cheaper(found, self.best):
+                self._failing.append((found, moves.copy()))
             if self._idle > budgets.SLSQP_IDLE_POINTS:
                 raise _Enough
         _, values, gradients, _ = self._evaluated(moves)
@@ -208,7 +212,22 @@ class Descent:
             return (values[0] - self._first) / self._slopes[0], gradients[0] / self._slopes[0]
 
         is_settled = self._minimise(cost, [self._constraint(*x) for x in blocks if len(x[1])])
+        if not is_settled:
+            self._bisect()
         return self.best, is_settled
+
+    def _bisect(self) -> None:
+        """SLSQP may stall just outside a rough limit. Go from the best point towards there."""
+        cheaper = [each for each in self._failing if self._is_cheaper(each[0], self.best)]
+        if not (cheaper and self.best.is_feasible):
+            return
+        outside = min(cheaper, key=lambda each: each[0].miss)[1]
+        for _ in range(budgets.BISECTIONS):
+            middle = (self._moves + outside) / 2
+            if (found := self.point(middle)).rank < self.best.rank:
+                self.best, self._moves = found, middle
+            else:
+                outside = middle
 
     def _constraint(self, kind: str, rows: Array, weights: Array, sides: Array) -> dict:
         return {
@@ -265,8 +284,10 @@ class Descent:
     def _improves(self, found: Point, other: Point) -> bool:
         if not other.is_feasible:
             return found.is_feasible or found.miss < 0.9 * other.miss
-        gain = other.cost - found.cost
-        return found.is_feasible and gain > 100 * self.program.precision * self._slopes[0]
+        return found.is_feasible and self._is_cheaper(found, other)
+
+    def _is_cheaper(self, found: Point, other: Point) -> bool:
+        return other.cost - found.cost > 100 * self.program.precision * self._slopes[0]
 
     def multipliers(self) -> tuple[Array, Array]:
         """At the start: the rise in the cost for each unit of a row's bound, and of a column's.
