@@ -247,8 +247,9 @@ class ExpressionHolding(ExpressionStage):
         """In spreads. On a table they come to be the scenarios that hold, each by itself."""
         if self._is_held is not None:
             return Rows(self._in_scenarios, -np.inf, -_ROOM, _ROOM)
-        risk, level = self.detour or (self._aim.risk, -0.9 * self._tolerance)
-        return Rows(partial(self._quantile, risk), -np.inf, level, self._tolerance)
+        risk, level = self.detour or (self._aim.risk, -self._tolerance)
+        # Zero passes, as a flat limit needs. Any more would fail in all the outcomes that tie.
+        return Rows(partial(self._quantile, risk), -np.inf, level, self._tolerance + HAIR / 10)
 
     def _quantile(self, risk: float, x: Array) -> tuple[Array, Array]:
         at = self.at(x)
@@ -321,7 +322,7 @@ class ExpressionHolding(ExpressionStage):
 
         def excess(logarithm: float) -> float:
             chosen, weights = self._window(values, math.exp(logarithm))
-            return float(weights @ values[chosen]) + 0.9 * self._tolerance
+            return float(weights @ values[chosen]) + self._tolerance
 
         aim = self._aim.risk
         low, high = np.log([aim / 30, min(30 * aim, 0.5 + aim / 2)])
