@@ -45,8 +45,7 @@ class Worst(NamedTuple):
 
     @property
     def is_unsolved(self) -> Array:
-        """Marks the outcomes in which the states were not found."""
-        return np.isnan(self.states[:, :1]).any(axis=1)
+        return _is_unsolved(self.states)
 
 
 class AtFeatures:
@@ -75,7 +74,7 @@ class AtFeatures:
             states = system.solve(self.features, outcomes, start)
         values = tape.evaluate(inputs_of(self.features, outcomes, states))
         found = outputs_of(tape, values, len(outcomes))
-        found[np.isinf(found) | np.isnan(states[:, :1]).any(axis=1, keepdims=True)] = np.nan
+        found[np.isinf(found) | _is_unsolved(states)[:, None]] = np.nan
         return found, states
 
     def states(self, outcomes: Array) -> Array:
@@ -115,8 +114,13 @@ class AtFeatures:
             if system is not None:
                 with np.errstate(all="ignore"):
                     system.add_effects(inputs, np.nan_to_num(slopes[STATE]), found[part])
-        found[np.isnan(states[:, :1]).any(axis=1)] = 0
+        found[_is_unsolved(states)] = 0
         return np.nan_to_num(found, posinf=0, neginf=0)
+
+
+def _is_unsolved(states: Array) -> Array:
+    """Marks the outcomes in which the states were not found."""
+    return np.isnan(states[:, :1]).any(axis=1)
 
 
 def _spread(values: Array) -> float:
