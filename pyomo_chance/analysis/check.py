@@ -20,6 +20,7 @@ from ..components.chance.cautions import Notices, lost_dependence
 from ..components.chance.chance_data import ChanceConstraintData
 from ..components.chance.probability_objective import ProbabilityBound
 from ..components.chance.quantile_objective import QuantileBound
+from ..components.forms.by_outcome import FormByOutcome
 from ..components.forms.expression_form import BilinearAsExpression
 from ..components.forms.form import Form
 from ..components.host.duals import original_names
@@ -33,11 +34,12 @@ from ..distributions.inference.joint_probability import (
 )
 from ..distributions.laws.law import Law
 from ..distributions.laws.marginal import Marginal, family_probabilities
+from ..distributions.laws.product import independent
 from ..distributions.numerics.divergence import nominal_risk, worst_probability
 from ..errors import ChanceError, blaming
 from ..lazy import scipy
 from ..progress import counted, report_progress, showing_progress
-from ..solver.reading.as_expressions import is_better_as_expression
+from ..solver.reading.as_expressions import RARE_RISK, has_gaps
 from ..subproblems.estimates import WORK, Draws
 from .equalities import equality_rows
 from .other_data import is_in_sample, replacements
@@ -59,7 +61,8 @@ class _Case(NamedTuple):
     #: The Kullback–Leibler radius around the law.
     divergence: float
     rows: Matrix
-    #: The rows with the solver's tolerance taken off.
+    #: By how much each row may be exceeded, and the rows with that taken off.
+    allowed: Array
     eased: Matrix
 
     @property
@@ -89,7 +92,8 @@ def check(
             give a dict or pairs from each to its own. A key may also be what ``make_chance`` made
             random, or a constraint in matrix form. Give forecast errors inside ``Around``.
         tolerance: By how much an inequality may be exceeded and still count as held. By default
-            a solver's feasibility tolerance, about 1e-6, or less if the random term is tiny.
+            a solver's feasibility tolerance, about 1e-6, or less if the random term is tiny. A
+            subproblem keeps that of its own solver.
         samples: How many fresh draws to use where no exact figure exists.
         seed: The seed of those draws.
         confidence: The level of the confidence intervals.
@@ -114,7 +118,11 @@ def check(
     with showing_progress("check", progress):
         by_law: dict[Law, list[_Case]] = defaultdict(list)
         asked = [x for x in constraints if not isinstance(x, ProbabilityBound)]
-        by_outcome = {id(x): form for x in asked if (form := _form_by_outcome(x)) is not None}
+        by_outcome = {
+            id(x): own for x in asked if (own := _form_by_outcome(x, replaced)) is not None
+        }
+        weighted = sum(id(x) in by_outcome or _is_rare(x) for x in asked)
+        draws = Draws(seed + _OWN_SEEDS, samples, WORK / max(weighted, 1))
         for constraint in filter(lookup.is_selected, asked):
             if id(constraint) in by_outcome:
                 continue
@@ -128,15 +136,15 @@ def check(
         by_family = _achieved_by_family(by_law)
         for law, cases in by_law.items():
             report_progress(f"{len(rows):,} of {len(constraints):,} constraints")
-            for case, achieved in zip(
-                cases, by_family.get(law) or _achieved(law, cases, samples, seed)
-            ):
-                rows.append(_row(case, law, achieved, replaced, confidence))
-        draws = Draws(seed + _OWN_SEEDS, samples, WORK / max(len(by_outcome), 1))
+            found = by_family.get(law) or _achieved(law, cases, replaced, draws, seed)
+            rows += [_row(case, law, x, replaced, confidence) for case, x in zip(cases, found)]
         for constraint in counted([x for x in asked if id(x) in by_outcome], "constraint"):
-            form = by_outcome[id(constraint)]
+            own = by_outcome[id(constraint)]
             with blaming(constraint):
-                rows.append(_row_by_outcome(constraint, form, draws, replaced, confidence))
+                law, no_rows = own.law(replaced), np.empty((len(own.inequalities), 0))
+                achieved = _by_outcome(own, law, constraint.p, draws, tolerance or 0.0)
+                case = _Case(constraint, own, 0.0, no_rows, no_rows, no_rows)
+                rows.append(replace(_row(case, law, achieved, replaced, confidence), _law=None))
         for limit in counted(term_limits, "limit"):
             rows.append(limit.row(replaced, samples, seed + 1, confidence, tolerance))
     return Report(rows, equality_rows(model, tolerance) if is_block else [])
@@ -190,7 +198,7 @@ def _case(
         eased = rows - scipy.sparse.csr_array(shifts, rows.shape)
     else:
         eased = np.column_stack([rows[:, 0] - allowed, rows[:, 1:]])
-    return _Case(constraint, form, divergence, rows, eased)
+    return _Case(constraint, form, divergence, rows, allowed, eased)
 
 
 def _solver_tolerance(form: Form, law: Law, sizes: Matrix) -> Array:
@@ -228,8 +236,12 @@ def _achieved_by_family(by_law: dict[Law, list[_Case]]) -> dict[Law, list[Achiev
     return found
 
 
-def _achieved(law: Law, cases: list[_Case], samples: int | None, seed: int) -> list[Achieved]:
+def _achieved(
+    law: Law, cases: list[_Case], replaced: dict[int, Source], draws: Draws, seed: int
+) -> list[Achieved]:
+    """By the best method that each allows: exact, by rays, on weighted draws, or on plain ones."""
     found: dict[int, Achieved | None] = {}
+    samples = draws.samples
     single = [k for k, case in enumerate(cases) if not (case.is_joint or law.is_sampled)]
     if single:
         rows = np.vstack([cases[k].eased for k in single])
@@ -239,6 +251,8 @@ def _achieved(law: Law, cases: list[_Case], samples: int | None, seed: int) -> l
     for k, case in enumerate(cases):
         if found[k] is None and law.elliptical_parts and samples is None:
             found[k] = _by_rays(law, dense(case.eased), seed)
+        if found[k] is None and _is_rare(case.constraint):
+            found[k] = _by_weighted_draws(case, replaced, draws)
     if rest := [k for k in found if found[k] is None]:
         risk = min(nominal_risk(cases[k].constraint.p, cases[k].divergence) or 1e-2 for k in rest)
         width = max(law.dimension, sum(cases[k].rows.shape[0] for k in rest))
@@ -258,30 +272,38 @@ def _by_rays(law: Law, rows: Array, seed: int) -> Achieved:
     return Achieved(1 - risk, "spherical-radial", int(trials))
 
 
-def _form_by_outcome(constraint: Any) -> Any:
-    """None if it is bilinear, and plain draws or formulas serve."""
+def _is_rare(constraint: ChanceConstraintData) -> bool:
+    return 0 < 1 - constraint.p < RARE_RISK
+
+
+def _by_weighted_draws(case: _Case, replaced: dict[int, Source], draws: Draws) -> Achieved | None:
+    """None if the draws of its law cannot be moved into the tails."""
+    if is_ambiguous(case.form, replaced) or not independent(case.form.parts(replaced)).has_scores:
+        return None
+    with blaming(case.constraint):
+        form = BilinearAsExpression(case.form)
+        return _by_outcome(form, form.law(replaced), case.constraint.p, draws, case.allowed)
+
+
+def _form_by_outcome(constraint: Any, replaced: dict[int, Source]) -> FormByOutcome | None:
+    """None if it has rows in a law, as a bilinear one has unless some outcomes lack a value."""
     with blaming(constraint):
         if (form := constraint.form).is_by_outcome:
             return form
-        is_better = not is_ambiguous(form) and is_better_as_expression(form, constraint.p)
-        return BilinearAsExpression(form) if is_better else None
+        may_fail = constraint.p < 1 and not is_ambiguous(form, replaced)
+        return BilinearAsExpression(form) if may_fail and has_gaps(form, replaced) else None
 
 
-def _row_by_outcome(
-    constraint: Any, form: Any, draws: Draws, replaced: dict[int, Source], confidence: float
-) -> ReportRow:
+def _by_outcome(
+    form: FormByOutcome, law: Law, p: float, draws: Draws, tolerance: Array | float
+) -> Achieved:
     """Weighted draws count as so many trials as would give the error that they show."""
-    law = form.law(replaced)
-    risk, error, upper, trials = form.risk(law, form.present_features(), constraint.p, draws)
+    risk, error, upper, trials = form.risk(law, form.present_features(), p, draws, tolerance)
     if trials and not form.recourse and law.has_scores:
         variance = _FEW_REPLICATES * max(error, (upper - risk) / 4) ** 2
-        trials = int(
-            np.clip(max(risk, upper / 2) * abs(1 - risk) / max(variance, 1e-300), trials, 1e13)
-        )
-    achieved = Achieved(max(1 - risk, 0), "simulation" if trials else "enumeration", trials)
-    rows = np.empty((len(form.inequalities), 0))
-    row = _row(_Case(constraint, form, 0.0, rows, rows), law, achieved, replaced, confidence)
-    return replace(row, _law=None)
+        of_one_trial = max(risk, upper / 2) * abs(1 - risk)
+        trials = int(np.clip(of_one_trial / max(variance, 1e-300), trials, 1e13))
+    return Achieved(max(1 - risk, 0), "simulation" if trials else "enumeration", trials)
 
 
 def _row(

@@ -25,6 +25,8 @@ class Inequalities(NamedTuple):
     tape: Tape
     rows: int
     states: States | None = None
+    #: What is taken off each g.
+    tolerance: Array | float = 0.0
 
     @property
     def work(self) -> float:
@@ -51,7 +53,7 @@ class Worst(NamedTuple):
 class AtFeatures:
     def __init__(self, inequalities: Inequalities, features: Array, law: Law) -> None:
         self.inequalities, self.features, self.law = inequalities, features, law
-        tape, _, states = inequalities
+        tape, states = inequalities.tape, inequalities.states
         self._size = len(tape.steps) + law.dimension
         if states is not None:
             self._size += len(states.tape.steps) + 3 * states.count**2
@@ -67,13 +69,14 @@ class AtFeatures:
         ``near`` may give states to start from.
         """
         check_time()
-        tape, _, system = self.inequalities
+        tape, rows, system, tolerance = self.inequalities
         states = np.empty((len(outcomes), 0))
         if system is not None:
             start = self._start if near is None else np.where(np.isnan(near), self._start, near)
             states = system.solve(self.features, outcomes, start)
         values = tape.evaluate(inputs_of(self.features, outcomes, states))
         found = outputs_of(tape, values, len(outcomes))
+        found[:, :rows] -= tolerance
         found[np.isinf(found) | _is_unsolved(states)[:, None]] = np.nan
         return found, states
 
@@ -101,7 +104,7 @@ class AtFeatures:
 
     def gradients(self, outcomes: Array, rows: Array, states: Array) -> Array:
         """In the features, of one output for each outcome. Zero where there is none."""
-        tape, _, system = self.inequalities
+        tape, system = self.inequalities.tape, self.inequalities.states
         found = np.zeros((len(outcomes), len(self.features)))
         for part in self._pieces(len(outcomes), min(len(self.features), 8)):
             inputs = inputs_of(self.features, outcomes[part], states[part])

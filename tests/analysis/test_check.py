@@ -76,3 +76,29 @@ def test_names_stay_plain_text_in_html():
 def test_a_variable_with_no_value():
     with pytest.raises(pc.ChanceError, match="'enough'.*'x' has no value"):
         pc.check(cover(stats.norm()))
+
+
+@pytest.mark.parametrize("p", [0.99, 1 - 1e-5])
+def test_rows_that_need_draws_take_each_option_however_rare_their_failure(p):
+    m, gamma = pyo.ConcreteModel(), stats.gamma(4)
+    m.x = pyo.Var(initialize=27 if p > 0.99 else 18)
+    m.q = pc.RandomParam(range(3), distribution=gamma)
+    m.holds = pc.ChanceConstraint(expr=[m.q[0] + m.q[k] <= m.x for k in (1, 2)], p=p)
+
+    def covers(row, room):
+        exact = 1 - gamma.expect(lambda t: 1 - gamma.cdf(room - t) ** 2)
+        return row.lower <= exact <= row.upper and row.upper - row.lower < (1 - exact) / 2
+
+    report = pc.check(m)
+    assert covers(report[0], m.x.value)
+    assert covers(pc.check(m, tolerance=2)[0], m.x.value + 2)
+    assert covers(pc.check(m, pc.Near(gamma, shift=3), samples=10**6)[0], m.x.value - 6)
+    pytest.importorskip("matplotlib").use("agg")
+    assert report.plot().has_data()
+
+
+def test_an_expression_may_be_exceeded_by_the_tolerance():
+    m = pyo.ConcreteModel()
+    m.x, m.q = pyo.Var(initialize=2), pc.RandomParam(distribution=pc.Empirical([1, 2, 3, 4]))
+    m.holds = pc.ChanceConstraint(expr=m.x**m.q <= 7.9, p=0.75)
+    assert [pc.check(m, tolerance=x)[0].achieved for x in (None, 0.2)] == [0.5, 0.75]

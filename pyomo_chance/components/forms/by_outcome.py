@@ -40,8 +40,13 @@ class FormByOutcome(Form):
         """Their present values, or as :meth:`evaluated` takes them."""
         return self._feature_values(zeroed, value_of or feature_value)
 
-    def risk(self, law: Law, features: Array, p: float, draws: Draws) -> Estimate:
-        """The probability that it fails, on draws that suit ``p``."""
+    def risk(
+        self, law: Law, features: Array, p: float, draws: Draws, tolerance: Array | float = 0.0
+    ) -> Estimate:
+        """The probability that it fails, on draws that suit ``p``.
+
+        An inequality may be exceeded by its ``tolerance``, unless a solver judges it.
+        """
         raise NotImplementedError
 
     def _cost(self, law: Law, features: Array, statistic: Statistic, draws: Draws) -> Cost:

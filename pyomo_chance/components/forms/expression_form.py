@@ -76,8 +76,11 @@ class ExpressionForm(FormByOutcome):
     def at(self, law: Law, features: Array) -> AtFeatures:
         return AtFeatures(self.compiled, features, law)
 
-    def risk(self, law: Law, features: Array, p: float, draws: Draws) -> Estimate:
-        found = estimates.risk_of(self.at(law, features), p, draws)
+    def risk(
+        self, law: Law, features: Array, p: float, draws: Draws, tolerance: Array | float = 0.0
+    ) -> Estimate:
+        eased = AtFeatures(self.compiled._replace(tolerance=tolerance), features, law)
+        found = estimates.risk_of(eased, p, draws)
         if found.unsolved.number:
             warn(self.unsolved_message(found.unsolved))
         return found.estimate

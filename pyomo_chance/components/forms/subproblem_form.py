@@ -63,7 +63,9 @@ class SubproblemForm(FormByOutcome):
     def at(self, law: Law, features: Array) -> AtFeatures:
         return AtFeatures(self.subproblem, features, law.frame)
 
-    def risk(self, law: Law, features: Array, p: float, draws: Draws) -> Estimate:
+    def risk(
+        self, law: Law, features: Array, p: float, draws: Draws, tolerance: Array | float = 0.0
+    ) -> Estimate:
         with self.naming_what_is_unbounded():
             return risk_of(self.at(law, features), law, p, draws)
 

@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from ...components.chance.ambiguity import is_ambiguous
+from ...components.chance.ambiguity import Replaced, is_ambiguous
 from ...components.chance.probability_objective import ProbabilityBound
 from ...components.forms.expression_form import BilinearAsExpression, ExpressionForm
+from ...components.forms.form import Form
 from ...components.tails.term import TailTermData
 from ...distributions.inference.independent_sums import lines_of
 from ...distributions.laws.law import Law
@@ -17,8 +18,8 @@ from ...distributions.laws.product import independent
 from ...errors import ChanceError
 from ...lazy import scipy
 
-# Below this risk, the most plain draws that are afforded leave a margin of a third of it.
-_RARE = 5e-5
+#: Below this risk, the most plain draws that are afforded leave a margin of a third of it.
+RARE_RISK = 5e-5
 # Below this they confirm nothing. Until then they serve a model that wants duals.
 _TOO_RARE = 3e-6
 # The draws in which each function must have a value.
@@ -39,7 +40,7 @@ def as_expressions(
     chosen = [
         x
         for x in plain
-        if is_better_as_expression(x.form, x.p, has_expressions or needs_slsqp, wants_duals)
+        if _is_better_as_expression(x.form, x.p, has_expressions or needs_slsqp, wants_duals)
     ]
     if chosen or has_expressions:  # One search must then see all that is maximised or tested.
         is_tested = any(each.confidence for each in constraints)
@@ -48,28 +49,35 @@ def as_expressions(
     return {id(each): BilinearAsExpression(each.form) for each in chosen}
 
 
-def is_better_as_expression(
-    form: Any, p: float, is_nonlinear: bool = False, wants_duals: bool = False
-) -> bool:
-    """So is one with a function that has no value in some outcomes, which then fail."""
-    is_wanted = p < 1 and (is_nonlinear or 1 - p < (_TOO_RARE if wants_duals else _RARE))
-    if not (is_wanted or form.terms):
+def has_gaps(form: Form, replaced: Replaced = None) -> bool:
+    """Whether a function of its quantities has no value in some outcomes, which then fail."""
+    if not form.terms:
         return False
     try:
-        law = form.law()
-        if form.terms and law.is_sampled:
+        if (law := form.law(replaced)).is_sampled:
             law.draws(_TRIED, seed=0)
     except ChanceError:
-        return form.terms is not None and p < 1
+        return True
+    return False
+
+
+def _is_better_as_expression(form: Form, p: float, is_nonlinear: bool, wants_duals: bool) -> bool:
+    if p == 1:
+        return False
+    if has_gaps(form):
+        return True
+    is_wanted = is_nonlinear or 1 - p < (_TOO_RARE if wants_duals else RARE_RISK)
     if not (is_wanted and independent(form.parts()).has_scores):
         return False
-    # Joint rows among integers have a walk of their own, which soon has a plan to fall back on.
-    has_integers = not all(each.is_continuous() for each in form.variables)
-    is_served = (wants_duals or (has_integers and not is_nonlinear)) and 1 - p >= _TOO_RARE
-    return law.is_sampled or (not is_served and _rows_need_draws(form, law))
+    if (law := form.law()).is_sampled:
+        return True
+    # The route of joint rows gives duals, and among integers it soon has a plan to fall back on.
+    is_integer_program = not (is_nonlinear or all(x.is_continuous() for x in form.variables))
+    keeps_its_route = (wants_duals or is_integer_program) and 1 - p >= _TOO_RARE
+    return not keeps_its_route and _rows_need_draws(form, law)
 
 
-def _rows_need_draws(form: Any, law: Law) -> bool:
+def _rows_need_draws(form: Form, law: Law) -> bool:
     """Whether it is joint, and neither rays nor independent sums give its probability."""
     if len(form.inequalities) < 2 or law.elliptical_parts or not law.continuous:
         return False
