@@ -1,5 +1,6 @@
 """A search goes on to the optimum in any units, keeps a plan in hand, and stops when told."""
 
+import itertools
 import math
 import warnings
 
@@ -18,7 +19,7 @@ from pyomo_chance.solver.reading.requirement import Requirement
 from pyomo_chance.solver.reading.verifier import Verifier
 from pyomo_chance.solver.sequences import allocation
 from pyomo_chance.solver.solve import multipliers_at_present, prepared
-from pyomo_chance.solver.tiers import descent, restarts
+from pyomo_chance.solver.tiers import descent, restarts, static_rules
 
 
 def storage(unit, law, **options):
@@ -86,6 +87,29 @@ def test_rules_fall_back_on_slopes_of_zero(joint, monkeypatch):
     m = storage(1, error, joint=joint)
     assert refined(m) <= refined(storage(1, error, joint=joint, static=True)) * 1.002
     assert pc.check(m).ok
+
+
+def test_the_plan_to_fall_back_on_is_the_best_of_its_kind_on_a_table(monkeypatch):
+    rng, m = np.random.default_rng(3), pyo.ConcreteModel()
+    table, prices = rng.normal(100, 20, (30, 12)).round(), rng.uniform(1, 3, 12)
+    m.demand = pyo.Param(range(12), initialize=100, mutable=True)
+    m.stock, m.sent = pyo.Var(range(12), bounds=(0, 500)), pyo.Var(range(12))
+    m.has = pyo.Constraint(range(12), rule=lambda m, i: m.sent[i] <= m.stock[i])
+    m.met = pyo.Constraint(range(12), rule=lambda m, i: m.sent[i] >= m.demand[i])
+    m.cost = pyo.Objective(expr=sum(prices[i] * m.stock[i] for i in range(12)))
+    pc.make_chance(m, 0.9, [(m.demand, pc.Empirical(table))], recourse=[m.sent], joint=True)
+    run = static_rules.run
+
+    def and_no_more(*arguments, **named):
+        run(*arguments, **named)
+        raise deadline.OutOfTime
+
+    monkeypatch.setattr(static_rules, "run", and_no_more)
+    with pytest.warns(pc.ChanceWarning, match="time limit"):
+        pyo.SolverFactory("chance").solve(m)
+    failing = itertools.combinations(range(30), 3)
+    best = min(np.delete(table, each, axis=0).max(axis=0) @ prices for each in failing)
+    assert m.cost() == pytest.approx(best)
 
 
 def orders(count, error):

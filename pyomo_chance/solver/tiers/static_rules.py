@@ -18,6 +18,7 @@ from ..loop.outcome import Outcome, Stop
 from ..reading.deterministic import Deterministic
 from ..reading.problem import Problem
 from ..sequences.certify import Solve
+from . import scenario_model
 
 
 def slope_columns(model: Deterministic) -> Array:
@@ -33,7 +34,9 @@ def run(problem: Problem, setup: Setup, best: Incumbent, solve: Solve) -> Outcom
     lower, upper = model.lower.copy(), model.upper.copy()
     lower[columns] = upper[columns] = slopes
     static, found = problem.within(lower, upper), best.within()
-    stop = solve(static, replace(setup.without_proof(), wants_global=False), found).stop
+    # It is only a plan to fall back on, so it gets no integer program that may take long.
+    wants_global = setup.wants_global and scenario_model.is_quick(static)
+    stop = solve(static, replace(setup.without_proof(), wants_global=wants_global), found).stop
     return Outcome(stop if stop is Stop.UNBOUNDED else Stop.STALLED)
 
 
