@@ -6,9 +6,10 @@ from contextlib import nullcontext
 
 import pyomo.environ as pyo
 import pytest
+import support
 from pyomo.gdp import Disjunct, Disjunction
 from scipy import stats
-from support import Z95, one_pass, refined
+from support import Z95, refined
 
 import pyomo_chance as pc
 
@@ -77,31 +78,55 @@ def with_an_expression(m, block):
     return lambda margin: m.demand.value + margin
 
 
+def with_joint_rows(m, block, p):
+    """Its optimum is the same, since the second row all but never fails. Yet it takes draws."""
+    m.delay = pc.RandomParam(distribution=stats.gamma(4))
+    m.served = pc.ChanceConstraint(expr=m.spot <= 50, p=0.9)
+    short, room = m.demand - m.size, 10 * (stats.norm.ppf(p) - Z95)
+    block.limit = pc.ChanceConstraint(expr=[short <= room, short + m.delay <= 300], p=p)
+    return lambda margin: m.demand.value + margin
+
+
+def with_rare_joint_rows(m, block):
+    return with_joint_rows(m, block, 1 - 1e-5)
+
+
+def with_joint_rows_and_a_curve(m, block):
+    m.curve = pyo.Constraint(expr=pyo.log(1 + m.size) >= 1)
+    return with_joint_rows(m, block, 0.95)
+
+
+def solved_as_rows(m):
+    return support.optimum(
+        support.transform(m), "highs" if m.component("curve") is None else "ipopt"
+    )
+
+
 def by_solver(feature):
     return feature(m := plant(feature), m)(10 * Z95), refined(m)
 
 
 def by_rows(feature):
-    return feature(m := plant(feature), m)(10 * Z95), one_pass(m)
+    return feature(m := plant(feature), m)(10 * Z95), solved_as_rows(m)
 
 
 def after_an_edit(feature):
     optimum = feature(m := plant(feature), m)
-    one_pass(m)
+    solved_as_rows(m)
     m.demand = 110
-    return optimum(10 * Z95), one_pass(m)
+    return optimum(10 * Z95), solved_as_rows(m)
 
 
 def pickled(feature):
     optimum = feature(m := plant(feature), m)
-    (refined if feature is with_an_expression else one_pass)(m)
+    (refined if feature is with_an_expression else solved_as_rows)(m)
     return optimum(10 * Z95), refined(pickle.loads(pickle.dumps(m)))
 
 
 def checked_priced_and_simulated(feature):
     optimum = feature(m := plant(feature), m)
     found = refined(m)
-    price = "per_probability" if feature is with_a_subproblem else "per_unit"
+    price = "per_probability" if feature in (with_a_subproblem, *JOINT) else "per_unit"
     assert pc.check(m).ok and all(math.isfinite(getattr(each, price)) for each in pc.prices(m))
     assert pc.simulate(m).objective.mean() == pytest.approx(found, rel=0.01)
     return optimum(10 * Z95), found
@@ -109,7 +134,8 @@ def checked_priced_and_simulated(feature):
 
 def on_a_frontier(feature):
     optimum = feature(m := plant(feature), m)
-    return optimum(10 * Z95), pc.frontier(m, [0.95])[0].objective
+    p = m.limit.p if feature in JOINT else 0.95
+    return optimum(10 * Z95), pc.frontier(m, [p])[0].objective
 
 
 def near(feature):
@@ -134,7 +160,7 @@ def in_a_disjunct(feature):
 
 USES = [by_solver, by_rows, after_an_edit, pickled, checked_priced_and_simulated, on_a_frontier]
 USES += [near, with_confidence, in_a_disjunct]
-TERMS = with_a_shortage, with_cvar
+TERMS, JOINT = (with_a_shortage, with_cvar), (with_rare_joint_rows, with_joint_rows_and_a_curve)
 #: What the user is told where a combination does not work, or not wholly.
 TOLD = {
     **{(x, near): (pytest.raises, pc.ChanceError, "does not cover shortages") for x in TERMS},
@@ -143,16 +169,20 @@ TOLD = {
     (with_a_subproblem, near): (pytest.raises, pc.ChanceError, "Near"),
     (with_a_subproblem, in_a_disjunct): (pytest.raises, pc.ChanceError, "is in a Disjunct"),
     **{(with_an_expression, x): (pytest.raises, pc.ChanceError, "no linear") for x in USES[1:3]},
+    (with_rare_joint_rows, with_confidence): (pytest.raises, pc.ChanceWarning, "are too few"),
     (with_an_expression, near): (pytest.raises, pc.ChanceError, "Near"),
     (with_an_expression, in_a_disjunct): (pytest.raises, pc.ChanceError, "is in a Disjunct"),
 }
 #: Observations test an expression at only a few risks, and a margin covers the error of its draws.
 LOOSER = {(with_an_expression, x): 0.02 if x is with_confidence else 2e-3 for x in USES}
+#: These take plain draws, which leave a rare failure a wide margin.
+LOOSER |= {(with_rare_joint_rows, x): 0.03 for x in (by_rows, after_an_edit, near, in_a_disjunct)}
 
 
 @pytest.mark.parametrize("use", USES)
 @pytest.mark.parametrize(
-    "feature", [with_a_mean, with_a_probability, *TERMS, with_a_subproblem, with_an_expression]
+    "feature",
+    [with_a_mean, with_a_probability, *TERMS, with_a_subproblem, with_an_expression, *JOINT],
 )
 def test_each_feature_with_each_use(feature, use):
     expect, kind, words = TOLD.get((feature, use), (None, None, None))
