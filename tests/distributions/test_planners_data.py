@@ -248,14 +248,14 @@ def test_blank_rows_and_folded_columns_leave_one_table(history):
 
 def test_one_entry_takes_all_of_a_history_by_month_and_day():
     history = pd.Series(SHUFFLED, pd.MultiIndex.from_product([range(1, 11), range(101, 121)]))
-    with pytest.warns(pc.ChanceWarning, match="If that level names entries, select this one"):
+    with pytest.warns(pc.ChanceWarning, match="index 1, though its own index may name several"):
         assert orders(history, [1]) == pytest.approx([179])
 
 
 def test_one_item_takes_only_its_own_rows():
     for index in (["date", "item"], "item"):
         assert orders(LONG.set_index(index)["sold"], ["bolts"]) == pytest.approx([179])
-    with pytest.warns(pc.ChanceWarning, match="No level of a Series has 'bolt'"):
+    with pytest.warns(pc.ChanceWarning, match="'bolt', though its own index may name several"):
         pyo.ConcreteModel().d = pc.RandomParam(
             ["bolt"], distribution=LONG.set_index(["date", "item"])["sold"]
         )
@@ -263,7 +263,7 @@ def test_one_item_takes_only_its_own_rows():
 
 @pytest.mark.parametrize("names, label", [({}, "bolt"), ({"bolts": 7, "nuts": 8}, 7)])
 def test_one_entry_that_may_be_in_an_undated_series_is_warned_of(names, label):
-    with pytest.warns(pc.ChanceWarning, match="If that names entries, select this one"):
+    with pytest.warns(pc.ChanceWarning, match="its own index may name several entries"):
         history = LONG.set_index("item")["sold"].rename(index=names)
         pyo.ConcreteModel().d = pc.RandomParam([label], distribution=history)
 

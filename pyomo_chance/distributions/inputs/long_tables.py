@@ -32,49 +32,47 @@ def by_entry(given: Any, labels: Sequence[Hashable] | None) -> Any:
             "its table has several levels in its index, and no column for an entry. If it is "
             f"long, give one column, such as table[{given.columns[-1]!r}]."
         )
-    if labels and is_series and _is_by_entry_alone(given.index, labels):
+    if not (labels and is_series):
+        return given
+    if _is_by_entry_alone(given.index, labels):
         keys = [given.index.get_level_values(k) for k in range(given.index.nlevels)]
         return by_entry(given.reset_index(drop=True).groupby(keys, observed=True), labels)
-    if labels and is_series and len(labels) == 1 and _may_name_entries(given.index, labels[0]):
+    if (levels := _levels_of_entries(given.index, labels)) is not None:
+        _check_is_unique(given)
+        groups = given.groupby(level=levels if len(levels) > 1 else levels[0], observed=True)
+        histories = {key: each.droplevel(levels).sort_index() for key, each in groups}
+        return _spelt_alike(histories, len(given), labels)
+    if len(labels) == 1 and _may_name_entries(given.index, labels[0]):
         warn(
-            f"All of a Series is taken as the history of the one index {labels[0]}, though its own "
-            "index repeats. If that names entries, select this one."
+            f"All of a Series is taken as the history of the one index {labels[0]!r}, though its "
+            "own index may name several entries. If so, select this one."
         )
-    if not (labels and is_series and given.index.nlevels > 1):
-        return given
-    if (levels := _levels_of_entries(given.index, labels)) is None:
-        return given
-    _check_is_unique(given)
-    groups = given.groupby(level=levels if len(levels) > 1 else levels[0], observed=True)
-    return _spelt_alike(
-        {key: x.droplevel(levels).sort_index() for key, x in groups}, len(given), labels
-    )
+    return given
 
 
 def _is_by_entry_alone(index: Any, labels: Sequence[Hashable]) -> bool:
     """Each label is there several times, so it has observations, and not one number."""
-    if not index.has_duplicates or (len(labels) == 1 and _is_number(labels[0])):
+    if not index.has_duplicates or _is_one_number(labels):
         return False
     repeated = index[index.duplicated()].unique()
     return positions_of(labels, list(repeated)) is not None
 
 
 def _may_name_entries(index: Any, label: Hashable) -> bool:
-    """Row numbers repeat too, after a ``concat``, but those have no name."""
-    if index.nlevels > 1 or not index.has_duplicates:
-        return False
-    names = list(index.unique())
-    return _has_names(names) or (len(names) > 1 and label in names and index.name is not None)
+    """Whether a level has several values that repeat, which are words or include the label."""
+    # Row numbers repeat too, after a concat, but those stand alone and have no name.
+    may_number_rows = index.nlevels == 1 and index.name is None
+    for level in (list(index.unique(k)) for k in range(index.nlevels)):
+        if 1 < len(level) < len(index):
+            are_words = isinstance(level[0], str) and level[0][:1].isalpha()
+            if are_words or (label in level and not may_number_rows):
+                return True
+    return False
 
 
-def _is_number(label: Hashable) -> bool:
+def _is_one_number(labels: Sequence[Hashable]) -> bool:
     """Days and months are numbered too, so such a label may be in an index by accident."""
-    parts = label if isinstance(label, tuple) else (label,)
-    return all(isinstance(each, numbers.Real) for each in parts)
-
-
-def _has_names(level: list[Hashable]) -> bool:
-    return len(level) > 1 and isinstance(level[0], str) and level[0][:1].isalpha()
+    return len(labels) == 1 and all(isinstance(part[0], numbers.Real) for part in _parts(labels))
 
 
 def _check_is_unique(series: Any) -> None:
@@ -124,9 +122,9 @@ def _parts(labels: Sequence[Hashable]) -> list[list[Hashable]]:
 
 def _levels_of_entries(index: Any, labels: Sequence[Hashable]) -> list[int] | None:
     """Those that hold the labels. Numbered days hold small numbers too, so an exact fit wins."""
-    parts, offered = _parts(labels), [list(index.unique(k)) for k in range(index.nlevels)]
-    if len(parts) >= index.nlevels:
+    if len(parts := _parts(labels)) >= index.nlevels:
         return None
+    offered = [list(index.unique(k)) for k in range(index.nlevels)]
     fitting = [
         [k for k, x in enumerate(offered) if positions_of(part, x) is not None] for part in parts
     ]
@@ -135,16 +133,8 @@ def _levels_of_entries(index: Any, labels: Sequence[Hashable]) -> list[int] | No
         nearest = offered[int(np.argmax([len(set(each) & set(part)) for each in offered]))]
         missing = listing([str(each) for each in part if each not in nearest])
         raise ChanceError(f"no level of its Series has {missing}. Give each index observations.")
-    if not choices:
-        if not _is_number(labels[0]) and any(_has_names(each) for each in offered):
-            warn(f"No level of a Series has {labels[0]!r}, so all of it is taken as its history.")
-        return None
     exact = [x for x in choices if all(len(offered[k]) == len(part) for k, part in zip(x, parts))]
-    if len(labels) == 1 and not exact and _is_number(labels[0]):
-        warn(
-            f"All of a Series is taken as the history of the one index {labels[0]}, though a "
-            "level of it has that number too. If that level names entries, select this one."
-        )
+    if not choices or (not exact and _is_one_number(labels)):
         return None
     if len({frozenset(x) for x in exact or choices}) > 1:
         raise ChanceError(
