@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Hashable, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -24,7 +24,7 @@ _SCORES = np.linspace(-6, 6, 241)
 # As a share of its range: how far equal quantiles are moved apart.
 _APART = 1e-9
 # pandas adds ".1" to the name of a column that it has met before.
-_LEVEL = re.compile(r"([pq]?)_?(-?\d*\.?\d+(?:e-\d+)?)(?:\.\d)? ?(%?)", re.IGNORECASE)
+_LEVEL = re.compile(r"([pq]?)_?(-?\d*\.?\d+(?:e-\d+)?)(?:\.\d)? ?(%?)")
 
 
 @stored_as("Quantiles")
@@ -139,31 +139,44 @@ def _rows_and_columns(table: Any) -> tuple[list[Hashable] | None, list[tuple[Any
     return list(range(len(pairs[0][1]))), [(name, list(cells)) for name, cells in pairs]
 
 
-def _spelt(name: Any) -> tuple[str, ...] | None:
-    """Its letter, digits and percent sign. None for a column that is no level."""
-    found = _LEVEL.fullmatch(str(name).replace("\ufeff", "").strip().replace(",", "."))
-    return None if found is None else found.groups()
+class _Name(NamedTuple):
+    """That of a level, such as "p95" or "2.5%"."""
+
+    letter: str
+    digits: str
+    percent_sign: str
+
+
+def _spelt(name: Any) -> _Name | None:
+    """None for a column that is no level."""
+    found = _LEVEL.fullmatch(str(name).replace("\ufeff", "").strip().replace(",", ".").lower())
+    return None if found is None else _Name(*found.groups())
 
 
 def _levels_of(names: Sequence[Any]) -> list[float | None]:
-    """Those with a letter are all percentages, if one of them is 1 or more."""
-    parts = list(map(_spelt, names))
-    lettered = {x[1] for x in parts if x and x[0] and not x[2]}
-    are_quartiles = len(lettered) > 1 and lettered <= set("01234")
-    numbers = sorted(map(float, lettered)) or [0.0]
-    # A number below 1 is a percentage only among several others, or as in p0.5 and p99.5.
-    is_series = len({x[0].lower() for x in parts if x and x[0]}) == 1 and min(numbers[-2:]) > 1
-    are_mixed = numbers[0] < 1 <= numbers[-1] <= 99 and not is_series
-    if are_quartiles or are_mixed or any(re.fullmatch(r"0\d\d+", digits) for digits in lettered):
+    """Those with a letter and no percent sign are all percentages, if one of them is 1 or more."""
+    spelt = list(map(_spelt, names))
+    lettered = {x for x in spelt if x and x.letter and not x.percent_sign}
+    if _are_ambiguous(lettered):
         raise ChanceError(
-            f"the levels {listing([str(x) for x, part in zip(names, parts) if part])} can be read "
+            f"the levels {listing([str(name) for name, x in zip(names, spelt) if x])} can be read "
             "in several ways. Name each column by its probability, such as 0.25 or '2.5%'."
         )
-    are_percent = numbers[-1] >= 1
+    percentages = lettered if any(float(x.digits) >= 1 for x in lettered) else set()
     return [
-        None if x is None else float(x[1]) / (100 if x[2] or (x[0] and are_percent) else 1)
-        for x in parts
+        x and float(x.digits) / (100 if x.percent_sign or x in percentages else 1) for x in spelt
     ]
+
+
+def _are_ambiguous(lettered: set[_Name]) -> bool:
+    digits = {x.digits for x in lettered}
+    may_be_quartiles = len(digits) > 1 and digits <= set("01234")
+    may_lack_a_point = any(re.fullmatch(r"0\d\d+", each) for each in digits)  # As q025 does.
+    # A number below 1 is a percentage only among several others, or as in p0.5 and p99.5.
+    numbers = sorted(map(float, digits)) or [0.0]
+    is_series = len({x.letter for x in lettered}) == 1 and min(numbers[-2:]) > 1
+    may_mix_scales = numbers[0] < 1 <= numbers[-1] <= 99 and not is_series
+    return may_be_quartiles or may_lack_a_point or may_mix_scales
 
 
 def _are_levels(keys: Sequence[Any]) -> bool:
