@@ -187,12 +187,9 @@ class Problem:
     def shape(self, number: int) -> Shape:
         if number in self._joint_shapes:
             return self._joint_shapes[number]
-        shape = Shape(self.requirements[number], self.matrix, self.model.lower, self.model.upper)
+        shape = Shape(self.requirements[number], self.matrix, self.model)
         if shape.count > 1:
             self._joint_shapes[number] = shape
-            # A function of the Vars may have any size, so a small one is not known to be noise.
-            if not self.model.nonlinear.features.keys().isdisjoint(shape.columns.tolist()):
-                shape.units = np.zeros(shape.count)
         return shape
 
     @cached_property

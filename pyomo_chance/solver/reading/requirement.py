@@ -18,6 +18,7 @@ from ...errors import blaming
 from ...lazy import scipy
 from ...limits import check_joint_size
 from ...subproblems.planes import OfFeatures
+from .deterministic import Deterministic
 
 #: A constraint within this many spreads of its limit counts as nearly violated.
 NEAR = 0.5
@@ -152,7 +153,7 @@ class Assessment(NamedTuple):
 class Shape:
     """One requirement as a matrix over the columns that it uses."""
 
-    def __init__(self, requirement: Requirement, matrix: Matrix, lower: Array, upper: Array):
+    def __init__(self, requirement: Requirement, matrix: Matrix, model: Deterministic):
         self.law, self.p, self.count = requirement.law, requirement.p, requirement.count
         bounds = matrix.indptr[requirement.start : requirement.stop + 1]
         entries, starts = slice(bounds[0], bounds[-1]), bounds - bounds[0]
@@ -164,7 +165,7 @@ class Shape:
             bounds = starts = np.r_[0, np.cumsum(lengths)]
         #: The columns that it uses. The constant comes first.
         self.columns, local = np.unique(np.append(matrix.indices[entries], 0), return_inverse=True)
-        self._bounds, size = (lower, upper), (len(bounds) - 1, len(self.columns))
+        self._model, size = model, (len(bounds) - 1, len(self.columns))
         #: The map from those columns to its rows (b, a).
         self.block: Matrix
         if size[0] * size[1] > _MOST_DENSE:
@@ -189,14 +190,21 @@ class Shape:
     def inequality(self, number: int = 0) -> Inequality:
         if number not in self._inequalities:
             part = self.part(number)
-            features = PlainColumns(*(bounds[self.columns] for bounds in self._bounds))
+            features = PlainColumns(
+                self._model.lower[self.columns], self._model.upper[self.columns]
+            )
             fixed = dense(part[:1])[0]
             self._inequalities[number] = Inequality(self.law, self.p, fixed, part[1:].T, features)
         return self._inequalities[number]
 
     @cached_property
     def units(self) -> Array:
-        """For each inequality, the spread that decisions of about one give it."""
+        """For each inequality, the spread that decisions of about one give it.
+
+        A function of the Vars may have any size. With one it is zero, so nothing counts as noise.
+        """
+        if not self._model.nonlinear.features.keys().isdisjoint(self.columns.tolist()):
+            return np.zeros(self.count)
         sizes = row_norms(self.block[:, 1:]).reshape(self.count, -1)[:, 1:]
         return (sizes * row_norms(self.law.frame.factor)).max(axis=1, initial=0)
 
