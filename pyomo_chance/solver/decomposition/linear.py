@@ -55,11 +55,9 @@ class LinearPlanner:
         stop, last, *_ = work.planned(problem, self._setup, found, work.solve, unknown)
         is_whole = all(x.is_complete and not x.offset for x in work.costings)
         if self._is_exact and is_whole and not work.is_boxed:
-            # A margin on a cost is a share of its spread, which a rare penalty makes huge.
-            self._is_loose = bool(work.costings) and -np.inf < found.bound < found.to_beat(
-                self._setup.tol
-            )
             if work.costings:
+                # A margin on a cost is a share of its spread, which a rare penalty makes huge.
+                self._is_loose = -np.inf < found.bound < found.to_beat(self._setup.tol)
                 work.best.offer_bound(found.bound)
             else:
                 work.best.offer_bounds_of(found)

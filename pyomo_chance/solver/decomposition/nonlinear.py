@@ -97,9 +97,8 @@ class NonlinearPlanner:
         search = self._by_slsqp if self._suits_slsqp(problem) else self._by_linearising
         while True:
             found = search(problem, hint)
-            if (
-                found.miss == math.inf and self._origin is not None
-            ):  # New draws have no value there.
+            # New draws may have no value at the hint.
+            if found.miss == math.inf and self._origin is not None:
                 found = search(problem, self._origin)
             if not _has_run_off(problem, found):
                 return found
@@ -123,10 +122,8 @@ class NonlinearPlanner:
             itself = partial(smooth.linear, np.eye(1, len(start), column))
             rows.append(Rows(itself, own.lower[column], own.upper[column]))
         if problem.requirements:
-            spreads, room = (
-                problem.assess(start).spread + problem.units * 1e-6,
-                self._setup.tol / 10,
-            )
+            spreads = problem.assess(start).spread + problem.units * 1e-6
+            room = self._setup.tol / 10
             rows.append(Rows(partial(_requirements, problem, spreads), -np.inf, -room, room / 2))
 
         # A feature may hold a mean, as well as be in one.

@@ -41,9 +41,8 @@ def run(work: Decomposition) -> Outcome:
         holds, is_tight = work.verify(x)
         verifications += 1
         # A plan that just fails, and is much cheaper, shows that one more round will gain.
-        is_promising = not holds and work.problem.model.objective_at(x) < work.best.to_beat(
-            _NOTABLE
-        )
+        cost = work.problem.model.objective_at(x)
+        is_promising = not holds and cost < work.best.to_beat(_NOTABLE)
         is_enough = verifications >= budgets.VERIFICATIONS * (2 if is_promising else 1)
         if (holds and is_tight) or (is_enough and work.best.x is not None):
             return Outcome(Stop.SETTLED)
