@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from ..arrays import Array
-from ..distributions.inference.importance import Mixture, aimed
+from ..distributions.inference.importance import Mixture, Proposal, aimed
 from ..distributions.inference.tail_averages import REPLICATES
 from ..distributions.laws.law import Law, has_moment
 from ..errors import ChanceError
@@ -29,8 +29,6 @@ _DRAW_WORK = 0.12
 # Draws of an expression are cheap, so this share of a subproblem's work is precise enough.
 _WORK_SHARE = 0.25
 _RARE_GAP = 1e-6
-
-Figure = Callable[[Array], Array]
 
 
 class Unsolved(NamedTuple):
@@ -71,35 +69,33 @@ def risk_of(at: AtFeatures, p: float, draws: Draws) -> Risk:
 
     More draws are taken until it is plain on which side of 1 - ``p`` that lies, or it is precise.
     """
-    spreads, unsolved = at.spreads(), list[Array]()
+    spreads = at.spreads()
     spreads[at.inequalities.rows :] = 0
 
     def figure(outcomes: Array) -> Array:
-        worst = at.worst(outcomes, spreads)
-        unsolved.append(worst.is_unsolved)
-        return worst.values - HAIR
+        return at.worst(outcomes, spreads).values - HAIR
 
     if (table := table_of(at.law)) is not None:
-        risk = float(table.mass_of(figure(table.points) > 0))
-        return Risk(Estimate(risk, 0.0, risk, 0), Unsolved.of(unsolved[0], table.masses))
+        worst = at.worst(table.points, spreads)
+        risk = float(table.mass_of(worst.values > HAIR))
+        return Risk(Estimate(risk, 0.0, risk, 0), Unsolved.of(worst.is_unsolved, table.masses))
     asked, rng = max(1 - p, LEAST_EXPRESSION_RISK), np.random.default_rng([draws.seed, 0x5D])
-    mixture = aimed(at.law, figure, asked, _PARTICLES, rng, stops_at_zero=True)
-    for size in _sizes(at, mixture, asked, draws):
-        unsolved.clear()
-        values, masses = _replicates(mixture, figure, size, rng)
-        found = _risk(values, masses, mixture, asked)
+    proposal = aimed(at.law, figure, asked, _PARTICLES, rng, stops_at_zero=True)
+    for size in _sizes(at, proposal, asked, draws):
+        values, masses, is_unsolved = _replicates(at, spreads, proposal, size, rng)
+        found = _risk(values - HAIR, masses, proposal, asked)
         is_plain = found.upper < 0.7 * asked or found.value - 6 * found.error > 1.3 * asked
         if is_plain or (found.value and found.upper <= found.value * (1 + 4 * _RISK_ERROR)):
             break
-    return Risk(found, Unsolved.of(np.concatenate(unsolved), masses.ravel() / REPLICATES))
+    return Risk(found, Unsolved.of(is_unsolved.ravel(), masses.ravel() / REPLICATES))
 
 
-def _risk(values: Array, masses: Array, mixture: Mixture, asked: float) -> Estimate:
+def _risk(values: Array, masses: Array, proposal: Proposal, asked: float) -> Estimate:
     fails = values > 0
     each = (masses * fails).sum(axis=1)
     found = from_replicates(each, each.mean(), values.size)
-    upper = found.upper / (1 - mixture.unseen)
-    if not (fails.any() or mixture.has_seen_failure):
+    upper = found.upper / (1 - proposal.unseen)
+    if not (fails.any() or proposal.has_seen_failure):
         upper = asked / 10
     elif fails.sum() < _FEW_FAILURES:  # Then it is below that of so many of the worst draws.
         worst = np.argsort(-values, axis=None)[: int(fails.sum() + 4 * fails.sum() ** 0.5 + 8)]
@@ -109,24 +105,21 @@ def _risk(values: Array, masses: Array, mixture: Mixture, asked: float) -> Estim
 
 def cost_of(at: AtFeatures, statistic: Statistic, draws: Draws) -> Cost:
     """A statistic of the largest inequality. In a mean, an outcome with no value is an error."""
-    ones = np.arange(len(at.inequalities.tape.outputs)) < at.inequalities.rows
+    ones = 1.0 * (np.arange(len(at.inequalities.tape.outputs)) < at.inequalities.rows)
 
     def figure(outcomes: Array) -> Array:
-        return at.worst(outcomes, ones * 1.0).values
+        return at.worst(outcomes, ones).values
 
     spread = float(at.spreads()[0])
     if (table := table_of(at.law)) is not None:
         value = _checked(statistic, figure(table.points)[None], table.masses[None])[0]
         return Cost(Estimate(value, 0.0, value, 0), 0.0, spread)
     rng, tail = np.random.default_rng([draws.seed, 0x5E]), 1 - statistic.p
-    mixture = for_statistic(aimed(at.law, figure, tail, _PARTICLES, rng), statistic)
-    for size in _sizes(at, mixture, tail, draws):
-        values, masses = _replicates(mixture, figure, size, rng)
-        values = (
-            values
-            if statistic.is_quantile
-            else without_far_gaps(values, masses / REPLICATES / tail)
-        )
+    proposal = for_statistic(aimed(at.law, figure, tail, _PARTICLES, rng), statistic)
+    for size in _sizes(at, proposal, tail, draws):
+        values, masses, _ = _replicates(at, ones, proposal, size, rng)
+        if not statistic.is_quantile:
+            values = without_far_gaps(values, masses / REPLICATES / tail)
         each = _checked(statistic, values, masses)
         value = statistic.of(values.ravel(), masses.ravel() / REPLICATES)
         found = from_replicates(each, value, values.size)
@@ -137,9 +130,9 @@ def cost_of(at: AtFeatures, statistic: Statistic, draws: Draws) -> Cost:
     return Cost(found, 0.0, spread)
 
 
-def for_statistic(mixture: Mixture, statistic: Statistic) -> Mixture:
+def for_statistic(proposal: Proposal, statistic: Statistic) -> Proposal:
     """A mean feels the far tails, which a quantile does not."""
-    return mixture if mixture.is_aimed or statistic.is_quantile else Mixture.wide(mixture.law)
+    return proposal if proposal.is_aimed or statistic.is_quantile else Mixture.wide(proposal.law)
 
 
 def without_far_gaps(values: Array, masses: Array) -> Array:
@@ -176,13 +169,15 @@ def _checked(statistic: Statistic, values: Array, masses: Array) -> Array:
     )
 
 
-def _sizes(at: AtFeatures, mixture: Mixture, tail: float, draws: Draws) -> Iterator[int]:
+def _sizes(at: AtFeatures, proposal: Proposal, tail: float, draws: Draws) -> Iterator[int]:
     """Of each replicate: ever larger, up to what the work affords."""
     if draws.samples:
-        yield 2 ** max(math.floor(math.log2(draws.samples / REPLICATES)), 5)
+        yield max(
+            2 ** math.floor(math.log2(max(draws.samples / REPLICATES, 32))), proposal.least_size
+        )
         return
-    is_plain = mixture.has_seen_failure and not mixture.is_aimed
-    least = _FIRST if not is_plain else max(_FIRST, 2 * _FEW_FAILURES / tail / REPLICATES)
+    is_plain = proposal.has_seen_failure and not proposal.is_aimed
+    least = max(_FIRST, 2 * _FEW_FAILURES / tail / REPLICATES if is_plain else proposal.least_size)
     least = min(least, MAX_SAMPLES / REPLICATES / 2)
     most = affordable(
         _WORK_SHARE * draws.work / REPLICATES, work_of(at), least, max(2**15, 4 * least)
@@ -195,10 +190,12 @@ def _sizes(at: AtFeatures, mixture: Mixture, tail: float, draws: Draws) -> Itera
 
 
 def _replicates(
-    mixture: Mixture, figure: Figure, size: int, rng: np.random.Generator
-) -> tuple[Array, Array]:
-    """The values and the masses of independent samples, one in each row."""
-    values, masses = np.empty((2, REPLICATES, size))
-    for k, (outcomes, own) in enumerate(mixture.samples(size, REPLICATES, rng)):
-        values[k], masses[k] = figure(outcomes), own
-    return values, masses
+    at: AtFeatures, spreads: Array, proposal: Proposal, size: int, rng: np.random.Generator
+) -> tuple[Array, Array, Array]:
+    """Of independent samples, one in each row: the values, the masses, and what is unsolved."""
+    rows = []
+    for outcomes, masses in proposal.samples(size, REPLICATES, rng):
+        worst = at.worst(outcomes, spreads)
+        rows.append((worst.values, masses, worst.is_unsolved))
+    values, masses, is_unsolved = map(np.array, zip(*rows))
+    return values, masses, is_unsolved

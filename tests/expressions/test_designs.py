@@ -141,6 +141,41 @@ def test_linear_rows_that_share_a_quantity_once_in_a_million():
     )
 
 
+def many_rows(count):
+    """A shared load, and one of its own in each row. Any one of them may be huge."""
+    load = stats.lognorm(0.8)
+    m = model(load, count + 1, (0, 500))
+    limits = [m.xi[count] + m.xi[k] <= m.x[0] for k in range(count)]
+    shared = np.linspace(0, 500, 100_001)
+    return m, limits, lambda x: (load.pdf(shared) * (1 - load.cdf(x - shared) ** count)).sum() / 200
+
+
+def many_pairs(count):
+    """It fails if one of the first ``count`` quantities is high, and one of the others too."""
+    m = model(N(), 2 * count)
+    first, others = (pc.maximum(*(m.xi[k + shift] for k in range(count))) for shift in (0, count))
+    return (
+        m,
+        [pc.minimum(first - m.x[0], others - m.x[0]) <= 0],
+        lambda x: (1 - N.cdf(x) ** count) ** 2,
+    )
+
+
+@pytest.mark.parametrize("ways, count, least", [(many_rows, 60, 0.6), (many_pairs, 10, 0.3)])
+def test_a_plan_with_very_many_ways_to_fail(ways, count, least):
+    m, limits, risk = ways(count)
+    m.holds, m.cost = pc.ChanceConstraint(expr=limits, p=1 - 1e-5), pyo.Objective(expr=m.x[0])
+    assert least < risk(solved(m)) / 1e-5 < 1
+
+
+@pytest.mark.parametrize("ways, count, x", [(many_rows, 100, 47), (many_pairs, 30, 3.4)])
+def test_check_finds_very_many_ways_to_fail(ways, count, x):
+    m, limits, risk = ways(count)
+    m.holds, m.x[0] = pc.ChanceConstraint(expr=limits, p=1 - 1e-5), x
+    (row,) = pc.check(m)
+    assert not row.ok and row.lower < 1 - risk(x) < row.upper
+
+
 def test_an_outcome_with_no_value_fails():
     m = model(N(5, 1))
     m.safe = pc.ChanceConstraint(expr=pyo.sqrt(m.x[0] - m.xi[0]) <= 9, p=0.9)

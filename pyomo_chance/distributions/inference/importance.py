@@ -3,34 +3,36 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from ...arrays import Array, tall_product
+from ...arrays import Array, chunks, tall_product
 from ...lazy import scipy
 from ..laws.law import Law
+from .subset_simulation import Figure, Strata, at_scores, moved, subsets
 
-# Beyond this score, its probability rounds to one.
-_FURTHEST = 8.0
 _MOST_STRETCH = 2.5
 # Tails above this need no aim. Below the next, draws that are wider look for further ways to fail.
 _THICK, _THIN = 0.11, 0.02
-# Subset simulation keeps this share of its points at each level, and then moves each so often.
-_KEPT, _MOVES = 1 / 8, 3
 # The moves that bring wider draws back to where the probability lies.
 _SETTLING_MOVES = 16
 # The share of the draws that stay where they are, so that no weight is above its inverse.
 _DEFENSIVE = 1 / 8
 _MOST_CENTRES, _FITTING_ROUNDS, _LEAST_POINTS = 64, 6, 16
 # Where a draw weighs so many times the whole tail, hardly any will fall.
-_UNSEEN_WEIGHT, _MOST_ADDED = 300, 16
+_UNSEEN_WEIGHT = 300
+# Where it weighs this much a centre is added, so that other points near there stay in sight too.
+_HEAVY_WEIGHT = 60
+# A mixture that misses more of the tail than this cannot be trusted with a risk.
+_MOST_UNSEEN = 0.15
+# The most centres that are added to those, and their gradients' outcomes for each point.
+_MOST_ADDED, _GRADIENT_WORK = 256, 50
+# In scores. A long step also feels a discrete quantity.
+_STEP = 0.5
+_LEAST_DRAWS_EACH = 16
 _BITS = 30
-
-
-def at_scores(law: Law, scores: Array) -> Array:
-    return law.from_uniform(scipy.special.ndtr(scores.clip(-_FURTHEST, _FURTHEST)))
 
 
 class Mixture(NamedTuple):
@@ -67,6 +69,11 @@ class Mixture(NamedTuple):
     def is_aimed(self) -> bool:
         return len(self.centres) > 1
 
+    @property
+    def least_size(self) -> int:
+        """A power of two, at which each centre has some draws."""
+        return 2 ** math.ceil(math.log2(_LEAST_DRAWS_EACH * len(self.centres)))
+
     def samples(
         self, size: int, count: int, rng: np.random.Generator
     ) -> Iterator[tuple[Array, Array]]:
@@ -80,7 +87,7 @@ class Mixture(NamedTuple):
         net = scipy.stats.qmc.Sobol(self.law.uniform_width, seed=rng).random(size)
         digits = (net * 2**_BITS).astype(np.int64)
         # Each centre gets a run of the net, whose ends are round numbers.
-        block = max(size // 512, 1)
+        block = max(size // max(512, self.least_size), 1)
         counts = (
             np.diff(np.r_[0, np.cumsum(self.shares) * size / block].round()).astype(int) * block
         )
@@ -101,6 +108,10 @@ class Mixture(NamedTuple):
             )
 
 
+#: Either gives weighted draws.
+Proposal = Mixture | Strata
+
+
 def _ratios(scores: Array, centres: Array) -> Array:
     """At each point, the density about each centre over the standard one."""
     return np.exp((tall_product(scores, centres.T) - (centres**2).sum(axis=1) / 2).clip(-300, 300))
@@ -108,15 +119,16 @@ def _ratios(scores: Array, centres: Array) -> Array:
 
 def aimed(
     law: Law,
-    figure: Callable[[Array], Array],
+    figure: Figure,
     tail: float,
     size: int,
     rng: np.random.Generator,
     stops_at_zero: bool = False,
-) -> Mixture:
+) -> Proposal:
     """A mixture with a centre on each way in which a figure of the outcomes is among its highest.
 
     Those have the probability ``tail``. With ``stops_at_zero``, all above zero are among them.
+    Where the ways are too many for that, the strata of subset simulation take its place.
     """
     if tail > _THICK or not law.has_scores:
         return Mixture.plain(law)
@@ -124,72 +136,31 @@ def aimed(
     def at(scores: Array) -> Array:
         return figure(at_scores(law, scores))
 
-    points, level, tail = _subset_simulation(at, law.uniform_width, tail, size, rng, stops_at_zero)
+    *_, last = subsets(at, law.uniform_width, tail, size, rng, stops_at_zero)
+    points, level, asked, tail = last.inside, last.level, tail, last.mass
     others, has_failed = points[:0], True
     if tail < _THIN or not len(points):
         wide = _MOST_STRETCH * rng.standard_normal((4 * size, law.uniform_width))
         # Many things may have to go wrong at once, so in some of them all the scores lean one way.
         wide[3 * size :] = wide[3 * size :] / 2 + _MOST_STRETCH * rng.standard_normal((size, 1))
         values = at(wide := rng.permutation(wide))
-        chosen, has_failed = (
-            np.flatnonzero(values > level)[:size],
-            level >= 0 or values.max() > 0,
-        )
-        others = _moved(at, wide[chosen], values[chosen], level, _SETTLING_MOVES, 0.7, rng)[0]
+        chosen = np.flatnonzero(values > level)[:size]
+        has_failed = level >= 0 or values.max() > 0
+        others = moved(at, wide[chosen], values[chosen], level, _SETTLING_MOVES, 0.7, rng)[0]
     if len(points) + len(others) < _LEAST_POINTS:
         return Mixture.plain(law)._replace(has_seen_failure=has_failed, has_missed=True)
-    centres, shares = _covering(others, *_fitted(np.vstack([points, others]), tail), tail)
-    centres, shares = (
-        np.vstack([0 * centres[0], centres]),
-        np.r_[_DEFENSIVE, (1 - _DEFENSIVE) * shares],
-    )
-    is_unseen = _UNSEEN_WEIGHT * tail * (_ratios(points, centres) @ shares) < 1
-    return Mixture(law, centres, shares, min(is_unseen.sum() / size, 0.99), has_failed)
-
-
-def _subset_simulation(
-    at: Callable[[Array], Array],
-    width: int,
-    tail: float,
-    size: int,
-    rng: np.random.Generator,
-    stops_at_zero: bool,
-) -> tuple[Array, float, float]:
-    """Points from above the level that has the probability ``tail``; that level; its probability.
-
-    By Au and Beck's method: keep the highest points, copy them, let the copies wander above the
-    lowest that was kept, and repeat. Copies of one point stay side by side.
-    """
-    points = rng.standard_normal((size, width))
-    values, mass, step, level = at(points), 1.0, 0.6, -math.inf
-    while mass > tail * 1.01 and not (stops_at_zero and level >= 0):
-        count = max(math.ceil(size * max(_KEPT, tail / mass)), 1)
-        count = max(count, int((values > 0).sum())) if stops_at_zero else count
-        kept = np.sort(np.argsort(-values, kind="stable")[:count])
-        level, mass = min(values[kept].min(), np.finfo(float).max), mass * min(count / size, 0.99)
-        level = min(level, 0.0) if stops_at_zero else level
-        copies = kept[np.arange(size) * count // size]
-        points, values, step = _moved(at, points[copies], values[copies], level, _MOVES, step, rng)
-    return points[values > level], level, mass
-
-
-def _moved(
-    at: Callable[[Array], Array],
-    points: Array,
-    values: Array,
-    level: float,
-    moves: int,
-    step: float,
-    rng: np.random.Generator,
-) -> tuple[Array, Array, float]:
-    """By steps that leave the normal law above the level as it is. Their length adapts."""
-    for _ in range(moves if len(points) else 0):
-        tried = math.sqrt(1 - step**2) * points + step * rng.standard_normal(points.shape)
-        new = at(tried)
-        is_taken = (new > level) | (new >= values)
-        points, values = np.where(is_taken[:, None], tried, points), np.where(is_taken, new, values)
-        step = min(step * math.exp(is_taken.mean() - 0.35), 0.95)
-    return points, values, step
+    points = np.vstack([points, others])
+    most = min(_GRADIENT_WORK * size // (law.uniform_width + 1), _MOST_ADDED)
+    centres, shares = _covering(at, points, *_fitted(points, tail), tail, most)
+    centres = np.vstack([0 * centres[0], centres])
+    shares = np.r_[_DEFENSIVE, (1 - _DEFENSIVE) * shares]
+    # Centres lean towards the points that they were fitted to, so other points judge them.
+    *_, other = subsets(at, law.uniform_width, asked, size, rng, stops_at_zero)
+    is_unseen = _UNSEEN_WEIGHT * other.mass * (_ratios(other.inside, centres) @ shares) < 1
+    if (unseen := is_unseen.sum() / size) > _MOST_UNSEEN:
+        return Strata(law, figure, other.mass)
+    # Those have few ancestors, so they may show only half of what is missed.
+    return Mixture(law, centres, shares, 2 * unseen, has_failed)
 
 
 def _fitted(points: Array, tail: float) -> tuple[Array, Array]:
@@ -216,21 +187,53 @@ def _fitted(points: Array, tail: float) -> tuple[Array, Array]:
     return _refitted(points, best)
 
 
-def _covering(points: Array, centres: Array, shares: Array, tail: float) -> tuple[Array, Array]:
-    """With a centre for each group of points that the fit has passed over, since they are few."""
-    count = len(centres)
-    for _ in range(_MOST_ADDED):
-        left = points[
-            _UNSEEN_WEIGHT * tail * _ratios(points, centres).max(axis=1, initial=0) < count
-        ]
-        if not len(left):
-            break
+def _covering(
+    at: Figure, points: Array, centres: Array, shares: Array, tail: float, most: int
+) -> tuple[Array, Array]:
+    """With up to ``most`` more centres, one for each group of points that the fit passed over."""
+    count, added = len(centres), list[Array]()
+
+    def is_missed(points: Array, centres: Array) -> Array:
+        return _HEAVY_WEIGHT * tail * _ratios(points, centres).max(axis=1, initial=0) < count
+
+    left = points[is_missed(points, centres)]
+    missed = len(left) / len(points)
+    while len(left) and len(added) < most:
         lengths = (left**2).sum(axis=1)
         likeliest = left[lengths.argmin()]
-        centres = np.vstack([centres, left[left @ likeliest >= lengths.min() / 2].mean(axis=0)])
-    added = len(centres) - count
-    part = min(0.1 * added, 0.4)
-    return centres, np.r_[(1 - part) * shares, np.full(added, part / max(added, 1))]
+        mean = left[left @ likeliest >= lengths.min() / 2].mean(axis=0)
+        centre = _along_gradient(at, mean)
+        added.append(mean if is_missed(likeliest[None], centre[None])[0] else centre)
+        left = np.delete(left, lengths.argmin(), axis=0)
+        left = left[is_missed(left, added[-1][None])]
+    if not added:
+        return centres, shares
+    likelihoods = scipy.special.softmax(-(np.array(added) ** 2).sum(axis=1) / 2)
+    part = max(min(0.1 * len(added), 0.4), min(missed, 0.9))
+    added_shares = part * (likelihoods + 1 / len(added)) / 2
+    return np.vstack([centres, added]), np.r_[(1 - part) * shares, added_shares]
+
+
+def _along_gradient(at: Figure, point: Array) -> Array:
+    """The part of a point that makes the figure high, or zero if that has no gradient.
+
+    The rest is noise, whose square is about one for each score. Left in a centre, it would
+    multiply the variance by e to the sum of those squares.
+    """
+    centre, width = point, len(point)
+    for _ in range(2):
+        steps, changes = np.where(centre > 0, -_STEP, _STEP), np.empty(width)
+        for part in chunks(width, width):
+            nearby = np.tile(centre, (part.stop - part.start + 1, 1))
+            nearby[1:, part] += np.diag(steps[part])
+            if not np.isfinite(values := at(nearby)).all():
+                return 0 * point
+            changes[part] = values[1:] - values[0]
+        if not changes.any():
+            return 0 * point
+        direction = changes / steps / np.abs(changes).max()
+        centre = direction * (direction @ point) / (direction @ direction)
+    return centre
 
 
 def _refitted(points: Array, centres: Array) -> tuple[Array, Array]:
