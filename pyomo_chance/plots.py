@@ -102,7 +102,7 @@ def _draw_hull(ax: Any, vertices: Array, colour: str, label: str, is_repair: boo
     ax.plot(*closed.T, linestyle="--" if is_repair else "-", marker=marker, markersize=3, **style)
 
 
-def plot_slack(row: Any, law: Law, rows: Array, ax: Any) -> Any:
+def plot_slack(row: Any, law: Law, rows: Array, digits: int, ax: Any) -> Any:
     """A histogram of the least slack of the rows (b, a), with the limit at zero."""
     if row.method == "worst case" and row.p < 1:
         raise ChanceError(
@@ -126,8 +126,8 @@ def plot_slack(row: Any, law: Law, rows: Array, ax: Any) -> Any:
     heights, fails = np.histogram(slacks, edges, weights=masses)[0], edges[:-1] < -width / 2
     ax = _axes(ax)
     for chosen, colour, label in (
-        (~fails, "C0", f"holds: {row.achieved:.4f} (asked {row.p:g})"),
-        (fails, _RED, f"fails: {1 - row.achieved:.4f}"),
+        (~fails, "C0", f"holds: {row.achieved:.{digits}f} (asked {row.p:.10g})"),
+        (fails, _RED, f"fails: {1 - row.achieved:.{digits}f}"),
     ):
         ax.bar(edges[:-1][chosen], heights[chosen], width, align="edge", color=colour, label=label)
     ax.axvline(0, color="black", linewidth=1, label="limit")

@@ -107,7 +107,7 @@ class Report(ResultTable[ReportRow]):
         row = self[constraint]
         if row._law is None:
             raise ChanceError(f"'{row.name}' has no slack to draw. Name another row.")
-        return plot_slack(row, row._law, dense(row._rows), ax)
+        return plot_slack(row, row._law, dense(row._rows), _digits(row.p), ax)
 
     def _columns(self) -> list[str]:
         has_limits = any(isinstance(row, LimitRow) for row in self.rows)
@@ -118,8 +118,7 @@ class Report(ResultTable[ReportRow]):
             asked = f"{'<=' if row._sense > 0 else '>='} {row.limit:.6g}"
             style, is_short = ".6g", row.excess > 0
         else:
-            digits = max(4, 2 - math.floor(math.log10(1 - row.p or 1) + 1e-9))
-            asked, style, is_short = f"{row.p:.10g}", f".{digits}f", row.achieved < row.p
+            asked, style, is_short = f"{row.p:.10g}", f".{_digits(row.p)}f", row.achieved < row.p
         estimated = row.lower < row.upper
         interval = f"{row.lower:{style}} to {row.upper:{style}}" if estimated else "exact"
         method = row.method + ", joint" * row.joint + ", in-sample" * row.in_sample
@@ -145,6 +144,11 @@ class Report(ResultTable[ReportRow]):
         summary = f"{counted}: {f'{failing:,} FAILING' if failing else 'ok'}"
         equalities = f"{broken:,} {'equalities' if broken > 1 else 'equality'} FAILING"
         return f"{equalities}; {summary}" if broken else summary
+
+
+def _digits(p: float) -> int:
+    """After the point: enough to show three of the risk."""
+    return max(4, 2 - math.floor(math.log10(1 - p or 1) + 1e-9))
 
 
 def _share_used(row: ReportRow) -> float:
