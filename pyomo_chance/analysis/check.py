@@ -18,6 +18,7 @@ from ..components import lookup
 from ..components.chance.ambiguity import divergence_of, is_ambiguous, with_margins, worst_law
 from ..components.chance.cautions import Notices, lost_dependence
 from ..components.chance.chance_data import ChanceConstraintData
+from ..components.chance.plain_draws import can_be_weighted, has_gaps, is_rare
 from ..components.chance.probability_objective import ProbabilityBound
 from ..components.chance.quantile_objective import QuantileBound
 from ..components.forms.by_outcome import FormByOutcome
@@ -34,12 +35,10 @@ from ..distributions.inference.joint_probability import (
 )
 from ..distributions.laws.law import Law
 from ..distributions.laws.marginal import Marginal, family_probabilities
-from ..distributions.laws.product import independent
 from ..distributions.numerics.divergence import nominal_risk, worst_probability
 from ..errors import ChanceError, blaming
 from ..lazy import scipy
 from ..progress import counted, report_progress, showing_progress
-from ..solver.reading.as_expressions import RARE_RISK, has_gaps
 from ..subproblems.estimates import WORK, Draws
 from .equalities import equality_rows
 from .other_data import is_in_sample, replacements
@@ -121,7 +120,7 @@ def check(
         by_outcome = {
             id(x): own for x in asked if (own := _form_by_outcome(x, replaced)) is not None
         }
-        weighted = sum(id(x) in by_outcome or _is_rare(x) for x in asked)
+        weighted = sum(id(x) in by_outcome or is_rare(x.p) for x in asked)
         draws = Draws(seed + _OWN_SEEDS, samples, WORK / max(weighted, 1))
         for constraint in filter(lookup.is_selected, asked):
             if id(constraint) in by_outcome:
@@ -136,7 +135,8 @@ def check(
         by_family = _achieved_by_family(by_law)
         for law, cases in by_law.items():
             report_progress(f"{len(rows):,} of {len(constraints):,} constraints")
-            found = by_family.get(law) or _achieved(law, cases, replaced, draws, seed)
+            with blaming(cases[0].constraint):
+                found = by_family.get(law) or _achieved(law, cases, replaced, draws, seed)
             rows += [_row(case, law, x, replaced, confidence) for case, x in zip(cases, found)]
         for constraint in counted([x for x in asked if id(x) in by_outcome], "constraint"):
             own = by_outcome[id(constraint)]
@@ -251,7 +251,7 @@ def _achieved(
     for k, case in enumerate(cases):
         if found[k] is None and law.elliptical_parts and samples is None:
             found[k] = _by_rays(law, dense(case.eased), seed)
-        if found[k] is None and _is_rare(case.constraint):
+        if found[k] is None and is_rare(case.constraint.p) and can_be_weighted(case.form, replaced):
             found[k] = _by_weighted_draws(case, replaced, draws)
     if rest := [k for k in found if found[k] is None]:
         risk = min(nominal_risk(cases[k].constraint.p, cases[k].divergence) or 1e-2 for k in rest)
@@ -272,14 +272,7 @@ def _by_rays(law: Law, rows: Array, seed: int) -> Achieved:
     return Achieved(1 - risk, "spherical-radial", int(trials))
 
 
-def _is_rare(constraint: ChanceConstraintData) -> bool:
-    return 0 < 1 - constraint.p < RARE_RISK
-
-
-def _by_weighted_draws(case: _Case, replaced: dict[int, Source], draws: Draws) -> Achieved | None:
-    """None if the draws of its law cannot be moved into the tails."""
-    if is_ambiguous(case.form, replaced) or not independent(case.form.parts(replaced)).has_scores:
-        return None
+def _by_weighted_draws(case: _Case, replaced: dict[int, Source], draws: Draws) -> Achieved:
     with blaming(case.constraint):
         form = BilinearAsExpression(case.form)
         return _by_outcome(form, form.law(replaced), case.constraint.p, draws, case.allowed)
@@ -290,8 +283,7 @@ def _form_by_outcome(constraint: Any, replaced: dict[int, Source]) -> FormByOutc
     with blaming(constraint):
         if (form := constraint.form).is_by_outcome:
             return form
-        may_fail = constraint.p < 1 and not is_ambiguous(form, replaced)
-        return BilinearAsExpression(form) if may_fail and has_gaps(form, replaced) else None
+        return BilinearAsExpression(form) if has_gaps(form, constraint.p, replaced) else None
 
 
 def _by_outcome(

@@ -94,7 +94,10 @@ def test_rows_that_need_draws_take_each_option_however_rare_their_failure(p):
     assert covers(pc.check(m, tolerance=2)[0], m.x.value + 2)
     assert covers(pc.check(m, pc.Near(gamma, shift=3), samples=10**6)[0], m.x.value - 6)
     pytest.importorskip("matplotlib").use("agg")
-    assert report.plot().has_data()
+    legend = [each.get_text() for each in report.plot().get_legend().get_texts()]
+    assert next(float(x[6:]) for x in legend if x.startswith("fails:")) == pytest.approx(
+        1 - report[0].achieved, rel=0.02
+    )
 
 
 def test_an_expression_may_be_exceeded_by_the_tolerance():
@@ -102,3 +105,13 @@ def test_an_expression_may_be_exceeded_by_the_tolerance():
     m.x, m.q = pyo.Var(initialize=2), pc.RandomParam(distribution=pc.Empirical([1, 2, 3, 4]))
     m.holds = pc.ChanceConstraint(expr=m.x**m.q <= 7.9, p=0.75)
     assert [pc.check(m, tolerance=x)[0].achieved for x in (None, 0.2)] == [0.5, 0.75]
+
+
+@pytest.mark.parametrize("p", [0.99, 1 - 1e-5])
+def test_an_outcome_that_seldom_has_no_value_fails(p):
+    m = pyo.ConcreteModel()
+    m.x, m.q = pyo.Var(initialize=100), pc.RandomParam(range(2), distribution=stats.norm(3.8, 1))
+    m.holds = pc.ChanceConstraint(expr=pyo.sqrt(m.q[0]) * m.q[1] <= m.x, p=p)
+    (row,) = pc.check(m)
+    assert row.lower < stats.norm.cdf(3.8) < row.upper and row.ok == (p == 0.99)
+    assert pc.check(m, [[1, 1]] * 99 + [[-1, 1]])[0].achieved == pytest.approx(0.99)

@@ -3,7 +3,7 @@ import pickle
 import pyomo.environ as pyo
 import pytest
 from scipy import stats
-from support import Z95, both_routes, one_pass, optimum
+from support import Z95, both_routes, one_pass, optimum, refined
 
 import pyomo_chance as pc
 
@@ -70,3 +70,12 @@ def test_it_can_be_limited_only_on_the_side_that_it_pushes_against(route, sense)
     m.limit.set_value(sense * m.cost >= sense * 14)
     with pytest.raises(pc.ChanceError, match="'limit' uses QuantileObjective 'cost'"):
         route(m)
+
+
+@pytest.mark.parametrize("risk", [1e-5, 1e-6])
+def test_the_value_of_a_rare_quantile_that_needs_draws(risk):
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(bounds=(1, 2))
+    m.q = pc.RandomParam(range(2), distribution=pc.GaussianCopula([stats.lognorm(0.5)] * 2, 0.6))
+    m.loss = pc.QuantileObjective(expr=m.x * m.q[0] * m.q[1], p=1 - risk)
+    assert 1 <= refined(m) / stats.lognorm(0.5 * 3.2**0.5).isf(risk) < 1.01

@@ -12,6 +12,7 @@ from ...distributions.inference.holdout import serial_correlation
 from ...distributions.laws.atoms import Atoms
 from ...distributions.laws.empirical import too_few_observations
 from ...distributions.laws.law import Law
+from ...distributions.laws.product import independent
 from ...errors import warn
 from ..forms.form import Form
 from .ambiguity import Replaced, is_ambiguous
@@ -69,8 +70,10 @@ def _tables_of(form: Form, replaced: Replaced = None) -> list[Atoms]:
 
 def lost_dependence(form: Form, replaced: Replaced = None) -> str | None:
     """The warning, if it uses separate tables that are plainly correlated."""
-    tables, law = _tables_of(form, replaced), form.law(replaced)
-    if len(tables) < 2 or not law.remember("split", lambda: _move_together(_distinct(tables))):
+    if len(tables := _tables_of(form, replaced)) < 2:
+        return None
+    law = independent(form.parts(replaced))
+    if not law.remember("split", lambda: _move_together(_distinct(tables))):
         return None
     return (
         "its observations are in separate tables and so count as independent, but side by side "

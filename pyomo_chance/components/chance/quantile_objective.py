@@ -16,6 +16,7 @@ from ...distributions.laws.support import Support
 from ...errors import ChanceError, blaming
 from ...stored import stored_as
 from ...subproblems.statistics import Statistic
+from ..forms.expression_form import BilinearAsExpression
 from ..forms.nodes import nodes_of, replaced
 from ..forms.sides import sides
 from ..host.auxiliary import auxiliary_variables
@@ -28,6 +29,7 @@ from .ambiguity import divergence_of, worst_law
 from .chance_constraint import ScalarChanceConstraint
 from .enforcement import nominal_level
 from .expansion import Expansion
+from .plain_draws import can_be_weighted, has_gaps, is_rare
 
 
 @stored_as("bound of a quantile")
@@ -220,7 +222,7 @@ class QuantileObjective(StoredComponent, ScalarObjective):
     def __call__(self, exception: Any = True) -> float | None:
         try:
             with blaming(self):
-                form, p = self.constraint.form, self.p
+                form, p = self._form_to_evaluate(), self.p
                 law = form.law() if form.is_by_outcome else worst_law(form, p)
                 excess = self._excess(form, law, p)
         except ChanceError:
@@ -233,6 +235,15 @@ class QuantileObjective(StoredComponent, ScalarObjective):
         if not self.active:
             values[id(self.tripwire)] = 0
         return value(replaced(self.expr, values), exception=exception)
+
+    def _form_to_evaluate(self) -> Any:
+        form, p = self.constraint.form, self.p
+        if form.is_by_outcome:
+            return form
+        is_weighted = is_rare(p) and can_be_weighted(form)
+        if has_gaps(form, p) or (is_weighted and form.law().is_sampled):
+            return BilinearAsExpression(form)
+        return form
 
     def _excess(self, form: Any, law: Law, p: float) -> float:
         """The quantile of its inequality, with the bound at zero."""

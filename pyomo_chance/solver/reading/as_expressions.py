@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from ...components.chance.ambiguity import Replaced, is_ambiguous
+from ...components.chance.ambiguity import is_ambiguous
+from ...components.chance.plain_draws import can_be_weighted, has_gaps, is_rare
 from ...components.chance.probability_objective import ProbabilityBound
 from ...components.forms.expression_form import BilinearAsExpression, ExpressionForm
 from ...components.forms.form import Form
@@ -15,15 +16,10 @@ from ...components.tails.term import TailTermData
 from ...distributions.inference.independent_sums import lines_of
 from ...distributions.laws.law import Law
 from ...distributions.laws.product import independent
-from ...errors import ChanceError
 from ...lazy import scipy
 
-#: Below this risk, the most plain draws that are afforded leave a margin of a third of it.
-RARE_RISK = 5e-5
-# Below this they confirm nothing. Until then they serve a model that wants duals.
+# Below this risk, plain draws confirm nothing. Until then they serve a model that wants duals.
 _TOO_RARE = 3e-6
-# The draws in which each function must have a value.
-_TRIED = 4096
 
 
 def as_expressions(
@@ -49,31 +45,18 @@ def as_expressions(
     return {id(each): BilinearAsExpression(each.form) for each in chosen}
 
 
-def has_gaps(form: Form, replaced: Replaced = None) -> bool:
-    """Whether a function of its quantities has no value in some outcomes, which then fail."""
-    if not form.terms:
-        return False
-    try:
-        if (law := form.law(replaced)).is_sampled:
-            law.draws(_TRIED, seed=0)
-    except ChanceError:
-        return True
-    return False
-
-
 def _is_better_as_expression(form: Form, p: float, is_nonlinear: bool, wants_duals: bool) -> bool:
-    if p == 1:
-        return False
-    if has_gaps(form):
+    if has_gaps(form, p):
         return True
-    is_wanted = is_nonlinear or 1 - p < (_TOO_RARE if wants_duals else RARE_RISK)
-    if not (is_wanted and independent(form.parts()).has_scores):
+    is_too_rare = 1 - p < _TOO_RARE
+    is_wanted = is_nonlinear or (is_too_rare if wants_duals else is_rare(p))
+    if not (p < 1 and is_wanted and can_be_weighted(form)):
         return False
     if (law := form.law()).is_sampled:
         return True
     # The route of joint rows gives duals, and among integers it soon has a plan to fall back on.
     is_integer_program = not (is_nonlinear or all(x.is_continuous() for x in form.variables))
-    keeps_its_route = (wants_duals or is_integer_program) and 1 - p >= _TOO_RARE
+    keeps_its_route = (wants_duals or is_integer_program) and not is_too_rare
     return not keeps_its_route and _rows_need_draws(form, law)
 
 
