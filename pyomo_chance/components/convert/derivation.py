@@ -260,11 +260,15 @@ class Derivation:
 
         def highest(name: str) -> float:
             settings = Settings(name, getattr(declaration, name))
-            given = (settings.of(use.entry) for use in self.uses.constraints)
+            given = [settings.of(use.entry) for use in self.uses.constraints]
+            given += [getattr(use.entry, name) for use in self.uses.chance_constraints]
             return max([0.95, *(value(x) for x in given if x is not None and value(x) < 1)])
 
         needed = observations_needed(highest("p"), highest("confidence"))
-        leaves = ((self._quantities.leaf(k), count) for k, count in flat.items() if count < needed)
+        uses = [*self.uses.all(), *(use for _, use in self.uses.means.values())]
+        used = {self._quantities.number_of(x) for use in uses for x in (*use.params, *use.random)}
+        short = {k: count for k, count in flat.items() if count < needed and k in used}
+        leaves = ((self._quantities.leaf(k), count) for k, count in short.items())
         return [(leaf, count) for leaf, count in leaves if leaf is not None]
 
     def as_optimal(self) -> Subproblems:
