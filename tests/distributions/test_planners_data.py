@@ -104,6 +104,22 @@ def test_a_short_history_of_equal_values_is_warned_of(rules, count, confidence):
         )
 
 
+def test_equal_values_are_judged_by_the_constraints_that_use_them():
+    def declare(item):
+        m = pyo.ConcreteModel()
+        m.stock, m.demand = pyo.Var(), pyo.Param(ITEMS, initialize=1, mutable=True)
+        m.sold, m.cost = pyo.Var(), pyo.Objective(expr=m.stock)
+        m.met = pyo.Constraint(expr=m.sold == m.demand[item])
+        m.enough = pc.ChanceConstraint(expr=m.sold <= m.stock, p=0.98)
+        pc.make_chance(
+            m, 0.9, [(m.demand, {"bolts": SHUFFLED, "nuts": [2] * 100})], recourse=[m.sold]
+        )
+
+    declare("bolts")  # Any warning fails a test.
+    with pytest.warns(pc.ChanceWarning, match="100 observations of '.*nuts.*' are all equal"):
+        declare("nuts")
+
+
 def test_known_numbers_may_be_held_with_certainty():
     assert refined(served({"bolts": 3, "nuts": 2}, 1)) == pytest.approx(5)
 
@@ -261,11 +277,19 @@ def test_one_item_takes_only_its_own_rows():
         )
 
 
-@pytest.mark.parametrize("names, label", [({}, "bolt"), ({"bolts": 7, "nuts": 8}, 7)])
+@pytest.mark.parametrize(
+    "names, label", [({}, "bolt"), ({"bolts": 7, "nuts": 8}, 7), ({"bolts": "7", "nuts": "8"}, 7)]
+)
 def test_one_entry_that_may_be_in_an_undated_series_is_warned_of(names, label):
     with pytest.warns(pc.ChanceWarning, match="its own index may name several entries"):
         history = LONG.set_index("item")["sold"].rename(index=names)
         pyo.ConcreteModel().d = pc.RandomParam([label], distribution=history)
+
+
+def test_so_is_one_with_two_numbers():
+    index = pd.MultiIndex.from_product([DAYS[:50], [1, 2], [7, 8]])
+    with pytest.warns(pc.ChanceWarning, match="its own index may name several entries"):
+        pyo.ConcreteModel().d = pc.RandomParam([(1, 7)], distribution=pd.Series(SHUFFLED, index))
 
 
 def test_groups_may_keep_their_entry_in_their_index():
@@ -289,9 +313,8 @@ def test_a_column_of_numbers_names_the_rows_of_a_forecast_unless_their_own_numbe
 
 def test_levels_with_a_letter_are_read_in_one_way():
     assert pc.Quantiles({"p0.5": 50, "p99.5": 150}).levels == pytest.approx([0.005, 0.995])
-    assert pc.Quantiles({"p0.5": 5, "p50": 6, "p90": 7}).levels == pytest.approx([0.005, 0.5, 0.9])
     assert pc.Quantiles({"q0.5": 50, "q0.9": 150}).levels == pytest.approx([0.5, 0.9])
-    for names in (["Q1", "Q2", "Q3"], ["q025", "q50"], ["q0.5", "q1.0"], ["q0.5", "P90"]):
+    for names in (["Q1", "Q2", "Q3"], ["q025", "q50"], ["q0.5", "q1.0"], ["q0.5", "q75", "q90"]):
         with pytest.raises(pc.ChanceError, match="can be read in several ways"):
             pc.Quantiles(dict(zip(names, range(3))))
 

@@ -59,13 +59,14 @@ def _is_by_entry_alone(index: Any, labels: Sequence[Hashable]) -> bool:
 
 
 def _may_name_entries(index: Any, label: Hashable) -> bool:
-    """Whether a level has several values that repeat, which are words or include the label."""
+    """Whether a level has several values that repeat, which are words or hold part of the label."""
     # Row numbers repeat too, after a concat, but those stand alone and have no name.
     may_number_rows = index.nlevels == 1 and index.name is None
     for level in (list(index.unique(k)) for k in range(index.nlevels)):
         if 1 < len(level) < len(index):
             are_words = isinstance(level[0], str) and level[0][:1].isalpha()
-            if are_words or (label in level and not may_number_rows):
+            has_label = any(positions_of(part, level) is not None for part in _parts([label]))
+            if are_words or (has_label and not may_number_rows):
                 return True
     return False
 

@@ -157,7 +157,7 @@ def _levels_of(names: Sequence[Any]) -> list[float | None]:
     """Those with a letter and no percent sign are all percentages, if one of them is 1 or more."""
     spelt = list(map(_spelt, names))
     lettered = {x for x in spelt if x and x.letter and not x.percent_sign}
-    if _are_ambiguous(lettered):
+    if _are_ambiguous({x.digits for x in lettered}):
         raise ChanceError(
             f"the levels {listing([str(name) for name, x in zip(names, spelt) if x])} can be read "
             "in several ways. Name each column by its probability, such as 0.25 or '2.5%'."
@@ -168,14 +168,12 @@ def _levels_of(names: Sequence[Any]) -> list[float | None]:
     ]
 
 
-def _are_ambiguous(lettered: set[_Name]) -> bool:
-    digits = {x.digits for x in lettered}
+def _are_ambiguous(digits: set[str]) -> bool:
     may_be_quartiles = len(digits) > 1 and digits <= set("01234")
     may_lack_a_point = any(re.fullmatch(r"0\d\d+", each) for each in digits)  # As q025 does.
-    # A number below 1 is a percentage only among several others, or as in p0.5 and p99.5.
+    # A number below 1 is plainly a percentage only as in p0.5 and p99.5.
     numbers = sorted(map(float, digits)) or [0.0]
-    is_series = len({x.letter for x in lettered}) == 1 and min(numbers[-2:]) > 1
-    may_mix_scales = numbers[0] < 1 <= numbers[-1] <= 99 and not is_series
+    may_mix_scales = numbers[0] < 1 <= numbers[-1] <= 99
     return may_be_quartiles or may_lack_a_point or may_mix_scales
 
 
