@@ -9,10 +9,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Array
-from ..distributions.inference.importance import Mixture, Proposal, aimed
+from ..distributions.inference.importance import Mixture, aimed
+from ..distributions.inference.subset_simulation import Figure
 from ..distributions.inference.tail_averages import REPLICATES
 from ..distributions.laws.law import Law, has_moment
-from ..errors import ChanceError
+from ..errors import ChanceError, warn
 from ..limits import LEAST_EXPRESSION_RISK, LEAST_SUBPROBLEM_RISK, MAX_SAMPLES
 from ..subproblems.estimates import Cost, Draws, Estimate, affordable, from_replicates, table_of
 from ..subproblems.statistics import Statistic
@@ -80,27 +81,54 @@ def risk_of(at: AtFeatures, p: float, draws: Draws) -> Risk:
         risk = float(table.mass_of(worst.values > HAIR))
         return Risk(Estimate(risk, 0.0, risk, 0), Unsolved.of(worst.is_unsolved, table.masses))
     asked, rng = max(1 - p, LEAST_EXPRESSION_RISK), np.random.default_rng([draws.seed, 0x5D])
-    proposal = aimed(at.law, figure, asked, _PARTICLES, rng, stops_at_zero=True)
-    for size in _sizes(at, proposal, asked, draws):
-        values, masses, is_unsolved = _replicates(at, spreads, proposal, size, rng)
-        found = _risk(values - HAIR, masses, proposal, asked)
+    mixture = _aimed(at.law, figure, asked, rng, stops_at_zero=True)
+    for size in _sizes(at, mixture, asked, draws):
+        drawn = _replicates(at, spreads, mixture, size, rng)
+        values, masses, is_unsolved = max(drawn, key=_Replicates.failing_mass)
+        found = _risk(values - HAIR, masses, mixture, asked)
         is_plain = found.upper < 0.7 * asked or found.value - 6 * found.error > 1.3 * asked
         if is_plain or (found.value and found.upper <= found.value * (1 + 4 * _RISK_ERROR)):
             break
     return Risk(found, Unsolved.of(is_unsolved.ravel(), masses.ravel() / REPLICATES))
 
 
-def _risk(values: Array, masses: Array, proposal: Proposal, asked: float) -> Estimate:
+def _aimed(
+    law: Law, figure: Figure, tail: float, rng: np.random.Generator, stops_at_zero: bool = False
+) -> Mixture:
+    if (mixture := aimed(law, figure, tail, _PARTICLES, rng, stops_at_zero)).is_incomplete:
+        warn(
+            "An expression has very many ways to fail, and is flat until it does, as a count is. "
+            "Some may have been missed, so its risk may be higher than reported. Write it so that "
+            "it rises gradually, as with maximum() and minimum()."
+        )
+    return mixture
+
+
+def _risk(values: Array, masses: Array, mixture: Mixture, asked: float) -> Estimate:
     fails = values > 0
     each = (masses * fails).sum(axis=1)
     found = from_replicates(each, each.mean(), values.size)
-    upper = found.upper / (1 - proposal.unseen)
-    if not (fails.any() or proposal.has_seen_failure):
+    upper = found.upper
+    if not (fails.any() or mixture.has_seen_failure):
         upper = asked / 10
     elif fails.sum() < _FEW_FAILURES:  # Then it is below that of so many of the worst draws.
-        worst = np.argsort(-values, axis=None)[: int(fails.sum() + 4 * fails.sum() ** 0.5 + 8)]
+        worst = np.argsort(-values, axis=None)[: int(_with_margin(fails.sum()))]
         upper = max(upper, masses.ravel()[worst].sum() / REPLICATES)
+    if fails.any() and (worth := _worth(masses[fails])) < _FEW_FAILURES:
+        # Uneven weights are skewed, so most samples show too little of them and of their error.
+        upper = max(upper, found.value * _with_margin(worth) / worth)
     return found._replace(upper=min(upper, 1.0))
+
+
+def _worth(masses: Array) -> float:
+    """How many draws of equal weight these are worth."""
+    shares = masses / masses.max()
+    return float(shares.sum() ** 2 / (shares @ shares))
+
+
+def _with_margin(count: float) -> float:
+    """A mean at which a Poisson count is seldom as low as this."""
+    return count + 4 * count**0.5 + 8
 
 
 def cost_of(at: AtFeatures, statistic: Statistic, draws: Draws) -> Cost:
@@ -115,9 +143,10 @@ def cost_of(at: AtFeatures, statistic: Statistic, draws: Draws) -> Cost:
         value = _checked(statistic, figure(table.points)[None], table.masses[None])[0]
         return Cost(Estimate(value, 0.0, value, 0), 0.0, spread)
     rng, tail = np.random.default_rng([draws.seed, 0x5E]), 1 - statistic.p
-    proposal = for_statistic(aimed(at.law, figure, tail, _PARTICLES, rng), statistic)
-    for size in _sizes(at, proposal, tail, draws):
-        values, masses, _ = _replicates(at, ones, proposal, size, rng)
+    mixture = for_statistic(_aimed(at.law, figure, tail, rng), statistic)
+    for size in _sizes(at, mixture, tail, draws):
+        drawn = list(_replicates(at, ones, mixture, size, rng))
+        values, masses, _ = max(drawn, key=lambda x: x.rough(statistic)) if drawn[1:] else drawn[0]
         if not statistic.is_quantile:
             values = without_far_gaps(values, masses / REPLICATES / tail)
         each = _checked(statistic, values, masses)
@@ -130,9 +159,9 @@ def cost_of(at: AtFeatures, statistic: Statistic, draws: Draws) -> Cost:
     return Cost(found, 0.0, spread)
 
 
-def for_statistic(proposal: Proposal, statistic: Statistic) -> Proposal:
+def for_statistic(mixture: Mixture, statistic: Statistic) -> Mixture:
     """A mean feels the far tails, which a quantile does not."""
-    return proposal if proposal.is_aimed or statistic.is_quantile else Mixture.wide(proposal.law)
+    return mixture if mixture.is_aimed or statistic.is_quantile else Mixture.wide(mixture.law)
 
 
 def without_far_gaps(values: Array, masses: Array) -> Array:
@@ -169,15 +198,15 @@ def _checked(statistic: Statistic, values: Array, masses: Array) -> Array:
     )
 
 
-def _sizes(at: AtFeatures, proposal: Proposal, tail: float, draws: Draws) -> Iterator[int]:
+def _sizes(at: AtFeatures, mixture: Mixture, tail: float, draws: Draws) -> Iterator[int]:
     """Of each replicate: ever larger, up to what the work affords."""
     if draws.samples:
         yield max(
-            2 ** math.floor(math.log2(max(draws.samples / REPLICATES, 32))), proposal.least_size
+            2 ** math.floor(math.log2(max(draws.samples / REPLICATES, 32))), mixture.least_size
         )
         return
-    is_plain = proposal.has_seen_failure and not proposal.is_aimed
-    least = max(_FIRST, 2 * _FEW_FAILURES / tail / REPLICATES if is_plain else proposal.least_size)
+    is_plain = mixture.has_seen_failure and not mixture.is_aimed
+    least = max(_FIRST, 2 * _FEW_FAILURES / tail / REPLICATES if is_plain else mixture.least_size)
     least = min(least, MAX_SAMPLES / REPLICATES / 2)
     most = affordable(
         _WORK_SHARE * draws.work / REPLICATES, work_of(at), least, max(2**15, 4 * least)
@@ -189,13 +218,33 @@ def _sizes(at: AtFeatures, proposal: Proposal, tail: float, draws: Draws) -> Ite
     yield most
 
 
+class _Replicates(NamedTuple):
+    """Independent samples, one in each row."""
+
+    values: Array
+    masses: Array
+    is_unsolved: Array
+
+    def failing_mass(self) -> float:
+        return float(self.masses[self.values > HAIR].sum())
+
+    def rough(self, statistic: Statistic) -> float:
+        highest = self.values[np.isfinite(self.values)].max(initial=0)
+        return statistic.of(
+            self.values.ravel().clip(None, highest), self.masses.ravel() / REPLICATES
+        )
+
+
 def _replicates(
-    at: AtFeatures, spreads: Array, proposal: Proposal, size: int, rng: np.random.Generator
-) -> tuple[Array, Array, Array]:
-    """Of independent samples, one in each row: the values, the masses, and what is unsolved."""
-    rows = []
-    for outcomes, masses in proposal.samples(size, REPLICATES, rng):
-        worst = at.worst(outcomes, spreads)
-        rows.append((worst.values, masses, worst.is_unsolved))
-    values, masses, is_unsolved = map(np.array, zip(*rows))
-    return values, masses, is_unsolved
+    at: AtFeatures, spreads: Array, mixture: Mixture, size: int, rng: np.random.Generator
+) -> Iterator[_Replicates]:
+    """With its strata, and without them. The one that shows more counts.
+
+    Far from the centres, strata are blind to what no slope leads to, and a mixture to the rest.
+    """
+    for each in [mixture, mixture._replace(strata=None)] if mixture.strata else [mixture]:
+        rows = []
+        for outcomes, masses in each.samples(size, REPLICATES, rng):
+            worst = at.worst(outcomes, spreads)
+            rows.append((worst.values, masses, worst.is_unsolved))
+        yield _Replicates(*map(np.array, zip(*rows)))

@@ -13,6 +13,7 @@ from scipy import optimize, special, stats
 from support import refined, sobol, solver, values
 
 import pyomo_chance as pc
+from pyomo_chance.distributions.inference.subset_simulation import Strata
 
 N = stats.norm
 
@@ -141,6 +142,11 @@ def test_linear_rows_that_share_a_quantity_once_in_a_million():
     )
 
 
+def is_found(m, risk):
+    (row,) = pc.check(m)
+    return row.lower < 1 - risk < row.upper and 1 - row.achieved > risk / 2
+
+
 def many_rows(count):
     """A shared load, and one of its own in each row. Any one of them may be huge."""
     load = stats.lognorm(0.8)
@@ -172,8 +178,31 @@ def test_a_plan_with_very_many_ways_to_fail(ways, count, least):
 def test_check_finds_very_many_ways_to_fail(ways, count, x):
     m, limits, risk = ways(count)
     m.holds, m.x[0] = pc.ChanceConstraint(expr=limits, p=1 - 1e-5), x
-    (row,) = pc.check(m)
-    assert not row.ok and row.lower < 1 - risk(x) < row.upper
+    assert is_found(m, risk(x))
+
+
+def test_a_heavy_tail_is_not_lost_among_very_many_other_ways_to_fail():
+    m, limits, risk = many_pairs(30)
+    m.flood, m.x[0] = pc.RandomParam(distribution=stats.lognorm(1)), 3.95
+    limits.append(m.flood <= stats.lognorm(1).isf(2e-5))
+    m.holds = pc.ChanceConstraint(expr=limits, p=1 - 1e-5)
+    assert is_found(m, 2e-5 + risk(3.95))
+
+
+def test_strata_are_not_biased_by_ties():
+    rng, tail = np.random.default_rng(0), stats.binom.sf(4, 20, N.sf(1.7))
+    strata = Strata(lambda scores: (scores > 1.7).sum(axis=1), 20, tail / 10, 1)
+    samples = (strata.sample(8192, rng) for _ in range(16))
+    found = np.mean([masses @ (strata.at(scores) > 4) for scores, masses in samples])
+    assert found == pytest.approx(tail, rel=0.2)
+
+
+def test_a_rare_count_of_failures_may_be_underestimated_and_says_so():
+    m = model(N(), 30)
+    broken = sum(pyo.Expr_if(each >= m.x[0], 1, 0) for each in m.xi.values())
+    m.holds, m.x[0] = pc.ChanceConstraint(expr=broken <= 1.5, p=1 - 1e-6), 3.9
+    with pytest.warns(pc.ChanceWarning, match="very many ways to fail"):
+        pc.check(m, samples=10_000)
 
 
 def test_an_outcome_with_no_value_fails():
@@ -355,15 +384,23 @@ def test_an_unbounded_model(options):
         assert not pyo.SolverFactory("chance").solve(m, **options).solver.verified
 
 
-@pytest.mark.parametrize(
-    "count, chance, risk", [(3, 0.01, 1e-7), (5, 0.07, 1e-6), (14, 0.45, 1e-6)]
-)
-def test_a_way_to_fail_that_needs_many_faults_at_once(count, chance, risk):
+def faults_at_once(count, chance, risk):
     m = model([N(5, 0.5), *[stats.bernoulli(chance)] * count], count + 1, (1, 50))
     load = m.xi[0] + 30 * pyo.prod(m.xi[k + 1] for k in range(count))
     m.safe = pc.ChanceConstraint(expr=pyo.exp(load / m.x[0]) <= math.e, p=1 - risk)
     m.cost = pyo.Objective(expr=m.x[0])
+    return m, N.isf(risk / chance**count, 35, 0.5)
+
+
+@pytest.mark.parametrize("count, chance, risk", [(3, 0.01, 1e-7), (5, 0.07, 1e-6)])
+def test_a_way_to_fail_that_needs_several_faults_at_once(count, chance, risk):
+    m, _ = faults_at_once(count, chance, risk)
     assert 0.3 * risk <= chance**count * N.sf(solved(m), 35, 0.5) <= risk
+
+
+def test_one_that_needs_very_many_has_uneven_weights_and_so_a_wide_margin():
+    m, least = faults_at_once(14, 0.45, 1e-6)
+    assert least <= solved(m, seed=1) < 1.025 * least
 
 
 def test_a_condition_with_no_value_fails():

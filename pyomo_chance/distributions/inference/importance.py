@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -11,8 +12,10 @@ import numpy as np
 from ...arrays import Array, chunks, tall_product
 from ...lazy import scipy
 from ..laws.law import Law
-from .subset_simulation import Figure, Strata, at_scores, moved, subsets
+from .subset_simulation import Figure, Strata, has_stalled, moved, subsets
 
+# Beyond this score, its probability rounds to one.
+_FURTHEST = 8.0
 _MOST_STRETCH = 2.5
 # Tails above this need no aim. Below the next, draws that are wider look for further ways to fail.
 _THICK, _THIN = 0.11, 0.02
@@ -25,14 +28,20 @@ _MOST_CENTRES, _FITTING_ROUNDS, _LEAST_POINTS = 64, 6, 16
 _UNSEEN_WEIGHT = 300
 # Where it weighs this much a centre is added, so that other points near there stay in sight too.
 _HEAVY_WEIGHT = 60
-# A mixture that misses more of the tail than this cannot be trusted with a risk.
-_MOST_UNSEEN = 0.15
+# A way to fail along one score is looked for down to this share of the tail.
+_NEGLIGIBLE = 1e-4
 # The most centres that are added to those, and their gradients' outcomes for each point.
 _MOST_ADDED, _GRADIENT_WORK = 256, 50
+# The share of the draws that the fitted centres keep beside those.
+_FITTED_SHARE = 0.5
 # In scores. A long step also feels a discrete quantity.
 _STEP = 0.5
 _LEAST_DRAWS_EACH = 16
 _BITS = 30
+
+
+def at_scores(law: Law, scores: Array) -> Array:
+    return law.from_uniform(scipy.special.ndtr(scores.clip(-_FURTHEST, _FURTHEST)))
 
 
 class Mixture(NamedTuple):
@@ -41,10 +50,12 @@ class Mixture(NamedTuple):
     law: Law
     centres: Array
     shares: Array
-    #: The share of the tail that lies too far from every centre to be drawn.
-    unseen: float = 0.0
+    #: The draws for wherever is far from every centre, if some of the tail is.
+    strata: Strata | None = None
     #: False if no point was above zero, even among draws that were far wider than the law's.
     has_seen_failure: bool = True
+    #: Whether the ways to fail are very many, and too sudden for subset simulation to test them.
+    is_incomplete: bool = False
     #: Whether there was no tail to aim at, since the figure is flat there.
     has_missed: bool = False
     #: How many times as wide as standard ones the scores are. Only if there is no other centre.
@@ -102,14 +113,19 @@ class Mixture(NamedTuple):
                 yield self.law.from_uniform(uniforms), np.full(size, 1 / size)
                 continue
             scores = scipy.special.ndtri(uniforms) + np.repeat(self.centres, counts, axis=0)
-            yield (
-                at_scores(self.law, scores),
-                1 / np.einsum("ij,j", _ratios(scores, self.centres), counts * 1.0),
-            )
+            masses = 1 / np.einsum("ij,j", _ratios(scores, self.centres), counts * 1.0)
+            if self.strata is not None:
+                others, own = self.strata.sample(size, rng)
+                near, far = (self.nearness(x, self.strata.tail) for x in (scores, others))
+                # The two parts add up to one at every point, so no probability is lost or doubled.
+                masses = np.r_[masses / (1 + near**-4), own / (1 + far**4)]
+                scores = np.vstack([scores, others])
+            yield at_scores(self.law, scores), masses
 
-
-#: Either gives weighted draws.
-Proposal = Mixture | Strata
+    def nearness(self, scores: Array, tail: float) -> Array:
+        """Below one where a draw would weigh so much that hardly any will fall."""
+        densities = _ratios(scores, self.centres) @ self.shares
+        return (_UNSEEN_WEIGHT * tail * densities).clip(1e-9, 1e9)
 
 
 def _ratios(scores: Array, centres: Array) -> Array:
@@ -124,11 +140,11 @@ def aimed(
     size: int,
     rng: np.random.Generator,
     stops_at_zero: bool = False,
-) -> Proposal:
+) -> Mixture:
     """A mixture with a centre on each way in which a figure of the outcomes is among its highest.
 
     Those have the probability ``tail``. With ``stops_at_zero``, all above zero are among them.
-    Where the ways are too many for that, the strata of subset simulation take its place.
+    Where the ways are too many for that, the strata of subset simulation stand for the rest.
     """
     if tail > _THICK or not law.has_scores:
         return Mixture.plain(law)
@@ -136,31 +152,60 @@ def aimed(
     def at(scores: Array) -> Array:
         return figure(at_scores(law, scores))
 
-    *_, last = subsets(at, law.uniform_width, tail, size, rng, stops_at_zero)
-    points, level, asked, tail = last.inside, last.level, tail, last.mass
-    others, has_failed = points[:0], True
+    width, asked = law.uniform_width, tail
+    *_, last = subsets(at, width, asked, size, rng, stops_at_zero)
+    points, level, tail, has_failed = last.inside, last.level, last.mass, True
     if tail < _THIN or not len(points):
-        wide = _MOST_STRETCH * rng.standard_normal((4 * size, law.uniform_width))
-        # Many things may have to go wrong at once, so in some of them all the scores lean one way.
-        wide[3 * size :] = wide[3 * size :] / 2 + _MOST_STRETCH * rng.standard_normal((size, 1))
-        values = at(wide := rng.permutation(wide))
-        chosen = np.flatnonzero(values > level)[:size]
-        has_failed = level >= 0 or values.max() > 0
-        others = moved(at, wide[chosen], values[chosen], level, _SETTLING_MOVES, 0.7, rng)[0]
-    if len(points) + len(others) < _LEAST_POINTS:
+        others, has_failed = _from_wide_draws(at, width, level, size, rng)
+        points = np.vstack([points, others])
+    if len(points) < _LEAST_POINTS:
         return Mixture.plain(law)._replace(has_seen_failure=has_failed, has_missed=True)
-    points = np.vstack([points, others])
-    most = min(_GRADIENT_WORK * size // (law.uniform_width + 1), _MOST_ADDED)
-    centres, shares = _covering(at, points, *_fitted(points, tail), tail, most)
+    centres, shares = _fitted(points, tail)
+    on_axes = _on_axes(at, width, level, tail)
+    most = min(_GRADIENT_WORK * size // (width + 1), _MOST_ADDED)
+    added, is_covered = _covering(at, np.vstack([points, on_axes]), centres, tail, most)
+    if len(added):
+        centres = np.vstack([centres, added])
+        kept = _FITTED_SHARE * np.r_[shares, np.zeros(len(added))]
+        shares = kept + (1 - _FITTED_SHARE) * _shares(at, centres, level, rng)
     centres = np.vstack([0 * centres[0], centres])
     shares = np.r_[_DEFENSIVE, (1 - _DEFENSIVE) * shares]
+    mixture = Mixture(law, centres, shares, has_seen_failure=has_failed)
     # Centres lean towards the points that they were fitted to, so other points judge them.
-    *_, other = subsets(at, law.uniform_width, asked, size, rng, stops_at_zero)
-    is_unseen = _UNSEEN_WEIGHT * other.mass * (_ratios(other.inside, centres) @ shares) < 1
-    if (unseen := is_unseen.sum() / size) > _MOST_UNSEEN:
-        return Strata(law, figure, other.mass)
-    # Those have few ancestors, so they may show only half of what is missed.
-    return Mixture(law, centres, shares, 2 * unseen, has_failed)
+    nested = list(subsets(at, width, asked, size, rng, stops_at_zero))
+    unseen = (mixture.nearness(nested[-1].inside, nested[-1].mass) < 1).sum() / size
+    strata = None if is_covered and not unseen else Strata(at, width, nested[-1].mass, unseen**0.5)
+    has_very_many = not is_covered or len(added) > len(on_axes) + _MOST_CENTRES
+    return mixture._replace(strata=strata, is_incomplete=has_very_many and has_stalled(nested))
+
+
+def _from_wide_draws(
+    at: Figure, width: int, level: float, size: int, rng: np.random.Generator
+) -> tuple[Array, bool]:
+    """Points above the level, in ways that no slope leads to; and whether any draw fails."""
+    wide = _MOST_STRETCH * rng.standard_normal((4 * size, width))
+    # Many things may have to go wrong at once, so in some of them all the scores lean one way.
+    wide[3 * size :] = wide[3 * size :] / 2 + _MOST_STRETCH * rng.standard_normal((size, 1))
+    values = at(wide := rng.permutation(wide))
+    chosen = np.flatnonzero(values > level)[:size]
+    points = moved(at, wide[chosen], values[chosen], (level, 0), _SETTLING_MOVES, 0.7, rng)[0]
+    return points, bool(level >= 0 or values.max() > 0)
+
+
+def _on_axes(at: Figure, width: int, level: float, tail: float) -> Array:
+    """The nearest points above the level at which one score alone is not zero.
+
+    That is how a heavy tail fails, and it may lie low until subset simulation has gone elsewhere.
+    """
+    reach, found = min(-scipy.special.ndtri(_NEGLIGIBLE * tail), _FURTHEST), []
+    for part, sign in itertools.product(list(chunks(width, width)), (1, -1)):
+        axes = sign * np.eye(part.stop - part.start, width, part.start)
+        axes = axes[at(reach * axes) > level]
+        radii = np.full((len(axes), 1), reach)
+        for step in reach / 2 ** np.arange(1, 6) if len(axes) else ():
+            radii[at((radii - step) * axes) > level] -= step
+        found.append(radii * axes)
+    return np.vstack(found)
 
 
 def _fitted(points: Array, tail: float) -> tuple[Array, Array]:
@@ -188,16 +233,18 @@ def _fitted(points: Array, tail: float) -> tuple[Array, Array]:
 
 
 def _covering(
-    at: Figure, points: Array, centres: Array, shares: Array, tail: float, most: int
-) -> tuple[Array, Array]:
-    """With up to ``most`` more centres, one for each group of points that the fit passed over."""
+    at: Figure, points: Array, centres: Array, tail: float, most: int
+) -> tuple[Array, bool]:
+    """Up to ``most`` more centres, one for each group of points that the fit has passed over.
+
+    Also whether those were enough.
+    """
     count, added = len(centres), list[Array]()
 
     def is_missed(points: Array, centres: Array) -> Array:
         return _HEAVY_WEIGHT * tail * _ratios(points, centres).max(axis=1, initial=0) < count
 
     left = points[is_missed(points, centres)]
-    missed = len(left) / len(points)
     while len(left) and len(added) < most:
         lengths = (left**2).sum(axis=1)
         likeliest = left[lengths.argmin()]
@@ -206,12 +253,18 @@ def _covering(
         added.append(mean if is_missed(likeliest[None], centre[None])[0] else centre)
         left = np.delete(left, lengths.argmin(), axis=0)
         left = left[is_missed(left, added[-1][None])]
-    if not added:
-        return centres, shares
-    likelihoods = scipy.special.softmax(-(np.array(added) ** 2).sum(axis=1) / 2)
-    part = max(min(0.1 * len(added), 0.4), min(missed, 0.9))
-    added_shares = part * (likelihoods + 1 / len(added)) / 2
-    return np.vstack([centres, added]), np.r_[(1 - part) * shares, added_shares]
+    return np.array(added), not len(left)
+
+
+def _shares(at: Figure, centres: Array, level: float, rng: np.random.Generator) -> Array:
+    """Half are even, and half go by the probability above the level that trial draws find."""
+    scores = np.repeat(centres, 2 * _LEAST_DRAWS_EACH, axis=0)
+    scores += rng.standard_normal(scores.shape)
+    ratios = _ratios(scores[at(scores) > level], centres)
+    totals = ratios.sum(axis=1, keepdims=True)
+    # Each draw weighs 1 / total, which the centres share by their densities there.
+    found = (ratios / totals / totals).sum(axis=0) + 1e-300
+    return (found / found.sum() + 1 / len(centres)) / 2
 
 
 def _along_gradient(at: Figure, point: Array) -> Array:

@@ -12,7 +12,7 @@ import numpy as np
 
 from ...arrays import Array
 from ...components.tails.term import TailTermData
-from ...distributions.inference.importance import Proposal, aimed
+from ...distributions.inference.importance import Mixture, aimed
 from ...distributions.numerics.order_statistics import Tail, near_quantile
 from ...expressions import estimates
 from ...expressions.inequalities import HAIR, AtFeatures, Worst
@@ -59,7 +59,7 @@ class ExpressionStage(Stage):
             self.outcomes, self.masses = self.table.points, self.table.masses
         #: For each output; zero for the domain of a function that has had a value everywhere.
         self.spreads = np.zeros(len(self.form.compiled.tape.outputs))
-        self._proposal: Proposal | None = None
+        self._mixture: Mixture | None = None
         self._rng = np.random.default_rng([self.draws.seed, 0x5F])
         self._part, self._worth, self._to_columns = 1.0, 0.0, self.features.T.tocsr()
         #: Those at the latest point, from which Newton's method starts.
@@ -105,8 +105,8 @@ class ExpressionStage(Stage):
     def _learn_draws(self, at: AtFeatures, is_forced: bool = False) -> bool:
         values = self._worst(at).values if len(self.masses) else np.empty(0)
         is_worn = is_forced or not len(values) or self._worth_of(values) < _WORN * self._worth
-        if is_worn or self._proposal is None or self._proposal.has_missed:
-            proposal = aimed(
+        if is_worn or self._mixture is None or self._mixture.has_missed:
+            mixture = aimed(
                 self.law,
                 lambda outcomes: at.worst(outcomes, self.spreads).values,
                 self._tail,
@@ -114,13 +114,13 @@ class ExpressionStage(Stage):
                 self._rng,
             )
             # Where the figure is flat, the way to fail that was last seen is the one to watch.
-            if self._proposal is None or not proposal.has_missed:
-                self._proposal, is_worn = estimates.for_statistic(proposal, self.statistic), True
-        size = self._size(self._proposal, values)
+            if self._mixture is None or not mixture.has_missed:
+                self._mixture, is_worn = estimates.for_statistic(mixture, self.statistic), True
+        size = self._size(self._mixture, values)
         if is_worn or size > len(values):
-            self.outcomes, self.masses = next(self._proposal.samples(size, 1, self._rng))
+            self.outcomes, self.masses = next(self._mixture.samples(size, 1, self._rng))
             self._states = None
-            self._worth = self._worth_of(self._worst(at).values) if self._proposal.is_aimed else 0
+            self._worth = self._worth_of(self._worst(at).values) if self._mixture.is_aimed else 0
         return not is_worn and size <= len(values)
 
     def _worth_of(self, values: Array) -> float:
@@ -129,13 +129,13 @@ class ExpressionStage(Stage):
         masses = masses[: np.searchsorted(np.cumsum(masses), self._tail) + 1]
         return float(masses.sum() ** 2 / (masses @ masses))
 
-    def _size(self, proposal: Proposal, values: Array) -> int:
-        tail = 0.25 if proposal.is_aimed or proposal.has_missed else min(self._tail, 0.25)
+    def _size(self, mixture: Mixture, values: Array) -> int:
+        tail = 0.25 if mixture.is_aimed or mixture.has_missed else min(self._tail, 0.25)
         fewest, least, most = (count / tail for count in budgets.SMOOTHING_DRAWS)
         each = self.form.compiled.work + budgets.SORTING_WORK
         size = affordable(self.share * budgets.SMOOTHING_WORK, each, least, most) * self._part
         size = fewest if self._is_far(values) else max(size, fewest)
-        return max(2 ** math.ceil(math.log2(size)), proposal.least_size)
+        return max(2 ** math.ceil(math.log2(size)), mixture.least_size)
 
     def _is_far(self, values: Array) -> bool:
         return False
