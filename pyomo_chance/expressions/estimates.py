@@ -81,25 +81,34 @@ def risk_of(at: AtFeatures, p: float, draws: Draws) -> Risk:
         risk = float(table.mass_of(worst.values > HAIR))
         return Risk(Estimate(risk, 0.0, risk, 0), Unsolved.of(worst.is_unsolved, table.masses))
     asked, rng = max(1 - p, LEAST_EXPRESSION_RISK), np.random.default_rng([draws.seed, 0x5D])
-    mixture = _aimed(at.law, figure, asked, rng, stops_at_zero=True)
+    mixture = _aimed(at, figure, asked, rng, stops_at_zero=True)
     for size in _sizes(at, mixture, asked, draws):
-        drawn = _replicates(at, spreads, mixture, size, rng)
-        values, masses, is_unsolved = max(drawn, key=_Replicates.failing_mass)
-        found = _risk(values - HAIR, masses, mixture, asked)
+        drawn = list(_replicates(at, spreads, mixture, size, rng))
+        risks = [_risk(each.values - HAIR, each.masses, mixture, asked) for each in drawn]
+        found = max(risks, key=lambda each: each.value)
+        found = found._replace(upper=max(found.upper, risks[0].upper))
         is_plain = found.upper < 0.7 * asked or found.value - 6 * found.error > 1.3 * asked
         if is_plain or (found.value and found.upper <= found.value * (1 + 4 * _RISK_ERROR)):
             break
-    return Risk(found, Unsolved.of(is_unsolved.ravel(), masses.ravel() / REPLICATES))
+    return Risk(
+        found, Unsolved.of(drawn[0].is_unsolved.ravel(), drawn[0].masses.ravel() / REPLICATES)
+    )
 
 
 def _aimed(
-    law: Law, figure: Figure, tail: float, rng: np.random.Generator, stops_at_zero: bool = False
+    at: AtFeatures,
+    figure: Figure,
+    tail: float,
+    rng: np.random.Generator,
+    stops_at_zero: bool = False,
 ) -> Mixture:
-    if (mixture := aimed(law, figure, tail, _PARTICLES, rng, stops_at_zero)).is_incomplete:
+    mixture = aimed(at.law, figure, tail, _PARTICLES, rng, stops_at_zero)
+    # Subset simulation follows slopes, so it may never come to a jump.
+    if mixture.has_very_many_ways and (at.inequalities.tape.may_jump or not at.law.continuous):
         warn(
-            "An expression has very many ways to fail, and is flat until it does, as a count is. "
-            "Some may have been missed, so its risk may be higher than reported. Write it so that "
-            "it rises gradually, as with maximum() and minimum()."
+            "An expression has very many ways to fail, and jumps, as with Expr_if or a discrete "
+            "quantity. Some of those ways may have been missed, so its risk may be higher than "
+            "reported. Write it so that it rises gradually, or split it into several constraints."
         )
     return mixture
 
@@ -143,7 +152,7 @@ def cost_of(at: AtFeatures, statistic: Statistic, draws: Draws) -> Cost:
         value = _checked(statistic, figure(table.points)[None], table.masses[None])[0]
         return Cost(Estimate(value, 0.0, value, 0), 0.0, spread)
     rng, tail = np.random.default_rng([draws.seed, 0x5E]), 1 - statistic.p
-    mixture = for_statistic(_aimed(at.law, figure, tail, rng), statistic)
+    mixture = for_statistic(_aimed(at, figure, tail, rng), statistic)
     for size in _sizes(at, mixture, tail, draws):
         drawn = list(_replicates(at, ones, mixture, size, rng))
         values, masses, _ = max(drawn, key=lambda x: x.rough(statistic)) if drawn[1:] else drawn[0]
@@ -224,9 +233,6 @@ class _Replicates(NamedTuple):
     values: Array
     masses: Array
     is_unsolved: Array
-
-    def failing_mass(self) -> float:
-        return float(self.masses[self.values > HAIR].sum())
 
     def rough(self, statistic: Statistic) -> float:
         highest = self.values[np.isfinite(self.values)].max(initial=0)

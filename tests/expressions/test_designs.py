@@ -200,7 +200,9 @@ def test_strata_are_not_biased_by_ties():
 def test_a_rare_count_of_failures_may_be_underestimated_and_says_so():
     m = model(N(), 30)
     broken = sum(pyo.Expr_if(each >= m.x[0], 1, 0) for each in m.xi.values())
-    m.holds, m.x[0] = pc.ChanceConstraint(expr=broken <= 1.5, p=1 - 1e-6), 3.9
+    m.usual, m.x[0] = pc.RandomParam(distribution=N(5, 0.5)), 3.9
+    load = m.usual + pyo.Expr_if(broken >= 1.5, 30, 0)
+    m.holds = pc.ChanceConstraint(expr=load <= 7.5, p=1 - 1e-6)
     with pytest.warns(pc.ChanceWarning, match="very many ways to fail"):
         pc.check(m, samples=10_000)
 

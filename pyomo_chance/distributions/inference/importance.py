@@ -12,7 +12,7 @@ import numpy as np
 from ...arrays import Array, chunks, tall_product
 from ...lazy import scipy
 from ..laws.law import Law
-from .subset_simulation import Figure, Strata, has_stalled, moved, subsets
+from .subset_simulation import Figure, Strata, moved, subsets
 
 # Beyond this score, its probability rounds to one.
 _FURTHEST = 8.0
@@ -54,8 +54,8 @@ class Mixture(NamedTuple):
     strata: Strata | None = None
     #: False if no point was above zero, even among draws that were far wider than the law's.
     has_seen_failure: bool = True
-    #: Whether the ways to fail are very many, and too sudden for subset simulation to test them.
-    is_incomplete: bool = False
+    #: Whether the ways to fail are so many that only subset simulation vouches for the rest.
+    has_very_many_ways: bool = False
     #: Whether there was no tail to aim at, since the figure is flat there.
     has_missed: bool = False
     #: How many times as wide as standard ones the scores are. Only if there is no other centre.
@@ -172,11 +172,11 @@ def aimed(
     shares = np.r_[_DEFENSIVE, (1 - _DEFENSIVE) * shares]
     mixture = Mixture(law, centres, shares, has_seen_failure=has_failed)
     # Centres lean towards the points that they were fitted to, so other points judge them.
-    nested = list(subsets(at, width, asked, size, rng, stops_at_zero))
-    unseen = (mixture.nearness(nested[-1].inside, nested[-1].mass) < 1).sum() / size
-    strata = None if is_covered and not unseen else Strata(at, width, nested[-1].mass, unseen**0.5)
+    *_, other = subsets(at, width, asked, size, rng, stops_at_zero)
+    unseen = (mixture.nearness(other.inside, other.mass) < 1).sum() / size
+    strata = None if is_covered and not unseen else Strata(at, width, other.mass, unseen**0.5)
     has_very_many = not is_covered or len(added) > len(on_axes) + _MOST_CENTRES
-    return mixture._replace(strata=strata, is_incomplete=has_very_many and has_stalled(nested))
+    return mixture._replace(strata=strata, has_very_many_ways=has_very_many)
 
 
 def _from_wide_draws(

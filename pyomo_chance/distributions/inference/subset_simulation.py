@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-import itertools
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -69,11 +68,6 @@ def subsets(
         points, values, step = moved(
             at, points[copies], values[copies], (level, tie), _MOVES, step, rng
         )
-
-
-def has_stalled(nested: Sequence[Subset]) -> bool:
-    """Whether the figure is flat on most of some subset, so that only luck leads beyond."""
-    return any(outer.level == inner.level for outer, inner in itertools.pairwise(nested))
 
 
 def moved(
