@@ -81,36 +81,34 @@ def risk_of(at: AtFeatures, p: float, draws: Draws) -> Risk:
         risk = float(table.mass_of(worst.values > HAIR))
         return Risk(Estimate(risk, 0.0, risk, 0), Unsolved.of(worst.is_unsolved, table.masses))
     asked, rng = max(1 - p, LEAST_EXPRESSION_RISK), np.random.default_rng([draws.seed, 0x5D])
-    mixture = _aimed(at, figure, asked, rng, stops_at_zero=True)
+    mixture = _aimed(at.law, figure, asked, rng, stops_at_zero=True)
     for size in _sizes(at, mixture, asked, draws):
         drawn = list(_replicates(at, spreads, mixture, size, rng))
-        risks = [_risk(each.values - HAIR, each.masses, mixture, asked) for each in drawn]
-        found = max(risks, key=lambda each: each.value)
-        found = found._replace(upper=max(found.upper, risks[0].upper))
+        found = _higher([_risk(x.values - HAIR, x.masses, mixture, asked) for x in drawn])
         is_plain = found.upper < 0.7 * asked or found.value - 6 * found.error > 1.3 * asked
         if is_plain or (found.value and found.upper <= found.value * (1 + 4 * _RISK_ERROR)):
             break
-    return Risk(
-        found, Unsolved.of(drawn[0].is_unsolved.ravel(), drawn[0].masses.ravel() / REPLICATES)
-    )
+    unsolved = (Unsolved.of(x.is_unsolved.ravel(), x.masses.ravel() / REPLICATES) for x in drawn)
+    return Risk(found, max(unsolved, key=lambda each: each.mass))
 
 
 def _aimed(
-    at: AtFeatures,
-    figure: Figure,
-    tail: float,
-    rng: np.random.Generator,
-    stops_at_zero: bool = False,
+    law: Law, figure: Figure, tail: float, rng: np.random.Generator, stops_at_zero: bool = False
 ) -> Mixture:
-    mixture = aimed(at.law, figure, tail, _PARTICLES, rng, stops_at_zero)
-    # Subset simulation follows slopes, so it may never come to a jump.
-    if mixture.has_very_many_ways and (at.inequalities.tape.may_jump or not at.law.continuous):
+    mixture = aimed(law, figure, tail, _PARTICLES, rng, stops_at_zero)
+    if mixture.has_very_many_ways:
         warn(
-            "An expression has very many ways to fail, and jumps, as with Expr_if or a discrete "
-            "quantity. Some of those ways may have been missed, so its risk may be higher than "
-            "reported. Write it so that it rises gradually, or split it into several constraints."
+            "An expression has too many ways to fail to follow each. Any that comes suddenly, as "
+            "with Expr_if, a count or a discrete quantity, may have been missed, and its risk may "
+            "then be higher than reported. If it has such ways, split it into several constraints."
         )
     return mixture
+
+
+def _higher(estimates: list[Estimate]) -> Estimate:
+    """It keeps the margin of the first, whose strata see further than the mixture alone."""
+    found = max(estimates, key=lambda each: each.value)
+    return found._replace(upper=max(found.upper, estimates[0].upper))
 
 
 def _risk(values: Array, masses: Array, mixture: Mixture, asked: float) -> Estimate:
@@ -152,19 +150,16 @@ def cost_of(at: AtFeatures, statistic: Statistic, draws: Draws) -> Cost:
         value = _checked(statistic, figure(table.points)[None], table.masses[None])[0]
         return Cost(Estimate(value, 0.0, value, 0), 0.0, spread)
     rng, tail = np.random.default_rng([draws.seed, 0x5E]), 1 - statistic.p
-    mixture = for_statistic(_aimed(at, figure, tail, rng), statistic)
+    mixture = for_statistic(_aimed(at.law, figure, tail, rng), statistic)
     for size in _sizes(at, mixture, tail, draws):
         drawn = list(_replicates(at, ones, mixture, size, rng))
-        values, masses, _ = max(drawn, key=lambda x: x.rough(statistic)) if drawn[1:] else drawn[0]
         if not statistic.is_quantile:
-            values = without_far_gaps(values, masses / REPLICATES / tail)
-        each = _checked(statistic, values, masses)
-        value = statistic.of(values.ravel(), masses.ravel() / REPLICATES)
-        found = from_replicates(each, value, values.size)
-        if found.error <= _COST_ERROR * min(spread, abs(value)) and values.size >= 2**15:
+            drawn = [each.without_far_gaps(tail) for each in drawn]
+        found = _higher([each.estimate(statistic) for each in drawn])
+        if found.error <= _COST_ERROR * min(spread, abs(found.value)) and found.draws >= 2**15:
             break
     if not statistic.is_quantile:
-        _check_has_mean(values.ravel(), masses.ravel() / REPLICATES, statistic.p)
+        _check_has_mean(drawn[0].values.ravel(), drawn[0].masses.ravel() / REPLICATES, statistic.p)
     return Cost(found, 0.0, spread)
 
 
@@ -234,11 +229,13 @@ class _Replicates(NamedTuple):
     masses: Array
     is_unsolved: Array
 
-    def rough(self, statistic: Statistic) -> float:
-        highest = self.values[np.isfinite(self.values)].max(initial=0)
-        return statistic.of(
-            self.values.ravel().clip(None, highest), self.masses.ravel() / REPLICATES
-        )
+    def without_far_gaps(self, tail: float) -> _Replicates:
+        return self._replace(values=without_far_gaps(self.values, self.masses / REPLICATES / tail))
+
+    def estimate(self, statistic: Statistic) -> Estimate:
+        each = _checked(statistic, self.values, self.masses)
+        value = statistic.of(self.values.ravel(), self.masses.ravel() / REPLICATES)
+        return from_replicates(each, value, self.values.size)
 
 
 def _replicates(

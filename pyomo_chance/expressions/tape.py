@@ -17,8 +17,7 @@ Gradient = dict[tuple[str, int], Any]
 
 _BRANCHING = "max", "min", "expr_if"
 _CONDITIONAL = *COMPARISONS, "==", "expr_if"
-_JUMPING = "expr_if", "floor", "ceil", "external"
-_ROUGH = *_JUMPING, "max", "min", "abs", "sin", "cos", "tan"
+_ROUGH = *_BRANCHING, "abs", "floor", "ceil", "sin", "cos", "tan", "external"
 # In about microseconds for one outcome: a step, and a call of an external function.
 _STEP_WORK, _CALL_WORK = 0.003, 8.0
 _DIFFERENCE = 1e-6
@@ -112,10 +111,6 @@ class Tape:
     def is_rough(self) -> bool:
         """Whether it has kinks, jumps or waves, and so is likely to have several local optima."""
         return any(step.name in _ROUGH for step in self.steps)
-
-    @property
-    def may_jump(self) -> bool:
-        return any(step.name in _JUMPING for step in self.steps)
 
     @cached_property
     def work(self) -> float:

@@ -142,6 +142,9 @@ def test_linear_rows_that_share_a_quantity_once_in_a_million():
     )
 
 
+is_told_of_many_ways = pytest.mark.filterwarnings("ignore:An expression has too many ways")
+
+
 def is_found(m, risk):
     (row,) = pc.check(m)
     return row.lower < 1 - risk < row.upper and 1 - row.achieved > risk / 2
@@ -167,6 +170,7 @@ def many_pairs(count):
     )
 
 
+@is_told_of_many_ways
 @pytest.mark.parametrize("ways, count, least", [(many_rows, 60, 0.6), (many_pairs, 10, 0.3)])
 def test_a_plan_with_very_many_ways_to_fail(ways, count, least):
     m, limits, risk = ways(count)
@@ -174,6 +178,7 @@ def test_a_plan_with_very_many_ways_to_fail(ways, count, least):
     assert least < risk(solved(m)) / 1e-5 < 1
 
 
+@is_told_of_many_ways
 @pytest.mark.parametrize("ways, count, x", [(many_rows, 100, 47), (many_pairs, 30, 3.4)])
 def test_check_finds_very_many_ways_to_fail(ways, count, x):
     m, limits, risk = ways(count)
@@ -181,6 +186,7 @@ def test_check_finds_very_many_ways_to_fail(ways, count, x):
     assert is_found(m, risk(x))
 
 
+@is_told_of_many_ways
 def test_a_heavy_tail_is_not_lost_among_very_many_other_ways_to_fail():
     m, limits, risk = many_pairs(30)
     m.flood, m.x[0] = pc.RandomParam(distribution=stats.lognorm(1)), 3.95
@@ -203,7 +209,7 @@ def test_a_rare_count_of_failures_may_be_underestimated_and_says_so():
     m.usual, m.x[0] = pc.RandomParam(distribution=N(5, 0.5)), 3.9
     load = m.usual + pyo.Expr_if(broken >= 1.5, 30, 0)
     m.holds = pc.ChanceConstraint(expr=load <= 7.5, p=1 - 1e-6)
-    with pytest.warns(pc.ChanceWarning, match="very many ways to fail"):
+    with pytest.warns(pc.ChanceWarning, match="too many ways to fail"):
         pc.check(m, samples=10_000)
 
 
@@ -400,6 +406,7 @@ def test_a_way_to_fail_that_needs_several_faults_at_once(count, chance, risk):
     assert 0.3 * risk <= chance**count * N.sf(solved(m), 35, 0.5) <= risk
 
 
+@is_told_of_many_ways
 def test_one_that_needs_very_many_has_uneven_weights_and_so_a_wide_margin():
     m, least = faults_at_once(14, 0.45, 1e-6)
     assert least <= solved(m, seed=1) < 1.025 * least

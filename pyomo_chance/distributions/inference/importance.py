@@ -175,7 +175,8 @@ def aimed(
     *_, other = subsets(at, width, asked, size, rng, stops_at_zero)
     unseen = (mixture.nearness(other.inside, other.mass) < 1).sum() / size
     strata = None if is_covered and not unseen else Strata(at, width, other.mass, unseen**0.5)
-    has_very_many = not is_covered or len(added) > len(on_axes) + _MOST_CENTRES
+    # One curved limit in a few quantities can take a hundred centres.
+    has_very_many = not is_covered or len(added) > len(on_axes) + _MOST_ADDED // 2
     return mixture._replace(strata=strata, has_very_many_ways=has_very_many)
 
 
