@@ -99,8 +99,8 @@ def _aimed(
     if mixture.has_very_many_ways:
         warn(
             "An expression has too many ways to fail to follow each. Any that comes suddenly, as "
-            "with Expr_if, a count or a discrete quantity, may have been missed, and its risk may "
-            "then be higher than reported. If it has such ways, split it into several constraints."
+            "with Expr_if, a count or a discrete quantity, may have been missed. Its risk or its "
+            "cost may then be higher than reported. Write such ways so that they rise gradually."
         )
     return mixture
 
@@ -158,8 +158,8 @@ def cost_of(at: AtFeatures, statistic: Statistic, draws: Draws) -> Cost:
         found = _higher([each.estimate(statistic) for each in drawn])
         if found.error <= _COST_ERROR * min(spread, abs(found.value)) and found.draws >= 2**15:
             break
-    if not statistic.is_quantile:
-        _check_has_mean(drawn[0].values.ravel(), drawn[0].masses.ravel() / REPLICATES, statistic.p)
+    for each in [] if statistic.is_quantile else drawn:
+        _check_has_mean(each.values.ravel(), each.masses.ravel() / REPLICATES, statistic.p)
     return Cost(found, 0.0, spread)
 
 
